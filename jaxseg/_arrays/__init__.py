@@ -1,0 +1,1 @@
+"""The public array functions: they check arguments, resolve weights and call the core."""

@@ -1,0 +1,264 @@
+"""The group fused LASSO: one penalty, a path, and a search for a number of changes."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, Literal
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxseg._arrays import schemes
+from jaxseg._arrays.single import cusum
+from jaxseg._core import checks, limits
+from jaxseg._core.blocks import float_type, to_device
+from jaxseg._core.forms import root
+from jaxseg._core.gram import is_wide
+from jaxseg._core.lasso import derivative, path
+from jaxseg._core.lasso.solve import NEWTON_CAPACITY, SOLVERS, Options, Solution, stages
+
+Solver = Literal["auto", "newton", "fista"]
+MAX_ITERATIONS = 1_000_000
+_MAX_NEWTON_CHANGES = 4096
+
+
+@dataclasses.dataclass(frozen=True)
+class _Certified:
+    is_change: Bool[Array, "*m n-1"]
+    gap: Float[Array, "*m"]
+    converged: Bool[Array, "*m"]
+    working_set_full: Bool[Array, "*m"]
+    iterations: Int[Array, "*m"]
+
+    @property
+    def message(self) -> str:
+        """What happened, and the remedy if the solver did not converge. Not for use under jit."""
+        if np.all(self.converged):
+            return "converged"
+        if np.any(self.working_set_full):
+            return 'the working set is full: raise max_changes or the penalty, or use solver="auto"'
+        if np.any(np.isnan(self.gap)):
+            return "invalid input: the data must be finite, the weights positive, the penalty >= 0"
+        return "not converged: raise max_iterations or the tolerance, or use float64"
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class LassoResult(_Certified):
+    """The solution for one penalty.
+
+    Attributes:
+        signal: The fit U, shaped like the data.
+        is_change: Whether rows i and i+1 of the fit differ, so u = i + 1. It is exact.
+        objective: The value of the problem at `signal`.
+        gap: The duality gap: the objective is at most this far above its minimum.
+        converged: Whether the optimality conditions hold to the tolerance.
+        working_set_full: Whether the solver stopped because it could hold no more changes.
+        iterations: Newton and proximal steps in all.
+        multipliers: z, with U[i+1] - U[i] = z[i] Q[i] for the dual Q. A warm start uses them.
+    """
+
+    signal: Float[Array, "n *d"]
+    objective: Float[Array, ""]
+    multipliers: Float[Array, " n-1"]
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class LassoPath(_Certified):
+    """`penalties`, and for each of them the change set and certificate of a `LassoResult`."""
+
+    penalties: Float[Array, " m"]
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class PenaltySearch(_Certified):
+    """A `penalty` with its change set and certificate.
+
+    `found` says whether it gives the wanted count. If not, it is the closest that was tried.
+    """
+
+    penalty: Float[Array, ""]
+    found: Bool[Array, ""]
+
+    @property
+    def message(self) -> str:
+        if np.all(self.found) or not np.all(self.converged):
+            return super().message
+        return (
+            "no penalty was found that gives exactly this many changes (some enter together, or "
+            "the data has fewer); take the closest, or use least squares"
+        )
+
+
+def _certificate(solution: Solution) -> tuple[Array, ...]:
+    return solution.z > 0, solution.gap, solution.converged, solution.full, solution.iterations
+
+
+def options(
+    shape: tuple[int, ...],
+    solver: str = "auto",
+    max_changes: int | None = None,
+    tolerance: float | None = None,
+    max_iterations: int = MAX_ITERATIONS,
+) -> Options:
+    checks.choice(solver, "solver", SOLVERS)
+    if max_changes is not None:
+        max_changes = min(checks.whole(max_changes, "max_changes", 1), shape[0] - 1)
+    if solver == "newton" and (max_changes or NEWTON_CAPACITY) > _MAX_NEWTON_CHANGES:
+        raise ValueError(
+            f'solver="newton" holds at most {_MAX_NEWTON_CHANGES} changes, as its steps cost their '
+            'cube; use solver="auto" or "fista"'
+        )
+    if tolerance is not None:
+        tolerance = float(checks.scalar(tolerance, "tolerance", checks.is_positive, "positive"))
+    return Options(solver, max_changes, tolerance, checks.whole(max_iterations, "max_iterations", 1))
+
+
+def load(y: ArrayLike, weights: schemes.Weights) -> tuple[Any, Array, Any, Array]:
+    """Return the checked data, its device copy, the levels taken off that, and the weights."""
+    data = checks.panel(y)
+    size = data.size * float_type(data.dtype).itemsize * (3 if is_wide(data.shape) else 12)
+    limits.require_memory(
+        size, f"solving on {data.shape[0]} x {data.shape[1]} data", "use jaxseg.segment, or split the rows"
+    )
+    return data, *to_device(data), schemes.resolve(weights, data)
+
+
+def _not_negative(x: np.ndarray) -> np.ndarray:
+    return x >= 0
+
+
+@jax.jit
+def _radii(penalty: Array, w: Array) -> Array:
+    return jnp.minimum(penalty, jnp.finfo(w.dtype).max ** 0.75)[..., None] / w
+
+
+def _frugally(run: Callable[..., Any], arguments: tuple[Any, ...], settings: Options) -> Any:
+    """Outside a trace, compile the stages for larger working sets only if they are needed."""
+    if not checks.is_traced(arguments) and len(stages(len(arguments[0]), settings)) > 1:
+        result = run(*arguments, settings._replace(first_stage_only=True))
+        if not np.any(result[-1].full):
+            return result
+    return run(*arguments, settings)
+
+
+def group_fused_lasso(
+    y: ArrayLike,
+    penalty: ArrayLike,
+    weights: schemes.Weights = "standard",
+    solver: Solver = "auto",
+    *,
+    warm_start: LassoResult | None = None,
+    max_changes: int | None = None,
+    tolerance: float | None = None,
+    max_iterations: int = MAX_ITERATIONS,
+) -> LassoResult:
+    """Minimise |y - U|^2 / 2 + penalty sum_i |U[i+1] - U[i]| / w(i) over U.
+
+    The signal and the objective have forward and reverse derivatives in `y`, `penalty` and
+    `weights`.
+
+    Args:
+        y: The data, of shape (n, d) or (n,).
+        penalty: lambda >= 0. From `max_penalty` on, the fit is flat.
+        weights: As for `cusum`.
+        solver: "newton" (projected Newton), "fista" (accelerated proximal gradient), or "auto":
+            Newton up to 256 changes, and FISTA beyond, where it is the faster.
+        warm_start: The result for a nearby problem with as many rows.
+        max_changes: The capacity of the working set: by default 1024 for "newton", else n-1.
+        tolerance: The relative violation of the optimality conditions to stop at: by default
+            1e-10 in float64 and 1e-5 in float32, or what rounding allows.
+        max_iterations: The most Newton and proximal steps to take.
+
+    Example:
+        >>> fit = jaxseg.group_fused_lasso([0.0, 0.0, 3.0, 3.0], 1.0, "simple")
+        >>> fit.signal.round(3).tolist(), fit.is_change.tolist()
+        ([0.5, 0.5, 2.5, 2.5], [False, True, False])
+    """
+    data, x, levels, w = load(y, weights)
+    strength = jnp.asarray(checks.scalar(penalty, "penalty", _not_negative, "non-negative"), x.dtype)
+    start = np.zeros(w.shape, w.dtype) if warm_start is None else warm_start.multipliers
+    if start.shape != w.shape:
+        raise ValueError(f"warm_start is for {start.shape[-1] + 1} rows, and the data has {len(x)}")
+    settings = options(x.shape, solver, max_changes, tolerance, max_iterations)
+    problem = x, _radii(strength, w), start.astype(w.dtype)
+    signal, objective, solution = _frugally(derivative.fit, problem, settings)
+    checks.explain_failure(data, solution.gap)
+    signal = signal + levels if levels.ndim else signal
+    return LassoResult(*_certificate(solution), signal.reshape(np.shape(y)), objective, solution.z)
+
+
+def max_penalty(y: ArrayLike, weights: schemes.Weights = "standard") -> Float[Array, ""]:
+    """Return sqrt(max t(i)), the smallest penalty at which the LASSO finds no change.
+
+    Example:
+        >>> float(jaxseg.max_penalty([0.0, 0.0, 3.0, 3.0], "simple"))
+        3.0
+    """
+    return root(jnp.max(cusum(y, weights)))
+
+
+def lasso_path(
+    y: ArrayLike,
+    penalties: ArrayLike | None = None,
+    weights: schemes.Weights = "standard",
+    solver: Solver = "auto",
+    *,
+    max_changes: int | None = None,
+) -> LassoPath:
+    """Return the change set for each penalty in turn, each solve starting from the last.
+
+    Args:
+        y: The data, of shape (n, d) or (n,).
+        penalties: Best in falling order. The default is 50 from `max_penalty` to a twentieth of it.
+        weights: As for `cusum`.
+        solver: As for `group_fused_lasso`.
+        max_changes: As for `group_fused_lasso`.
+
+    Example:
+        >>> jaxseg.lasso_path([0.0, 0.0, 3.0, 4.0], [4.0, 1.0, 0.1], "simple").is_change.sum(1).tolist()
+        [0, 1, 2]
+    """
+    data, x, _, w = load(y, weights)
+    if penalties is None:
+        penalties = max_penalty(x, w) * jnp.geomspace(1, 0.05, 50, dtype=x.dtype)
+    grid = jnp.asarray(checks.values(penalties, "penalties", _not_negative, "non-negative"), x.dtype)
+    if grid.ndim != 1:
+        raise ValueError(f"penalties must be a vector, got shape {grid.shape}")
+    solution = path.path(x, _radii(grid, w), options(x.shape, solver, max_changes))
+    checks.explain_failure(data, solution.gap)
+    return LassoPath(*_certificate(solution), grid)
+
+
+def search(x: Array, unit: Array, count: int, settings: Options) -> PenaltySearch:
+    penalty, solution = path.search(x, unit, count, settings)
+    found = solution.converged & (jnp.sum((solution.z > 0) & (unit > 0)) == count)
+    return PenaltySearch(*_certificate(solution), penalty, found)
+
+
+def penalty_for_changes(
+    y: ArrayLike,
+    n_changes: int,
+    weights: schemes.Weights = "standard",
+    solver: Solver = "auto",
+    *,
+    max_changes: int | None = None,
+) -> PenaltySearch:
+    """Search, from the largest penalty down, for one that gives exactly `n_changes` changes.
+
+    The count is not monotone in the penalty and can skip values, so check `.found`.
+
+    Example:
+        >>> search = jaxseg.penalty_for_changes([0.0, 0.0, 3.0, 3.0, 0.0, 0.0], 1)
+        >>> bool(search.found)  # the two changes enter together
+        False
+    """
+    data, x, _, w = load(y, weights)
+    count = checks.change_count(n_changes, len(x))
+    result = search(x, 1 / w, count, options(x.shape, solver, max_changes))
+    checks.explain_failure(data, result.gap)
+    return result

@@ -1,0 +1,123 @@
+"""One change: the weighted CUSUM statistic and what is built directly on it."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+from jaxtyping import Array, Float, Int
+
+from jaxseg._arrays import schemes
+from jaxseg._core import checks, limits
+from jaxseg._core.blocks import float_type, over_panels
+from jaxseg._core.cusum import cusum_energy
+from jaxseg._core.forms import first_argmax
+from jaxseg._core.gram import Moments, centred_gram
+from jaxseg._core.quadratic import leading_sums, matrix_forms, stationary_forms
+
+
+def cusum(y: ArrayLike, weights: schemes.Weights = "standard") -> Float[Array, " n-1"]:
+    """Return the weighted CUSUM statistic.
+
+    t(i) = w(i)^2 sum_k (sum_{j <= i} (y[j, k] - mean_k))^2, for i = 1, ..., n-1.
+
+    Args:
+        y: The data, of shape (n, d) or (n,).
+        weights: n-1 positive numbers, or "simple", "standard", "estimated", "banded" or
+            "from_differences"; see `jaxseg.weights`.
+
+    Example:
+        >>> jaxseg.cusum([0.0, 0.0, 2.0, 2.0], "simple").tolist()
+        [1.0, 4.0, 1.0]
+    """
+    data = schemes.as_data(y)
+    w = schemes.resolve(weights, data)
+    energy = leading_sums(data.gram) if isinstance(data, Moments) else over_panels(cusum_energy, data)
+    t = w * w * energy
+    checks.explain_failure(data, t)
+    return t
+
+
+@jax.jit
+def peak(t: Float[Array, " n-1"]) -> Int[Array, ""]:
+    return jnp.where(jnp.all(jnp.isfinite(t)) & jnp.any(t > 0), first_argmax(t) + 1, -1)
+
+
+def locate_change(y: ArrayLike, weights: schemes.Weights = "standard") -> Int[Array, ""]:
+    """Return the number of rows before the change: the first i that maximises t(i).
+
+    The result is -1 for constant data and, under a trace, for data or weights that are not valid.
+
+    Args:
+        y: The data, of shape (n, d) or (n,).
+        weights: As for `cusum`.
+
+    Example:
+        >>> int(jaxseg.locate_change([0.0, 0.1, 0.0, 2.0, 2.1]))
+        3
+    """
+    return peak(cusum(y, weights))
+
+
+def soft_change_location(
+    y: ArrayLike, temperature: ArrayLike = 0.05, weights: schemes.Weights = "standard"
+) -> Float[Array, ""]:
+    """Return a differentiable change location: the mean of i under softmax(t(i) / (T max t)).
+
+    It tends to `locate_change` as T falls to zero, and is NaN for constant data.
+
+    Args:
+        y: The data, of shape (n, d) or (n,).
+        temperature: T, as a share of the statistic's maximum, so that it has no units.
+        weights: As for `cusum`.
+
+    Example:
+        >>> round(float(jaxseg.soft_change_location([0.0, 0.1, 0.0, 2.0, 2.1], 0.01)), 2)
+        3.0
+    """
+    t = cusum(y, weights)
+    heat = jnp.asarray(checks.scalar(temperature, "temperature", checks.is_positive, "positive"), t.dtype)
+    flat = jnp.max(t) == 0
+    share = jax.nn.softmax(t / jnp.where(flat, 1, jnp.max(t)) / heat)
+    location = jnp.sum(share * jnp.arange(1, len(t) + 1, dtype=t.dtype))
+    return jnp.where(flat | (heat <= 0), jnp.nan, location)
+
+
+def gram(y: ArrayLike) -> Float[Array, "n n"]:
+    """Return X X^T, where X is `y` less each panel's mean, without making a copy of `y`.
+
+    Args:
+        y: The data, of shape (n, d) or (n,), with n at most 8192.
+
+    Example:
+        >>> jaxseg.gram([1.0, 3.0]).tolist()
+        [[1.0, -1.0], [-1.0, 1.0]]
+    """
+    data = checks.panel(y)
+    limits.require_gram(len(data), 3, "cusum and the solvers work on long data without it")
+    result = over_panels(centred_gram, data)
+    checks.explain_failure(data, result)
+    return result
+
+
+def partial_sum_variance(cov: ArrayLike, n: int | None = None) -> Float[Array, " n-1"]:
+    """Return a_i cov a_i^T, the variance of n^(-1/2) sum_{j <= i} (e_j - mean), for each i < n.
+
+    Args:
+        cov: The noise's (n, n) covariance, which takes O(n^2). Or its autocovariances at lags
+            0, 1, ..., taken as zero past the last, which takes O(n) and builds nothing n x n.
+        n: The number of positions. Autocovariances need it.
+
+    Example:
+        >>> jaxseg.partial_sum_variance([1.0], n=4).tolist()
+        [0.1875, 0.25, 0.1875]
+    """
+    checked = checks.values(cov, "cov", np.isfinite, "finite")
+    c = jnp.asarray(checked, float_type(checked.dtype))
+    if c.ndim == 1 and len(c) and n is not None:
+        return stationary_forms(c, checks.whole(n, "n", 2))
+    if c.ndim != 2 or c.shape[0] != c.shape[1] or len(c) < 2 or n not in (None, len(c)):
+        raise ValueError(
+            "cov must be a square n x n matrix with n >= 2, or a vector of autocovariances "
+            f"given together with n; got shape {c.shape} and n={n}"
+        )
+    return matrix_forms(c)

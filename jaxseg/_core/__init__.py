@@ -1,0 +1,1 @@
+"""Pure JAX kernels: no files, no data frames, no printing."""

@@ -1,0 +1,109 @@
+"""Moving host arrays to a device, whole or as a sum over blocks of panels."""
+
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxseg._core.checks import AnyArray, is_traced
+
+BLOCK_BYTES = 2**24
+_ALIGNMENT = 64  # XLA's CPU client adopts a buffer aligned so, and copies any other.
+
+
+def float_type(dtype: Any = float) -> np.dtype:
+    """Return the type that data of `dtype` is computed in."""
+    if not jnp.issubdtype(dtype, jnp.floating):
+        dtype = float
+    return jax.dtypes.canonicalize_dtype(np.float32 if np.dtype(dtype).itemsize < 4 else dtype)
+
+
+def _loses_digits(source: np.dtype, target: np.dtype) -> bool:
+    return source.itemsize >= target.itemsize and source != target
+
+
+def _levels(y: np.ndarray) -> np.ndarray:
+    first = y[0].astype(np.float64)
+    return np.where(np.isfinite(first), first, 0)
+
+
+def to_device(y: AnyArray) -> tuple[Float[Array, "n d"], AnyArray]:
+    """Return `y` in floating point, less the levels that would drown it in the cast."""
+    dtype = float_type(y.dtype)
+    if not _loses_digits(y.dtype, dtype):
+        return jnp.asarray(y, dtype), np.zeros((), dtype)
+    if isinstance(y, np.ndarray):
+        levels = _levels(y)
+        return jnp.asarray(y - levels, dtype), levels.astype(dtype)
+    distance = (jnp.maximum(y, y[0]) - jnp.minimum(y, y[0])).astype(f"uint{8 * y.dtype.itemsize}")
+    return jnp.where(y < y[0], -1, 1).astype(dtype) * distance.astype(dtype), y[0].astype(dtype)
+
+
+def _aligned_empty(shape: tuple[int, int], dtype: np.dtype) -> np.ndarray:
+    size = shape[0] * shape[1] * dtype.itemsize
+    raw = np.empty(size + _ALIGNMENT, np.uint8)
+    start = -raw.ctypes.data % _ALIGNMENT
+    return raw[start : start + size].view(dtype).reshape(shape)
+
+
+def block_width(n: int, d: int, dtype: Any) -> int:
+    """Return a width near `d` from a short list, so that few shapes are ever compiled."""
+    widest = max(BLOCK_BYTES // (n * float_type(dtype).itemsize), 1)
+    even = -(-d // -(-d // widest))
+    grain = 2 ** max(even.bit_length() - 3, 0)
+    return -(-even // grain) * grain
+
+
+def columns(y: Any, width: int) -> Iterator[Any]:
+    return (y[:, start : start + width] for start in range(0, y.shape[1], width))
+
+
+def staged(blocks: Iterable[np.ndarray], width: int) -> Iterator[np.ndarray]:
+    """Copy blocks into two alternating aligned buffers, padded with panels of zeros."""
+    buffers: dict[tuple[int, np.dtype], np.ndarray] = {}
+    for count, block in enumerate(blocks):
+        dtype = float_type(block.dtype)
+        if (key := (count % 2, dtype)) not in buffers:
+            buffers[key] = _aligned_empty((len(block), width), dtype)
+        buffer, used = buffers[key], block.shape[1]
+        with np.errstate(over="ignore"):
+            buffer[:, :used] = block - _levels(block) if _loses_digits(block.dtype, dtype) else block
+        buffer[:, used:] = 0
+        yield buffer
+
+
+def sum_blocks(kernel: Callable[[np.ndarray], Any], buffers: Iterable[np.ndarray]) -> Any:
+    """Add up `kernel(buffer)` in float64.
+
+    JAX returns before a kernel has run, so the next block is read and staged while this one
+    computes. Its result is awaited before its buffer comes round again.
+    """
+    total = pending = None
+
+    def absorb() -> Any:
+        term = jax.tree.map(lambda x: np.array(x, np.float64), pending)
+        return term if total is None else jax.tree.map(np.add, total, term)
+
+    for buffer in buffers:
+        launched = kernel(buffer)
+        if pending is not None:
+            total = absorb()
+        pending = launched
+    return absorb()
+
+
+def over_panels(kernel: Callable[[Array], Any], y: AnyArray) -> Any:
+    """Apply a kernel that adds over panels and ignores their levels.
+
+    A large NumPy array goes through in blocks, which is several times faster than handing it
+    to JAX whole and needs no copy of it.
+    """
+    wide = y.nbytes > BLOCK_BYTES and y.shape[1] > 2 * len(y)
+    if isinstance(y, jax.Array) or not wide or is_traced(jnp.zeros(()) + 0):
+        return kernel(to_device(y)[0])
+    width = block_width(*y.shape, y.dtype)
+    total = sum_blocks(lambda x: kernel(jax.device_put(x)), staged(columns(y, width), width))
+    return jax.tree.map(lambda x: jnp.asarray(x, float_type(y.dtype)), total)

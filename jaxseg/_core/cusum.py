@@ -1,0 +1,91 @@
+"""Centred partial sums of panels, and their squared norms."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxseg._core.forms import by_platform, matmul, squared_norms
+
+_ROWS_PER_STEP = 10
+_COMPENSATE_FROM = 1024  # rows; below this a plain float32 running sum keeps six digits
+
+
+def centre(y: Float[Array, "n d"]) -> Float[Array, "n d"]:
+    """Remove each panel's mean. The first row goes first, so a large level costs no digits."""
+    shifted = y - y[0]
+    return shifted - jnp.mean(shifted, axis=0)
+
+
+def _scan_rows(y: Float[Array, "n d"], report: Callable[[Array], Array]) -> Array:
+    """Report the running sum after each row but the last, in O(d) memory.
+
+    The scan runs over row indices: scanning over `y` itself makes XLA copy it.
+    """
+    n, first = len(y), y[0]
+
+    def row(i: Array | int) -> Array:
+        return lax.dynamic_index_in_dim(y, i, keepdims=False, allow_negative_indices=False) - first
+
+    def accumulate(state: tuple[Array, Array], term: Array) -> tuple[Array, Array]:
+        total, lost = state
+        if n < _COMPENSATE_FROM or y.dtype == jnp.float64:
+            return total + term, lost
+        term = term - lost  # Kahan's summation
+        return total + term, ((total + term) - total) - term
+
+    def add_rows(step: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        rows = [row(step * _ROWS_PER_STEP + i) for i in range(_ROWS_PER_STEP)]
+        return accumulate(state, sum(rows[1:], rows[0]))
+
+    zero = (jnp.zeros_like(first),) * 2
+    total = lax.fori_loop(0, n // _ROWS_PER_STEP, add_rows, zero)[0]
+    mean = sum((row(i) for i in range(n - n % _ROWS_PER_STEP, n)), total) / n
+
+    def advance(state: tuple[Array, Array], i: Array) -> tuple[tuple[Array, Array], Array]:
+        state = accumulate(state, row(i) - mean)
+        return state, report(state[0])
+
+    return lax.scan(advance, zero, jnp.arange(n - 1))[1]
+
+
+def _parallel_sums(y: Float[Array, "n d"]) -> Float[Array, "n-1 d"]:
+    return jnp.cumsum(centre(y), axis=0)[:-1]
+
+
+@jax.custom_jvp
+def partial_sums(y: Float[Array, "n d"]) -> Float[Array, "n-1 d"]:
+    """Return S(i), the sum of the first i centred rows, for i = 1, ..., n-1."""
+    return by_platform(y, sequential=lambda y: _scan_rows(y, lambda s: s), parallel=_parallel_sums)
+
+
+# The transpose of a scan that slices rows would write an n x d array at every step.
+partial_sums.defjvp(lambda y, dy: (partial_sums(*y), _parallel_sums(*dy)))
+
+
+def bridge(y: Float[Array, "n d"]) -> Float[Array, "n+1 d"]:
+    """Return S(0), ..., S(n), whose two ends are zero."""
+    return jnp.pad(partial_sums(y), ((1, 1), (0, 0)))
+
+
+@jax.custom_jvp
+def _energy(y: Float[Array, "n d"]) -> Float[Array, " n-1"]:
+    return by_platform(
+        y,
+        sequential=lambda y: _scan_rows(y, lambda s: matmul(s, s)),
+        parallel=lambda y: squared_norms(_parallel_sums(y)),
+    )
+
+
+@_energy.defjvp
+def _energy_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    sums = partial_sums(*primals)
+    return squared_norms(sums), 2 * jnp.sum(sums * _parallel_sums(*tangents), axis=1)
+
+
+@jax.jit
+def cusum_energy(y: Float[Array, "n d"]) -> Float[Array, " n-1"]:
+    """Return |S(i)|^2, the CUSUM statistic before weighting."""
+    return _energy(y)

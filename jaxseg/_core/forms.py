@@ -1,0 +1,85 @@
+"""Primitives whose best form differs between a CPU and an accelerator."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+
+def by_platform(*args: Any, sequential: Callable[..., Any], parallel: Callable[..., Any]) -> Any:
+    """Run the loop that suits a CPU's caches, or the loop-free form that fills a GPU."""
+    return lax.platform_dependent(*args, cpu=sequential, default=parallel)
+
+
+def matmul(a: Array, b: Array) -> Array:
+    """Multiply at full precision: by default a GPU rounds float32 factors to 10 bits."""
+    return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+
+
+def squared_norms(x: Float[Array, "rows d"]) -> Float[Array, " rows"]:
+    return jnp.sum(x * x, axis=-1)
+
+
+def norms(x: Float[Array, "rows d"]) -> Float[Array, " rows"]:
+    return root(squared_norms(x))
+
+
+def root(x: Array) -> Array:
+    """Return the square root of the positive part, with derivative zero at zero."""
+    flat = x <= 0
+    return jnp.where(flat, 0, jnp.sqrt(jnp.where(flat, 1, x)))
+
+
+def first_argmax(x: Float[Array, " m"]) -> Int[Array, ""]:
+    """Return the first index of the maximum, counting values within rounding of it as ties."""
+    top = jnp.max(x)
+    return jnp.argmax(x >= top - 4 * jnp.finfo(x.dtype).eps * jnp.abs(top))
+
+
+def running(combine: Callable[[Array, Array], Array], x: Array, reverse: bool = False) -> Array:
+    """Accumulate a vector of non-negative numbers with `jnp.add` or `jnp.maximum`.
+
+    On a CPU a loop is one kernel, where XLA's own cumulative sum compiles to a dozen.
+    """
+
+    def step(total: Array, term: Array) -> tuple[Array, Array]:
+        return (combine(total, term),) * 2
+
+    return by_platform(
+        x,
+        sequential=lambda x: lax.scan(step, jnp.zeros_like(x[0]), x, reverse=reverse)[1],
+        parallel=lambda x: lax.associative_scan(combine, x, reverse=reverse),
+    )
+
+
+def running_count(flags: Bool[Array, " m"]) -> Int[Array, " m"]:
+    return running(jnp.add, flags.astype(int))
+
+
+def enclosing(knots: Bool[Array, " m"]) -> tuple[Int[Array, " m"], Int[Array, " m"]]:
+    """Return the nearest knot at or before, and at or after, each index. Both ends are knots."""
+    index, last = jnp.arange(len(knots)), len(knots) - 1
+    return (
+        running(jnp.maximum, jnp.where(knots, index, 0)),
+        last - running(jnp.maximum, jnp.where(knots, last - index, 0), reverse=True),
+    )
+
+
+def interpolate(values: Float[Array, "m d"], knots: Bool[Array, " m"]) -> Float[Array, "m d"]:
+    """Join the rows of `values` at the knots by straight lines."""
+    left, right = enclosing(knots)
+    offset, span = jnp.arange(len(knots)) - left, jnp.maximum(right - left, 1)
+    share = offset.astype(values.dtype) / span.astype(values.dtype)
+    return values[left] + share[:, None] * (values[right] - values[left])
+
+
+def best_between(score: Float[Array, " m"], knots: Bool[Array, " m"]) -> Bool[Array, " m"]:
+    """Mark the first highest positive score in each run between knots."""
+    m = len(score)
+    run, index = running_count(knots), jnp.arange(m)
+    score = jnp.where(knots, 0, score)
+    top = jnp.zeros(m + 1, score.dtype).at[run].max(score, indices_are_sorted=True)
+    tied = jnp.where((score > 0) & (score == top[run]), index, m)
+    return index == jnp.full(m + 1, m).at[run].min(tied, indices_are_sorted=True)[run]

@@ -1,0 +1,1 @@
+"""The group fused LASSO, solved through the multipliers of its dual problem."""

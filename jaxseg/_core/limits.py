@@ -1,0 +1,53 @@
+"""Refusing work that cannot fit, before any of it is allocated."""
+
+from pathlib import Path
+
+MAX_GRAM_ROWS = 8192
+"""The most positions for which anything n x n is built: 512 MiB a matrix in float64."""
+
+
+def available_memory() -> int:
+    """Return the bytes this process can still take, under any container or address-space cap."""
+    import psutil
+
+    room = [psutil.virtual_memory().available]
+    process = psutil.Process()
+    if hasattr(psutil, "RLIMIT_AS"):
+        used = process.memory_info()
+        for kind, taken in ((psutil.RLIMIT_AS, used.vms), (psutil.RLIMIT_DATA, used.data)):
+            if (cap := process.rlimit(kind)[0]) != psutil.RLIM_INFINITY:
+                room.append(cap - taken)
+        room += [cap - used.rss for cap in _control_group_caps()]
+    return max(min(room), 0)
+
+
+def _control_group_caps() -> list[int]:
+    """Containers and Slurm cap memory by control groups, which psutil does not read."""
+    caps = []
+    membership = Path("/proc/self/cgroup")
+    for line in membership.read_text().splitlines() if membership.exists() else ():
+        _, controller, group = line.split(":", 2)
+        name = "memory.limit_in_bytes" if controller else "memory.max"
+        folder = Path("/sys/fs/cgroup", controller, group.lstrip("/"))
+        for file in (parent / name for parent in (folder, *folder.parents)):
+            if controller in ("", "memory") and file.exists():
+                caps += [int(cap) for cap in file.read_text().split() if cap.isdigit()]
+    return caps
+
+
+def require_memory(size: float, work: str, alternative: str) -> None:
+    if size > 2**26 and size > (room := available_memory()):
+        raise MemoryError(
+            f"{work} needs about {size / 1e9:.3g} GB of memory and {room / 1e9:.3g} GB is "
+            f"available; {alternative}"
+        )
+
+
+def require_gram(n: int, copies: int, alternative: str) -> None:
+    size = 8 * n * n * copies
+    if n > MAX_GRAM_ROWS:
+        raise ValueError(
+            f"{n} positions is past the limit of {MAX_GRAM_ROWS} for n x n matrices, which would "
+            f"need about {size / 1e9:.3g} GB of memory; {alternative}"
+        )
+    require_memory(size, f"the {n} x {n} Gram matrix", alternative)

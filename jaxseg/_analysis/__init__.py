@@ -1,0 +1,1 @@
+"""The analyst's level: `segment`, its methods, inference and the result."""

@@ -1,0 +1,1 @@
+"""The default method, which docs/default-method.md states in full."""

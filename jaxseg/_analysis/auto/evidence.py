@@ -1,0 +1,102 @@
+"""Testing and locating changes, with the noise held fixed."""
+
+import numpy as np
+from scipy import special
+
+from jaxseg._analysis.auto.component import Component
+from jaxseg._analysis.auto.windows import Windows, best_of_each, every_split, half_widths, stride
+
+
+class Evidence:
+    """The components' joint verdict on windows.
+
+    The level is shared among components, then among scales, then among a scale's windows.
+    """
+
+    def __init__(self, components: list[Component], alpha: float, min_size: int, segments: int) -> None:
+        self.components, self.alpha, self.min_size = components, alpha, min_size
+        self.n = components[0].view.n
+        self._widths = half_widths(self.n)
+        splits = max(self.n - segments * (2 * min_size - 1), self.n / 2)
+        windows = np.minimum(self.n / stride(self._widths) + 2 * (segments - 1), splits)
+        self._tests = [len(components) * windows / part.shares for part in components]
+
+    def margins(self, windows: Windows) -> np.ndarray:
+        """Return by how many standard deviations each component passes each window's threshold."""
+        each = [
+            part.z_scores(windows) + special.ndtri(self.alpha / tests)[windows.scale]
+            for part, tests in zip(self.components, self._tests, strict=True)
+        ]
+        return np.array(each)
+
+    def p_values(self, windows: Windows) -> np.ndarray:
+        """Return p-values adjusted for the whole search. They are below alpha where a margin is positive."""
+        each = [
+            special.ndtr(-part.z_scores(windows)) * tests[windows.scale]
+            for part, tests in zip(self.components, self._tests, strict=True)
+        ]
+        return np.minimum(np.min(each, axis=0), 1)
+
+    def _around(self, changes: Windows) -> tuple[Windows, np.ndarray]:
+        """Return the windows of every scale about each change, and where each change's begin."""
+        count = changes.scale + 1
+        first = np.cumsum(count) - count
+        owner = np.repeat(np.arange(len(count)), count)
+        (start, split, stop), width = changes.take(owner), self._widths[np.arange(len(owner)) - first[owner]]
+        return Windows(np.maximum(start, split - width), split, np.minimum(stop, split + width)), first
+
+    def support(self, changes: Windows) -> np.ndarray:
+        """Return each component's best margin at each change, in windows that stop at its neighbours."""
+        windows, first = self._around(changes)
+        return np.maximum.reduceat(self.margins(windows), first, axis=1)
+
+    def change_p_values(self, changes: Windows) -> np.ndarray:
+        windows, first = self._around(changes)
+        return np.minimum.reduceat(self.p_values(windows), first)
+
+    def size(self, windows: Windows) -> np.ndarray:
+        return np.sum([part.size(windows) for part in self.components], axis=0)
+
+    def _profiles(self, start: np.ndarray, stop: np.ndarray) -> tuple[Windows, np.ndarray, np.ndarray, np.ndarray]:
+        """Return every split of each range, its range, and each component's gain and noise there."""
+        windows, owner = every_split(start, stop, self.min_size)
+        gains, noises = np.transpose([part.gain(windows) for part in self.components], (1, 0, 2))
+        return windows, owner, gains, noises
+
+    @staticmethod
+    def _weights(owner: np.ndarray, gains: np.ndarray, noises: np.ndarray) -> np.ndarray:
+        """Weigh each component, in each range, by the share of its best split that is signal."""
+        first = np.flatnonzero(np.diff(owner, prepend=-1))
+        signal = np.maximum(np.maximum.reduceat(gains, first, axis=1), 1e-3)
+        noise = np.add.reduceat(noises, first, axis=1) / np.diff(first, append=len(owner))
+        return signal / (signal + noise)
+
+    def locate(
+        self, start: np.ndarray, stop: np.ndarray, by: np.ndarray | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return the best split of each range and its gain, jointly or `by` one component each."""
+        windows, owner, gains, noises = self._profiles(start, stop)
+        weights = self._weights(owner, gains, noises) if by is None else np.eye(len(gains))[:, by]
+        gain = np.sum(weights[:, owner] * gains, axis=0)
+        best = best_of_each(gain, owner)
+        return windows.split[best], gain[best]
+
+    def confidence_sets(self, changes: Windows, level: float) -> list[np.ndarray]:
+        """Return the splits, between its neighbours, that fit nearly as well as each change.
+
+        About the true location the gain is a two-sided random walk with drift, whose maximum has
+        a known law. With many panels the noise in the estimated jump adds to its steps.
+        """
+        if not len(changes.split):
+            return []
+        windows, owner, gains, noises = self._profiles(changes.start, changes.stop)
+        weights = self._weights(owner, gains, noises)
+        gain = np.sum(weights[:, owner] * gains, axis=0)
+        at = np.flatnonzero(windows.split == changes.split[owner])
+        gains, noises = gains[:, at], noises[:, at]
+        effective = np.array([part.effective[changes.scale] for part in self.components])
+        drift = gain[at] - 2 * np.sqrt(np.sum(2 * (weights * noises) ** 2 / effective, axis=0))
+        steps = np.sum(weights**2 * np.maximum(gains + noises, 0), axis=0)
+        lowest = gain[at] + 2 * np.log1p(-np.sqrt(level)) * steps / np.maximum(drift, 1e-12)
+        kept = gain >= lowest[owner]
+        return np.split(windows.split[kept], np.cumsum(np.bincount(owner[kept]))[:-1])

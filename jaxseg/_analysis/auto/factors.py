@@ -1,0 +1,76 @@
+"""Finding the common factors that are strong enough to need a test of their own."""
+
+import numpy as np
+
+_MOST = 20
+_STANDS_OUT = 4.0  # standard deviations of the smaller eigenvalues; noise alone reaches 2 to 3
+_MATTERS = 0.5  # its variance, in panels, over the root of their number
+JUMP_DIRECTIONS = 3
+_EXACT_UP_TO = 256
+
+
+def prewhiten(x: np.ndarray, edges: np.ndarray, rho: float) -> np.ndarray:
+    """Filter rows by 1 - rho L within segments and centre them there, keeping NaN as zero."""
+    inside = np.ones(len(x) - 1, bool)
+    inside[edges[1:-1] - 1] = False
+    filtered = (x[1:] - max(rho, 0) * x[:-1])[inside]
+    lengths = np.diff(edges) - 1
+    lengths = lengths[lengths > 0]
+    return np.nan_to_num(filtered - np.repeat(segment_means(filtered, lengths), lengths, axis=0), copy=False)
+
+
+def segment_means(x: np.ndarray, lengths: np.ndarray) -> np.ndarray:
+    """Return the mean of the observed values in consecutive runs of rows, or NaN for none."""
+    starts = np.cumsum(lengths) - lengths
+    means = np.add.reduceat(x, starts) / lengths[:, None]
+    if np.isnan(means).any():
+        seen = ~np.isnan(x)
+        with np.errstate(invalid="ignore"):
+            means = np.add.reduceat(np.where(seen, x, 0), starts) / np.add.reduceat(seen, starts, dtype=int)
+    return means
+
+
+def probes(rows: int) -> np.ndarray:
+    """Return fixed directions in time. Starting from time keeps the panels' order irrelevant."""
+    return np.random.default_rng(0).standard_normal((rows, _MOST + 12))
+
+
+def needs_probes(size: int) -> bool:
+    return size > _EXACT_UP_TO
+
+
+def blocks(rows: np.ndarray, segments: int) -> np.ndarray:
+    """Sum rows in runs of an eighth of a typical segment, which brings out slow movement."""
+    return np.add.reduceat(rows, np.arange(0, len(rows), max(len(rows) // (8 * segments), 1)))
+
+
+def restless(variance: np.ndarray, typical: float, rows: int, panels: float) -> np.ndarray:
+    """Say along which directions of the jumps the panels also move within segments.
+
+    A slow factor looks like a few changes, and once they are fitted too little is left of it to
+    stand out among all directions. Along the jumps themselves it still does.
+    """
+    return variance > typical * (1 + 2.5 * np.sqrt(2 / rows) + 0.01 * np.sqrt(panels))
+
+
+def leading(scatter: np.ndarray, rank: int, panels: float, start: np.ndarray | None) -> np.ndarray:
+    """Return the eigenvectors of a scatter matrix whose eigenvalues stand clear of the rest."""
+    rank = min(rank, len(scatter))
+    most = min(_MOST, max(rank // 6, 1), rank - 1)
+    if most < 1:
+        return scatter[:, :0]
+    if start is None:
+        values, vectors = np.linalg.eigh(scatter)
+    else:
+        for _ in range(5):
+            start = np.linalg.qr(scatter @ start)[0]
+        values, vectors = np.linalg.eigh(start.T @ scatter @ start)
+        vectors = start @ vectors
+    artefact = -1.5 * values[0]  # only missing values make eigenvalues negative, and both ways alike
+    values, vectors = values[::-1][:most], vectors[:, ::-1]
+    left = rank - np.arange(1, most + 1)
+    mean = (np.trace(scatter) - np.cumsum(values)) / left
+    spread = np.sqrt(np.maximum((np.sum(scatter**2) - np.cumsum(values**2)) / left - mean**2, 0))
+    least = np.maximum(_STANDS_OUT * spread, mean * max(_MATTERS * rank / np.sqrt(panels), 4 / rank))
+    strong = np.flatnonzero((values - mean > least) & (values > max(artefact, 1e-9 * values[0])))
+    return vectors[:, : strong[-1] + 1 if len(strong) else 0]

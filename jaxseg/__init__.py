@@ -1,6 +1,10 @@
 """Find the points where many series change their mean together."""
 
-from jaxseg import weights
+from jaxseg import simulate, theory, weights
+from jaxseg._analysis.estimate import Noise
+from jaxseg._analysis.result import Segmentation
+from jaxseg._analysis.segment import segment
+from jaxseg._analysis.summary import Summary
 from jaxseg._arrays.lasso import (
     LassoPath,
     LassoResult,
@@ -25,3 +29,8 @@ from jaxseg._arrays.single import (
     partial_sum_variance,
     soft_change_location,
 )
+from jaxseg._data.inputs import read_panel
+from jaxseg._data.panel import Panel
+
+__version__ = "0.1.0"
+__all__ = ['LarsResult', 'LassoPath', 'LassoResult', 'LearnedPenalty', 'LeastSquaresResult', 'Noise', 'Panel', 'PenaltySearch', 'Segmentation', 'Summary', 'cusum', 'gram', 'group_fused_lars', 'group_fused_lasso', 'lasso_path', 'learn_penalty', 'least_squares', 'least_squares_path', 'locate_change', 'max_penalty', 'partial_sum_variance', 'penalty_for_changes', 'read_panel', 'segment', 'simulate', 'soft_change_location', 'theory', 'weights']

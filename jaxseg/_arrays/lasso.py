@@ -146,6 +146,11 @@ def _frugally(run: Callable[..., Any], arguments: tuple[Any, ...], settings: Opt
     return run(*arguments, settings)
 
 
+def fit(x: Array, radius: Array, start: checks.AnyArray, settings: Options) -> LassoResult:
+    signal, objective, solution = _frugally(derivative.fit, (x, radius, start), settings)
+    return LassoResult(*_certificate(solution), signal, objective, solution.z)
+
+
 def group_fused_lasso(
     y: ArrayLike,
     penalty: ArrayLike,
@@ -185,11 +190,10 @@ def group_fused_lasso(
     if start.shape != w.shape:
         raise ValueError(f"warm_start is for {start.shape[-1] + 1} rows, and the data has {len(x)}")
     settings = options(x.shape, solver, max_changes, tolerance, max_iterations)
-    problem = x, _radii(strength, w), start.astype(w.dtype)
-    signal, objective, solution = _frugally(derivative.fit, problem, settings)
-    checks.explain_failure(data, solution.gap)
-    signal = signal + levels if levels.ndim else signal
-    return LassoResult(*_certificate(solution), signal.reshape(np.shape(y)), objective, solution.z)
+    result = fit(x, _radii(strength, w), start.astype(w.dtype), settings)
+    checks.explain_failure(data, result.gap)
+    signal = result.signal + levels if levels.ndim else result.signal
+    return dataclasses.replace(result, signal=signal.reshape(np.shape(y)))
 
 
 def max_penalty(y: ArrayLike, weights: schemes.Weights = "standard") -> Float[Array, ""]:

@@ -75,27 +75,26 @@ def staged(blocks: Iterable[np.ndarray], width: int) -> Iterator[np.ndarray]:
         yield buffer
 
 
-def sum_blocks(kernel: Callable[[np.ndarray], Any], buffers: Iterable[np.ndarray]) -> Any:
-    """Add up `kernel(buffer)` in float64.
+def sum_blocks(kernel: Callable[[np.ndarray], dict[str, Any]], buffers: Iterable[np.ndarray]) -> dict[str, Any]:
+    """Add up the named results of `kernel(buffer)` in float64.
 
     JAX returns before a kernel has run, so the next block is read and staged while this one
     computes. Its result is awaited before its buffer comes round again.
     """
-    total = pending = None
+    total: dict[str, Any] = {}
+    pending: dict[str, Any] = {}
 
     def absorb() -> Any:
         term = jax.tree.map(lambda x: np.array(x, np.float64), pending)
-        return term if total is None else jax.tree.map(np.add, total, term)
+        return {key: total.get(key, 0) + term.get(key, 0) for key in total.keys() | term.keys()}
 
     for buffer in buffers:
         launched = kernel(buffer)
-        if pending is not None:
-            total = absorb()
-        pending = launched
+        total, pending = absorb(), launched
     return absorb()
 
 
-def over_panels(kernel: Callable[[Array], Any], y: AnyArray) -> Any:
+def over_panels(kernel: Callable[[Array], Array], y: AnyArray) -> Array:
     """Apply a kernel that adds over panels and ignores their levels.
 
     A large NumPy array goes through in blocks, which is several times faster than handing it
@@ -105,5 +104,5 @@ def over_panels(kernel: Callable[[Array], Any], y: AnyArray) -> Any:
     if isinstance(y, jax.Array) or not wide or is_traced(jnp.zeros(()) + 0):
         return kernel(to_device(y)[0])
     width = block_width(*y.shape, y.dtype)
-    total = sum_blocks(lambda x: kernel(jax.device_put(x)), staged(columns(y, width), width))
-    return jax.tree.map(lambda x: jnp.asarray(x, float_type(y.dtype)), total)
+    total = sum_blocks(lambda x: {"sum": kernel(jax.device_put(x))}, staged(columns(y, width), width))
+    return jnp.asarray(total["sum"], float_type(y.dtype))

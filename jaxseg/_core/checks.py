@@ -123,11 +123,12 @@ def whole(value: Any, name: str, low: int, high: int | None = None) -> int:
     return number
 
 
-def change_count(n_changes: Any, n: int, min_size: int = 1) -> int:
+def change_count(n_changes: Any, rows: ArrayLike, min_size: int = 1) -> int:
+    """Check that so many changes fit into one series of rows, or into several."""
     count = whole(n_changes, "n_changes", 0)
-    if (count + 1) * min_size > n:
+    if count > (room := int(np.sum(np.maximum(np.asarray(rows) // min_size - 1, 0)))):
         raise ValueError(
-            f"n_changes={count} is too many: {n} rows hold at most {max(n // min_size - 1, 0)} "
+            f"n_changes={count} is too many: {np.sum(np.asarray(rows))} rows hold at most {room} "
             f"changes with min_size={min_size}; ask for fewer"
         )
     return count

@@ -3,14 +3,38 @@
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
+
+_CACHED_ELEMENTS = 2**19
 
 
 def by_platform(*args: Any, sequential: Callable[..., Any], parallel: Callable[..., Any]) -> Any:
     """Run the loop that suits a CPU's caches, or the loop-free form that fills a GPU."""
     return lax.platform_dependent(*args, cpu=sequential, default=parallel)
+
+
+def sum_over_columns(kernel: Callable[[Array], Any], y: Float[Array, "n d"]) -> Any:
+    """Apply a kernel that adds over columns. A CPU takes as many at a time as stay in its cache."""
+    n, d = y.shape
+    fewest = -(-d // max(_CACHED_ELEMENTS // n, n))
+    count = next((count for count in range(fewest, 2 * fewest) if d % count == 0), fewest)
+    width = d // count
+
+    def sequential(y: Array) -> Any:
+        def add(block: Array, total: Any) -> Any:
+            term = kernel(lax.dynamic_slice_in_dim(y, block * width, width, axis=1))
+            return jax.tree.map(jnp.add, total, term)
+
+        if d % count:
+            start = kernel(y[:, count * width :])
+        else:
+            start = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(kernel, y))
+        return lax.fori_loop(0, count, add, start)
+
+    return kernel(y) if count == 1 else by_platform(y, sequential=sequential, parallel=kernel)
 
 
 def matmul(a: Array, b: Array) -> Array:

@@ -8,10 +8,9 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxseg._core.cusum import centre
-from jaxseg._core.forms import by_platform, matmul, root
+from jaxseg._core.forms import matmul, root, sum_over_columns
 from jaxseg._core.quadratic import double_centre
 
-_BLOCK_ELEMENTS = 2**19
 _MAX_CHOLESKY_ROWS = 256
 _MAX_REDUCED_ROWS = 2048  # past this, factoring costs more than the solvers' passes over d
 
@@ -21,22 +20,9 @@ def _product(y: Float[Array, "n d"]) -> Float[Array, "n n"]:
     return matmul(x, x.T)
 
 
-def _blocked_product(y: Float[Array, "n d"]) -> Float[Array, "n n"]:
-    """Shift each block while it is in cache, so that no n x d copy is made."""
-    n, d = y.shape
-    count = -(-d // max(_BLOCK_ELEMENTS // n, n))
-    width = d // count
-
-    def add(block: Array, total: Array) -> Array:
-        return total + _product(lax.dynamic_slice_in_dim(y, (block + 1) * width, width, axis=1))
-
-    total = lax.fori_loop(0, count - 1, add, _product(y[:, :width]))
-    return total + _product(y[:, count * width :]) if d % count else total
-
-
 @jax.custom_jvp
 def _gram(y: Float[Array, "n d"]) -> Float[Array, "n n"]:
-    return double_centre(by_platform(y, sequential=_blocked_product, parallel=_product))
+    return double_centre(sum_over_columns(_product, y))
 
 
 @_gram.defjvp
@@ -66,8 +52,9 @@ class Moments:
         return (self.row_sums.shape[0],)
 
 
+@jax.jit
 def row_sums(y: Float[Array, "n d"]) -> Float[Array, " n"]:
-    return centre(jnp.sum(y - y[0], axis=1, keepdims=True))[:, 0]
+    return centre(sum_over_columns(lambda x: jnp.sum(x - x[0], axis=1, keepdims=True), y))[:, 0]
 
 
 def _square_root(correlation: Float[Array, "m m"]) -> Float[Array, "m m"]:

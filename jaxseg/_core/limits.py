@@ -43,11 +43,11 @@ def require_memory(size: float, work: str, alternative: str) -> None:
         )
 
 
-def require_gram(n: int, copies: int, alternative: str) -> None:
+def require_gram(n: int, copies: int, alternative: str, what: str = "positions") -> None:
     size = 8 * n * n * copies
     if n > MAX_GRAM_ROWS:
         raise ValueError(
-            f"{n} positions is past the limit of {MAX_GRAM_ROWS} for n x n matrices, which would "
+            f"{n} {what} is past the limit of {MAX_GRAM_ROWS} for a square matrix of them, which would "
             f"need about {size / 1e9:.3g} GB of memory; {alternative}"
         )
     require_memory(size, f"the {n} x {n} Gram matrix", alternative)

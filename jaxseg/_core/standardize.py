@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxseg._core.forms import matmul
+from jaxseg._core.forms import matmul, sum_over_columns
 
 WILD = 3.0
 """How many noise scales a value may lie from the median of the five values around it."""
@@ -80,9 +80,13 @@ def standardize(y: Float[Array, "n d"], gaps: bool) -> tuple[Float[Array, "n d"]
 @jax.jit
 def step_products(y: Float[Array, "n d"]) -> dict[str, Array]:
     """Return the Gram matrix of standardized steps, in which a huge jump spoils no other digits."""
-    x, usable = _complete(y)
-    steps = x[1:] - x[:-1]
-    return {"steps": matmul(steps, steps.T), "complete": jnp.sum(usable)}
+
+    def kernel(block: Array) -> dict[str, Array]:
+        x, usable = _complete(block)
+        steps = x[1:] - x[:-1]
+        return {"steps": matmul(steps, steps.T), "complete": jnp.sum(usable)}
+
+    return sum_over_columns(kernel, y)
 
 
 @jax.jit

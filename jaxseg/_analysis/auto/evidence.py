@@ -81,6 +81,16 @@ class Evidence:
         best = best_of_each(gain, owner)
         return windows.split[best], gain[best]
 
+    def profile(self, changes: Windows, fixed: np.ndarray) -> np.ndarray:
+        """Return the gain at u = 0, ..., n of the nearest change, or of one where there is none."""
+        bare = np.setdiff1d(np.flatnonzero(np.diff(fixed) >= 2 * self.min_size), np.searchsorted(fixed, changes.split) - 1)
+        start, stop = np.append(changes.start, fixed[bare]), np.append(changes.stop, fixed[bare + 1])
+        profile = np.zeros(self.n + 1)
+        if len(start):
+            windows, owner, gains, noises = self._profiles(start, stop)
+            np.maximum.at(profile, windows.split, np.sum(self._weights(owner, gains, noises)[:, owner] * gains, axis=0))
+        return profile
+
     def confidence_sets(self, changes: Windows, level: float) -> list[np.ndarray]:
         """Return the splits, between its neighbours, that fit nearly as well as each change.
 

@@ -86,6 +86,10 @@ class Variogram:
     def variance(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
         return stationary_variance(self.table, left, right, self.blend, 1 - self.blend)
 
+    def cautious_variance(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+        """Return `variance`, kept from the zero at which a fit to cancelling noise may land."""
+        return np.maximum(self.variance(left, right), self.values[1] * (response(left, right, self.blend) / 100 + 0.01))
+
     def covariances(self, one: Windows, other: Windows) -> np.ndarray:
         return covariances(lambda p, q: self.table[np.abs(p - q)], one, other, self.blend)
 

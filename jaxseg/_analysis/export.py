@@ -1,0 +1,57 @@
+"""A result as files that other tools take."""
+
+import json
+from typing import TYPE_CHECKING
+
+import numpy as np
+import polars as pl
+
+from jaxseg._analysis import tables
+from jaxseg._analysis.effects import block_means
+from jaxseg._data import files
+
+if TYPE_CHECKING:
+    from jaxseg._analysis.result import Segmentation
+
+FORMATS = (".json", ".seg", ".bed", ".npy", *files.TABLE_FORMATS)
+
+
+def _seg(result: "Segmentation") -> pl.DataFrame:
+    """One row for each sample and each segment in which it has a value. 1-based and inclusive."""
+    names, start, end = tables.coordinates(result)
+    values = result._source.load(2, "writing .seg")
+    counts = np.broadcast_to(block_means(values, result._edges)[1], result.means.shape)
+    sample, segment = np.nonzero(counts.T)
+    return pl.DataFrame({
+        "ID": pl.Series(tables.distinct_names(result)).str.replace_all(r'[\t\r\n"]', " ").gather(sample),
+        "chrom": names[segment].tolist(),
+        "loc.start": start[segment],
+        "loc.end": end[segment],
+        "num.mark": counts[segment, sample],
+        "seg.mean": result.means[segment, sample],
+    })
+
+
+def _bed(result: "Segmentation", threshold: float) -> pl.DataFrame:
+    """One row for each segment, named for its shares gained and lost. 0-based and half-open."""
+    names, start, end = tables.coordinates(result)
+    shares = zip(*np.nan_to_num(tables.shares(result, threshold)), strict=True)
+    titles = [f"gained={gained:.3g};lost={lost:.3g}" for gained, lost in shares]
+    return pl.DataFrame({"chrom": names.tolist(), "start": start - 1, "end": end, "name": titles})
+
+
+def save(result: "Segmentation", path: files.PathArg, table: str, threshold: float) -> None:
+    target = files.check_output(path, FORMATS, result._source.paths)
+    match target.suffix.lower():
+        case ".json":
+            with files.atomic(target) as temporary:
+                temporary.write_text(json.dumps(result.to_dict()) + "\n")
+        case ".npy":
+            with files.atomic(target) as temporary, temporary.open("wb") as file:
+                np.save(file, result.means)
+        case ".seg":
+            files.write_table(_seg(result), target)
+        case ".bed":
+            files.write_table(_bed(result, threshold), target, header=False)
+        case _:
+            files.write_table(tables.frame(result, table, threshold), target)

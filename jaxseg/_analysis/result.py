@@ -1,0 +1,177 @@
+"""What `segment` returns."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any, Literal
+
+import numpy as np
+
+from jaxseg._analysis import report
+from jaxseg._analysis.effects import Effects
+from jaxseg._analysis.estimate import Estimate, Noise
+from jaxseg._core import limits
+from jaxseg._data.files import PathArg
+from jaxseg._data.sources import Source
+
+if TYPE_CHECKING:
+    import polars as pl
+    from matplotlib.figure import Figure
+
+
+class Segmentation:
+    """The common changes of a panel matrix: how many, where, how sure, and in which panels.
+
+    Printing it gives a summary. What needs a test is None for the named methods. For data on
+    disk, the results for single panels are computed when one of them is first asked for.
+
+    Attributes:
+        change_points: The number of rows before each change, so that `np.split` gives the
+            segments. The ends of chromosomes are among them.
+        labels: The label of the first row after each change.
+        is_boundary: Whether each change point is the given end of a chromosome or an arm.
+        p_value: The p-value of "no common change".
+        p_values: Each change's own p-value, adjusted for the search. NaN at a boundary.
+        confidence_sets: For each change, the change points that the data cannot rule out.
+        noise: The `Noise` that was found.
+        penalty: The LASSO's penalty.
+        weights_fell_back: Whether standard weights replaced an estimate that was not positive.
+        method: The method that was run.
+        n_positions: n.
+        n_panels: d.
+        row_labels: The label of every row, in the order in which they were segmented.
+        panel_names: The name of every panel.
+        notes: How the input was read, and anything else to know.
+    """
+
+    def __init__(self, method: str, estimate: Estimate, source: Source, measure: Callable[[np.ndarray], Effects], confidence: float) -> None:
+        self._estimate, self._source, self._measure, self._confidence = estimate, source, measure, confidence
+        self.method = method
+        self.n_positions, self.n_panels = source.n, estimate.n_panels
+        self.change_points: np.ndarray = np.union1d(estimate.change_points, source.breaks).astype(int)
+        self.is_boundary: np.ndarray = np.isin(self.change_points, source.breaks)
+        self.row_labels: Sequence[Any] = range(source.n) if source.labels is None else source.labels
+        self.panel_names: Sequence[Any] = range(source.d or self.n_panels) if source.names is None else source.names
+        self.labels: list[Any] = [self.row_labels[u] for u in self.change_points]
+        self.p_value: float | None = estimate.p_value
+        self.p_values: np.ndarray | None = None
+        self.confidence_sets: list[np.ndarray] | None = None
+        if estimate.confidence_sets is not None:
+            self.p_values = np.full(len(self.change_points), np.nan)
+            self.p_values[~self.is_boundary] = estimate.p_values
+            sets = dict(zip(estimate.change_points, estimate.confidence_sets, strict=True))
+            self.confidence_sets = [sets.get(u, np.array([u])) for u in self.change_points]
+        self.noise: Noise | None = estimate.noise
+        self.penalty: float | None = estimate.penalty
+        self.weights_fell_back: bool = estimate.weights_fell_back
+        self.notes: tuple[str, ...] = (*source.notes, *estimate.notes)
+
+    @property
+    def _edges(self) -> np.ndarray:
+        return np.array([0, *self.change_points, self.n_positions])
+
+    @functools.cached_property
+    def _effects(self) -> Effects:
+        return self._measure(self._edges)
+
+    @property
+    def _has_effects(self) -> bool:
+        return "_effects" in vars(self)
+
+    def _tested(self) -> Effects:
+        if self.p_value is None:
+            raise ValueError(f'method="{self.method}" has no noise model to test panels with; use method="auto"')
+        return self._effects
+
+    @functools.cached_property
+    def statistic(self) -> np.ndarray:
+        """For each u from 1 to n-1: t(u), or for "auto" what a change at u gains over the noise."""
+        return self._estimate.statistic()
+
+    @property
+    def means(self) -> np.ndarray:
+        """Each segment's mean in each panel, in the data's units: (k+1, d), NaN if none is observed."""
+        return self._effects.means
+
+    @property
+    def jumps(self) -> np.ndarray:
+        """The mean after each change less the mean before it: (k, d)."""
+        return np.diff(self.means, axis=0)
+
+    @property
+    def fitted(self) -> np.ndarray:
+        """The segment means at every row: (n, d)."""
+        limits.require_memory(8 * self.n_positions * self.means.shape[1], "the fitted matrix", "use means")
+        return np.repeat(self.means, np.diff(self._edges), axis=0)
+
+    @property
+    def panel_p_values(self) -> np.ndarray:
+        """The p-value of "this panel did not jump at this change": (k, d)."""
+        return self._tested().p_values
+
+    @property
+    def changed(self) -> np.ndarray:
+        """Whether each panel jumped at each change, at the false discovery rate `fdr`: (k, d)."""
+        return self._tested().changed
+
+    @property
+    def set_aside(self) -> list[Any]:
+        """The names of the panels that are constant or have fewer than three values."""
+        return [self.panel_names[panel] for panel in np.flatnonzero(self._effects.aside)]
+
+    def to_frame(self, table: Literal["changes", "segments", "means", "panels"] = "changes", *, threshold: float = 0.2) -> "pl.DataFrame":
+        """Return a tidy Polars frame.
+
+        Args:
+            table: "changes" has a row for each change, and "segments" one for each segment.
+                "means" adds a column for each panel to "segments". "panels" has a row for each
+                change and panel.
+            threshold: For genomic data, the size of mean that counts as a gain or a loss.
+        """
+        from jaxseg._analysis import tables
+
+        return tables.frame(self, table, threshold)
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return what `jaxseg segment --json` prints: everything but the results for single panels."""
+        return report.as_dict(self)
+
+    def summary(self) -> str:
+        """Return the text that `jaxseg segment` prints."""
+        return report.as_text(self)
+
+    __str__ = __repr__ = summary
+
+    def save(self, path: PathArg, table: Literal["changes", "segments", "means", "panels"] = "means", *, threshold: float = 0.2) -> None:
+        """Write a file atomically, and never over an input.
+
+        Args:
+            path: Its ending sets the format: .json, .seg, .bed, .npy (the means), or .csv, .tsv or
+                .parquet for a table.
+            table: Which table, as for `to_frame`.
+            threshold: As for `to_frame`.
+        """
+        from jaxseg._analysis import export
+
+        export.save(self, path, table, threshold)
+
+    def plot(
+        self,
+        kind: Literal["heatmap", "panels", "frequency", "path"] = "heatmap",
+        *,
+        panels: Sequence[Any] | None = None,
+        threshold: float = 0.2,
+        path: PathArg | None = None,
+    ) -> "Figure":
+        """Draw the result, and return the Matplotlib figure.
+
+        Args:
+            kind: "heatmap" shows all panels with the changes and their confidence sets, above the
+                statistic. "panels" shows a few with their fits, "frequency" the share gained and
+                lost, and "path" the LASSO's changes by penalty.
+            panels: The names or numbers of the panels to show. The default is those that jump most.
+            threshold: As for `to_frame`.
+            path: A .png, .svg or .pdf file to write as well.
+        """
+        from jaxseg._plots.result import draw  # the one import that points up, made only on call
+
+        return draw(self, kind, panels, threshold, path)

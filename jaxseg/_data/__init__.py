@@ -1,0 +1,1 @@
+"""Getting panels in and tables out. Nothing here knows any statistics."""

@@ -1,0 +1,118 @@
+"""From anything that a user may pass as data to a source of panels."""
+
+import dataclasses
+import glob
+import os
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxseg._core import checks
+from jaxseg._data import sources
+from jaxseg._data.panel import Panel
+from jaxseg._data.tables.options import ReadOptions
+
+_LIBRARIES = ("pandas", "polars", "xarray", "anndata")
+
+
+def paths_in(data: Any) -> list[Path]:
+    """Return the files that `data` names, if it is a path, a pattern or a list of them."""
+    items = data if isinstance(data, list | tuple) else [data]
+    if not all(isinstance(item, str | os.PathLike) for item in items):
+        return []
+    paths: list[Path] = []
+    for path in (Path(item).expanduser() for item in items):
+        found = [path] if path.exists() or str(path) == "-" else sorted(map(Path, glob.glob(str(path))))
+        if not found:
+            raise FileNotFoundError(f"no such file: {str(path)[:200]!r}; data must be numbers, a table or the path of one")
+        paths += sorted(path.glob("*.cnr*")) or found
+    return paths
+
+
+def _from_panel(panel: Panel) -> sources.Source:
+    source = sources.from_array(checks.numbers(panel.values, "the data"))
+    for kind, given, size in (("labels", panel.labels, source.n), ("names", panel.names, source.d)):
+        if given is not None and len(given) != size:
+            raise ValueError(f"the panel has {len(given)} {kind} for {size} of its rows or columns")
+    breaks = source.breaks if panel.genome is None else panel.genome.breaks
+    return dataclasses.replace(source, labels=panel.labels, names=panel.names, genome=panel.genome, breaks=breaks, notes=panel.notes)
+
+
+def _from_paths(paths: list[Path], options: ReadOptions) -> sources.Source:
+    name = None if options.sheet is None else str(options.sheet)
+    source = sources.from_store(paths[0], options.layout == "columns", name) if len(paths) == 1 else None
+    if source is None:
+        from jaxseg._data.tables.read import read_files
+
+        if folders := [path for path in paths if path.is_dir()]:
+            raise ValueError(f"{folders[0]} is a folder with no Zarr store or .cnr files; name a file")
+        source = _from_panel(read_files(paths, options))
+    return dataclasses.replace(source, paths=tuple(paths))
+
+
+def _open(data: Any, given: Mapping[str, Any]) -> sources.Source:
+    options = ReadOptions.of(given)
+    library = next((name for kind in type(data).__mro__ if (name := kind.__module__.split(".")[0]) in _LIBRARIES), None)
+    if paths := paths_in(data):
+        return _from_paths(paths, options)
+    if library:
+        from jaxseg._data.tables.read import read_object
+
+        return _from_panel(read_object(data, library, options))
+    if unused := sorted(set(given) - (set() if isinstance(data, Panel) else {"layout"})):
+        raise TypeError(f"{unused[0]} is an option for tables, and has no meaning for {type(data).__name__}")
+    if isinstance(data, Panel):
+        return _from_panel(data)
+    if isinstance(data, jax.core.Tracer):
+        raise TypeError("segment runs on the host; under jit, vmap or grad use locate_change or the solvers")
+    transposed = options.layout == "columns"
+    if isinstance(data, jax.Array) and not data.is_fully_addressable:
+        raise ValueError("this array spans processes; pass each process its own panels, with mesh=")
+    if isinstance(data, np.memmap):
+        source = sources.from_array(data, transposed)
+        return dataclasses.replace(source, paths=(Path(data.filename),) if data.filename else ())
+    if hasattr(data, "shape") and isinstance(getattr(data, "dtype", None), np.dtype) and not isinstance(data, np.ndarray | np.generic):
+        return sources.from_array(data.toarray() if hasattr(data, "toarray") else data, transposed)
+    listed = isinstance(data, list | tuple | range)
+    if (listed and len(data) and len(getattr(data[0], "shape", ())) == 2) or (
+        isinstance(data, Iterable) and not (listed or isinstance(data, Mapping | bytes) or hasattr(data, "__array__"))
+    ):
+        return sources.from_stream(data, transposed)
+    return sources.from_array(checks.numbers(data, "the data"), transposed)
+
+
+def open_source(data: Any, options: Mapping[str, Any], progress: bool = False) -> sources.Source:
+    return dataclasses.replace(_open(data, options), shows_progress=progress)
+
+
+def read_panel(data: Any, **options: Any) -> Panel:
+    """Read a file, a set of CNVkit .cnr files or a labelled object as positions by panels.
+
+    The format, encoding, separator, header and layout are detected, and the result's `notes` say
+    what was understood. Options settle the rest. A column is given by name or by number from 1.
+
+    Args:
+        data: A path ("-" for standard input), a pattern or list of paths, or a pandas, Polars,
+            xarray or AnnData object.
+        layout: Positions down the "rows", across the "columns", or "long" (one value a row).
+        position: The column of positions, or those of the year, the month and perhaps the day.
+        panel: The columns that name a panel, where each row is a panel or one of its values.
+        value: The column of values in long format, or the only columns to take.
+        ignore: Columns to leave out.
+        header: Whether the table has a header.
+        skip_rows: How many lines to skip at the top.
+        separator: The character between cells. " " stands for any run of spaces.
+        decimal: "." or ",".
+        encoding: A codec's name, such as "cp1250".
+        date_format: A strftime pattern for the positions, such as "%d/%m/%Y".
+        missing: More spellings of a missing value, such as "-999".
+        sheet: The worksheet, or the array in an HDF5 or Zarr group.
+        chromosomes: Whether a chromosome column makes each chromosome a series of its own.
+        arms: The last base of each p arm, as a mapping from chromosome, a file of those two
+            columns, or UCSC's cytoBand file. A column named "arm" does the same.
+    """
+    source = open_source(data, options)
+    return Panel(source.load(2, "read_panel"), source.labels, source.names, source.genome, source.notes)

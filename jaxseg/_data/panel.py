@@ -1,0 +1,44 @@
+"""A matrix of panels with its labels."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+
+@dataclasses.dataclass(frozen=True)
+class Genome:
+    """Where each row lies, sorted. Coordinates are 1-based and inclusive, or None if unknown."""
+
+    chromosome: np.ndarray
+    start: np.ndarray | None
+    end: np.ndarray | None
+    breaks: np.ndarray  # the first row of each chromosome or arm after the first
+
+
+@dataclasses.dataclass(frozen=True)
+class Panel:
+    """What `read_panel` understood. `segment` takes it as it is.
+
+    Attributes:
+        values: The (n, d) matrix, in position order, with NaN for missing values.
+        labels: The label of each row, or None if the rows are only numbered.
+        names: The name of each panel, or None if they are only numbered.
+        genome: The rows' chromosomes and coordinates, if they have any.
+        notes: How the input was read.
+    """
+
+    values: np.ndarray
+    labels: Sequence[Any] | None = None
+    names: Sequence[Any] | None = None
+    genome: Genome | None = None
+    notes: tuple[str, ...] = ()
+
+    def __repr__(self) -> str:
+        return "; ".join(("Panel: {} positions x {} panels".format(*self.values.shape), *self.notes))
+
+
+def listing(items: Sequence[Any], most: int = 6) -> str:
+    shown = ", ".join(repr(str(item)[:60]) for item in items[:most])
+    return shown + (f" and {len(items) - most} more" if len(items) > most else "")

@@ -1,0 +1,186 @@
+"""Panels that are read a block at a time: arrays in memory or on disk, and streams of blocks."""
+
+import contextlib
+import dataclasses
+import itertools
+import mmap
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxseg._core import blocks, checks, limits
+from jaxseg._data import progress
+from jaxseg._data.panel import Genome
+
+_KEPT_BYTES = 2**28  # a one-off stream up to this size is kept, so that it can be read twice
+_READ_BYTES = 2**28
+
+
+@dataclasses.dataclass(frozen=True)
+class Source:
+    """An (n, d) matrix, of which only blocks of columns need ever be in memory."""
+
+    n: int
+    d: int | None  # None for a stream of unknown length
+    dtype: np.dtype
+    read: Callable[[int], Iterator[np.ndarray]]  # blocks of at most the given width
+    in_memory: bool = False
+    repeatable: bool = True
+    labels: Sequence[Any] | None = None
+    names: Sequence[Any] | None = None
+    genome: Genome | None = None
+    breaks: np.ndarray = dataclasses.field(default_factory=lambda: np.zeros(0, int))
+    notes: tuple[str, ...] = ()
+    paths: tuple[Path, ...] = ()
+    shows_progress: bool = False
+
+    def blocks(self, width: int, what: str) -> Iterator[np.ndarray]:
+        with progress.bar(what, self.d, self.shows_progress) as bar:
+            for block in self.read(width):
+                yield block
+                bar.update(block.shape[1])
+
+    def load(self, copies: int, work: str) -> np.ndarray:
+        """Return the whole matrix, if there is room for so many copies of it in float64."""
+        if self.d is None:
+            raise ValueError(f"{work} needs the whole matrix, which a stream this long is not; pass an array")
+        limits.require_memory(8 * copies * self.n * self.d, f"{work} on {self.n} x {self.d} data", "segment stretches of rows apart, or fewer panels")
+        parts = list(self.read(self.d))
+        return parts[0] if len(parts) == 1 else np.concatenate(parts, axis=1)
+
+    def mapped(self, change: Callable[[np.ndarray], np.ndarray]) -> "Source":
+        return dataclasses.replace(self, read=lambda width: map(change, self.read(width)))
+
+
+def _chunk_width(array: Any, axis: int) -> int:
+    chunks = getattr(array, "shards", None) or getattr(array, "chunksize", None) or getattr(array, "chunks", None)
+    return int(chunks[axis]) if chunks and array.ndim == 2 else 1
+
+
+def from_array(array: Any, transposed: bool = False, after_read: Callable[[], None] | None = None) -> Source:
+    """Wrap anything with a shape, a dtype and NumPy's slicing."""
+    n, d = checks.panel_shape(tuple(array.shape)[:: -1 if transposed else 1])
+    dtype = checks.numbers(np.empty(0, array.dtype), "the data").dtype
+    grain = _chunk_width(array, 0 if transposed else 1)
+
+    def read(width: int) -> Iterator[np.ndarray]:
+        # Whole chunks at a time, so that none is unpacked twice.
+        step = max(width, min(-(-width // grain) * grain, _READ_BYTES // (n * dtype.itemsize)))
+        for start in range(0, d, step):
+            columns = slice(start, start + step)
+            try:
+                block = np.asarray(array[:] if len(array.shape) == 1 else array[columns].T if transposed else array[:, columns], dtype)
+            except (OSError, RuntimeError, ValueError) as error:
+                raise ValueError(f"panels from {start} on cannot be read, so the store is truncated or damaged: {error}") from error
+            yield from blocks.columns(block.reshape(n, -1), width)
+            if after_read:
+                after_read()
+
+    in_memory = isinstance(array, checks.AnyArray) and not isinstance(array, np.memmap)
+    return Source(n, d, dtype, read, in_memory)
+
+
+def _checked(stream: Iterable[Any], transposed: bool) -> Iterator[np.ndarray]:
+    n = None
+    for index, item in enumerate(stream):
+        block = np.asarray(checks.numbers(item, f"block {index}"))
+        block = block.T if transposed else block
+        if block.ndim == 2 and not block.shape[1]:
+            continue
+        block = block.reshape(checks.panel_shape(block.shape))
+        if len(block) != (n := n or len(block)):
+            raise ValueError(
+                f"block {index} has {len(block)} positions where the earlier ones have {n}; "
+                "each block must hold all positions of some panels"
+            )
+        yield block
+
+
+def _regrouped(stream: Iterator[np.ndarray], width: int) -> Iterator[np.ndarray]:
+    """Cut and join blocks to one width. Leftovers are copied: a stream may reuse its buffer."""
+    held: list[np.ndarray] = []
+    room = width
+    for block in stream:
+        while block.shape[1] >= room:
+            yield np.concatenate([*held, block[:, :room]], axis=1) if held else block[:, :room]
+            held, block, room = [], block[:, room:], width
+        if block.shape[1]:
+            held.append(block.copy())
+            room -= block.shape[1]
+    if held:
+        yield np.concatenate(held, axis=1)
+
+
+def from_stream(stream: Iterable[Any], transposed: bool) -> Source:
+    rest, head, size = _checked(stream, transposed), [], 0
+    for block in rest:
+        head.append(block.copy())
+        if (size := size + block.nbytes) > _KEPT_BYTES:
+            break
+    if not head:
+        raise ValueError("the stream of blocks is empty; it may have been read already")
+    if size <= _KEPT_BYTES:
+        return from_array(np.concatenate(head, axis=1))
+    n, dtype, repeatable = len(head[0]), head[0].dtype, not isinstance(stream, Iterator)
+
+    def read(width: int) -> Iterator[np.ndarray]:
+        first = (head.pop(0) for _ in range(len(head)))
+        return _regrouped(itertools.chain(first, rest) if head else _checked(stream, transposed), width)
+
+    return Source(n, None, dtype, read, repeatable=repeatable)
+
+
+def _only_array(group: Any, path: Path, name: str | None) -> Any:
+    """Return the named array of an HDF5 or Zarr group, or its only matrix."""
+    if hasattr(group, "shape"):
+        return group
+
+    def walk(node: Any, prefix: str) -> Iterator[str]:
+        for key in node.keys():  # noqa: SIM118 - a Zarr group has keys but is no mapping
+            if not hasattr(node[key], "shape"):
+                yield from walk(node[key], f"{prefix}{key}/")
+            elif len(node[key].shape) == 2 or prefix + key == name:
+                yield prefix + key
+
+    found = list(walk(group, ""))
+    if name in found or (name is None and len(found) == 1):
+        return group[name or found[0]]
+    raise ValueError(f"{path} holds the matrices {found}; choose one with sheet='NAME' (--sheet NAME)")
+
+
+def from_store(path: Path, transposed: bool, name: str | None) -> Source | None:
+    """Open a .npy, HDF5 or Zarr store without reading it. Return None for any other file."""
+    if path.is_dir():
+        kind = "zarr" if any((path / f).exists() for f in ("zarr.json", ".zarray", ".zgroup")) else None
+    elif path.is_file():
+        with path.open("rb") as file:
+            kind = {b"\x93NUM": "npy", b"\x89HDF": "hdf5"}.get(file.read(4))
+    else:
+        return None
+    try:
+        if kind == "npy":
+            array = np.load(path, mmap_mode="r", allow_pickle=False)
+            return from_array(array, transposed, lambda: _release(array))
+        if kind == "hdf5":
+            import h5py
+
+            store = h5py.File(path, "r")
+        elif kind == "zarr":
+            import zarr
+
+            store = zarr.open(str(path), mode="r")
+        else:
+            return None
+    except ImportError as error:
+        raise ValueError(f"reading {path} needs {error.name}: install it, or jaxseg's 'disk' extra") from error
+    except (OSError, EOFError, ValueError) as error:
+        raise ValueError(f"{path} is truncated, damaged or not a matrix of numbers ({error}); write it again") from error
+    return from_array(_only_array(store, path, name), transposed)
+
+
+def _release(array: np.memmap) -> None:
+    """Hand mapped pages back to the page cache, so that they do not count against the process."""
+    with contextlib.suppress(AttributeError):  # not on Windows
+        array.base.madvise(mmap.MADV_DONTNEED)  # type: ignore[union-attr]

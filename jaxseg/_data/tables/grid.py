@@ -1,0 +1,173 @@
+"""Finding the table among a file's rows: titles, the header, the body and footnotes."""
+
+import numpy as np
+import polars as pl
+
+from jaxseg._core import limits
+from jaxseg._data.tables import numbers, times
+from jaxseg._data.tables.numbers import MISSING, NUMBER, TEXT
+from jaxseg._data.tables.options import ReadOptions, as_list, option
+from jaxseg._data.tables.table import Table, role_of
+from jaxseg._data.tables.text import Rows
+
+_MOST_ROWS_ABOVE = 200
+
+
+class _Grid:
+    """The rows as a rectangle, without those rows and columns that are wholly blank."""
+
+    def __init__(self, rows: Rows, options: ReadOptions) -> None:
+        self.cells = rows.cells.str.strip_chars().append(pl.Series([""]))
+        values, kinds = numbers.parse(self.cells, rows.separator, options.decimal, as_list(options.missing))
+        written = (self.cells != "").to_numpy()
+        ends = np.cumsum(rows.lengths)
+        count = np.concatenate([[0], np.cumsum(written)])
+        kept = np.flatnonzero(count[ends] > count[ends - rows.lengths])
+        if not len(kept):
+            raise ValueError("the file is empty: it has no rows of data")
+        self.lengths, self.lines = rows.lengths[kept], rows.lines[kept]
+        limits.require_memory(24 * len(kept) * self.lengths.max(), "a table of rows this uneven", "check its separator")
+        column = np.arange(self.lengths.max())
+        index = np.where(column < self.lengths[:, None], (ends[kept] - self.lengths)[:, None] + column, -1)
+        if len(kept) > 1 and self.lengths[0] + 1 == self.lengths[1:].min() and written[index[1:, self.lengths[0]]].any():
+            index[0], self.lengths[0] = np.roll(index[0], 1), self.lengths[1]  # R gives row names no heading
+        self.columns = np.flatnonzero(written[index].any(axis=0))
+        self.index = index[:, self.columns]
+        self.written, self.values, self.kinds = written[self.index], values[self.index], kinds[self.index]
+
+    def row(self, row: int) -> pl.Series:
+        return self.cells.gather(self.index[row])
+
+
+def _is_numeric_header(grid: _Grid, row: int, numeric: np.ndarray, options: ReadOptions) -> bool:
+    """Tell years, dates or numbered panels from a first row of data."""
+    own, below = grid.values[row, numeric], grid.values[row + 1 : row + 50, numeric]
+    beside = grid.row(row).filter(~numeric).to_list()
+    if any(map(role_of, beside)) or times.axis(grid.row(row).filter(numeric), options.date_format) is not None:
+        return True
+    if len(own) < 2 or np.any(own % 1 != 0) or len(np.unique(own)) < len(own):
+        return False
+    return "" in beside or (len(own) > 2 and np.nanmean(below % 1 > 0) > 0.5) or (times.is_count(own) and own[0] == 0)
+
+
+def _first_data_row(grid: _Grid, options: ReadOptions) -> tuple[int, list[int]]:
+    """Return where the data start, and the rows of the header above that."""
+    kinds, count = grid.kinds, len(grid.kinds)
+    lower = kinds[min(count // 2, _MOST_ROWS_ABOVE) :]
+    words, figures = (lower == TEXT).sum(axis=0), (lower == NUMBER).sum(axis=0)
+    numeric = figures >= words
+    if not (figures > words).any():
+        raise ValueError(
+            f"no column holds numbers: line {grid.lines[-1]} reads {grid.row(-1).head(3).to_list()}; "
+            f"check {option('separator', ';')} and {option('decimal', ',')}"
+        )
+    header: list[int] = []
+    for row in range(min(count, _MOST_ROWS_ABOVE)):
+        text, figure = (int(np.sum(kinds[row, numeric] == kind)) for kind in (TEXT, NUMBER))
+        filled = grid.written[row]
+        wide = filled[numeric].any() and (filled.sum() > len(filled) / 3 and (filled[1:].any() or len(filled) == 1))
+        if not wide and not figure and (text or not header or times.dates(grid.row(row).head(1)) is None):
+            continue  # a title
+        if figure <= text and (text or not header) and (text or options.header):
+            header.append(row)
+        elif options.header is False or header and grid.written[header[-1]].sum() >= filled.sum() * 0.6 and len(header) and _covers(grid, header, numeric):
+            return row, header
+        elif not wide and filled.sum() < np.median(grid.written[row:].sum(axis=1)) / 3 and not header and text + (~numeric & filled).sum():
+            continue  # a title that holds a number
+        elif options.header or (text and role_of(grid.row(row)[0])) or _is_numeric_header(grid, row, numeric, options) or _heads_dates(grid, row, numeric):
+            return row + 1, [row]
+        else:
+            return row, header
+    raise ValueError(f"no rows of data were found near the top; skip the text above them with {option('skip_rows', 'N')}")
+
+
+def _covers(grid: _Grid, header: list[int], numeric: np.ndarray) -> bool:
+    return bool(grid.written[header][:, numeric].any(axis=0).mean() > 0.5)
+
+
+def _heads_dates(grid: _Grid, row: int, numeric: np.ndarray) -> bool:
+    """Say whether the row has a word where those below it have dates or a numbering."""
+    if grid.kinds[row, 0] == NUMBER or row + 3 >= len(grid.kinds):
+        return False
+    if numeric[0]:
+        return times.is_count(grid.values[row + 1 : row + 50, 0])
+    keys = times.dates(grid.cells.gather(grid.index[row : row + 50, 0]))
+    return keys is not None and bool(np.isnan(keys[0]))
+
+
+def _last_data_row(grid: _Grid, first: int) -> int:
+    """Return where the data end: footnotes have words but no numbers, and fill few cells."""
+    stop, width = len(grid.kinds), grid.kinds.shape[1]
+    while stop > first + 1 and width > 1 and NUMBER not in grid.kinds[stop - 1]:
+        row = stop - 1
+        if grid.written[row].sum() > max(width // 3, 1) or times.dates(grid.row(row).head(1)) is not None:
+            break
+        if not any(len(cell) > 20 or " " in cell or ":" in cell for cell in grid.row(row)) and grid.lengths[row] >= grid.lengths[first]:
+            break
+        stop = row
+    return stop
+
+
+def _require_even(grid: _Grid, header: list[int], body: slice) -> None:
+    """A row with too few or too many cells would shift its values into other panels."""
+    lengths = grid.lengths[body]
+    reach = grid.columns[grid.written.shape[1] - 1 - np.argmax(grid.written[:, ::-1], axis=1)] + 1
+    usual = int(np.bincount(lengths).argmax())
+    width = min(usual, int(reach[header].max())) if header and reach[header].max() >= usual - 1 else usual
+    if header and reach[header].max() > usual:
+        width = int(reach[header].max())
+    odd = np.flatnonzero((lengths < min(width, reach[body].max())) | (reach[body] > max(width, usual)))
+    if len(odd):
+        raise ValueError(
+            f"line {grid.lines[body][odd[0]]} has {lengths[odd[0]]} cells where the table has {width}; "
+            f"mend the line, write NA for a missing value, or check {option('separator', ',')}"
+        )
+
+
+def _names(headings: list[list[str]]) -> list[str]:
+    """Take the last heading row that tells the columns apart, or else join the rows."""
+    for row in reversed(headings):
+        if len(headings) == 1 or (all(row[1:]) and len(set(row)) == len(row)):
+            return row
+    parts = ({cell.lower(): cell for cell in reversed(column) if cell} for column in zip(*headings, strict=True))
+    return [" ".join(reversed(part.values())) for part in parts]
+
+
+def table(rows: Rows, options: ReadOptions, notes: list[str]) -> Table:
+    grid = _Grid(rows, options)
+    first, header = _first_data_row(grid, options)
+    if options.header is False and header:
+        first, header = header[0], []
+    body = slice(first, _last_data_row(grid, first))
+    if first >= body.stop:
+        raise ValueError("the file has a header but no rows of data")
+    if rows.separator == "," and grid.lengths.max() == 2 and header and not grid.written[header[0], 0] and rows.lengths[0] == 1:
+        raise ValueError(
+            "one heading stands over two columns: if the comma is a decimal mark, set "
+            f"{option('separator', ';')}; if not, give both columns a heading"
+        )
+    _require_even(grid, header, body)
+    if skipped := first - len(header) + len(grid.kinds) - body.stop:
+        notes.append(f"skipped {skipped} title or footnote row{'s' * (skipped > 1)}")
+    headings = [grid.row(row).to_list() for row in header]
+    used = np.flatnonzero(grid.written[[*header]].any(axis=0) | grid.written[body].any(axis=0))
+    headings = [[row[column] for column in used] for row in headings]
+    kinds, index, lines = grid.kinds[body][:, used], grid.index[body][:, used], grid.lines[body]
+    words = (kinds == TEXT).sum(axis=0)
+
+    def text(column: int) -> pl.Series:
+        cells = grid.cells.gather(index[:, column])
+        # Among names, "NA" is Namibia.
+        absent = cells == "" if words[column] else pl.Series(kinds[:, column] == MISSING)
+        return cells.set(absent, None)
+
+    return Table(
+        _names(headings) if header else None,
+        grid.values[body][:, used],
+        words > (kinds == NUMBER).sum(axis=0),
+        words > 0,
+        text,
+        lambda row: f"line {lines[row]}",
+        notes,
+        headings if len(headings) > 1 else (),
+    )

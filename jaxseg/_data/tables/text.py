@@ -1,0 +1,147 @@
+"""From bytes to rows of cells: compression, encoding and separators."""
+
+import codecs
+import csv
+import gzip
+import io
+import re
+import sys
+import zlib
+from collections import Counter
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import polars as pl
+
+from jaxseg._core import limits
+from jaxseg._data.tables.options import ReadOptions, option
+
+_BYTES_PER_BYTE = 16  # memory taken while parsing, for each byte of text
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+)
+
+
+class Rows(NamedTuple):
+    """Rows of any length, laid end to end."""
+
+    cells: pl.Series
+    lengths: np.ndarray
+    lines: np.ndarray  # where each row is in the file, from 1
+    separator: str | None
+
+
+def load(path: str | Path) -> bytes:
+    """Return the contents of a file, or of standard input for "-", unpacked if gzipped."""
+    alternative = "convert it to .npy, Zarr or HDF5, which are read in blocks"
+    if str(path) == "-":
+        raw = sys.stdin.buffer.read()
+    else:
+        limits.require_memory(Path(path).stat().st_size * _BYTES_PER_BYTE, f"reading {path}", alternative)
+        raw = Path(path).read_bytes()
+    if raw[:2] != b"\x1f\x8b":
+        return raw
+    parts: list[bytes] = []
+    try:
+        with gzip.GzipFile(fileobj=io.BytesIO(raw)) as stream:
+            while part := stream.read(2**24):
+                parts.append(part)
+                limits.require_memory(sum(map(len, parts)) * _BYTES_PER_BYTE, f"unpacking {path}", alternative)
+    except (EOFError, gzip.BadGzipFile, zlib.error) as error:
+        raise ValueError(f"{path} is a truncated or damaged gzip file ({error}); fetch it again") from error
+    return b"".join(parts)
+
+
+def _decode(raw: bytes, encoding: str | None, notes: list[str]) -> str:
+    encoding = encoding or next((name for mark, name in _MARKS if raw.startswith(mark)), None)
+    head = raw[:4000]
+    if encoding is None and head.count(0) > len(head) / 3:
+        encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    try:
+        text = raw.decode(encoding or "utf-8")
+    except LookupError:
+        raise ValueError(f"unknown encoding {encoding!r}; try utf-8, cp1252 or utf-16") from None
+    except UnicodeDecodeError as error:
+        if encoding:
+            raise ValueError(
+                f"the file is not {encoding} at byte {error.start}; name its encoding, "
+                f"such as {option('encoding', 'cp1252')}"
+            ) from None
+        text = raw.decode("cp1252", errors="replace")
+        notes.append(f"not UTF-8, so read as Windows-1252; if names look wrong, set {option('encoding', 'cp1250')}")
+    text = text.lstrip("\ufeff").rstrip("\x1a\0")
+    if "\0" in text:
+        raise ValueError("the file is binary, and not xlsx, Parquet or .npy; save it as one of those or as CSV")
+    return text.replace("\r\n", "\n").replace("\r", "\n") if "\r" in text else text
+
+
+def _separator(lines: list[str]) -> str:
+    """Return the separator that most lines agree on. A comma comes last: it may be a decimal."""
+    sample = [re.sub(r'"[^"]*"', "q", line[:200_000]) for line in lines[:40] + lines[40:][-20:] if line.strip()]
+    for separator in "\t;|,":
+        counts = [line.count(separator) for line in sample]
+        if sum(map(bool, counts)) > 0.6 * len(counts):
+            padded = sum(bool(re.search(r"\d,\d+ +[-+]?\d", line)) for line in sample) > 0.6 * len(counts)
+            return " " if separator == "," and padded and "," not in re.sub(r"\d,\d", "", sample[-1]) else separator
+    return " "
+
+
+def _split_padded(lines: list[str]) -> list[list[str]]:
+    """Split on spaces. Where names hold single spaces, only longer runs can separate."""
+    token = re.compile(r'"[^"]*"|\S+')
+    rows = [token.findall(line) if '"' in line else line.split() for line in lines]
+    widths = Counter(map(len, filter(None, rows)))
+    if len(widths) > 1 or re.search(r"^\s*[A-Z][a-z]{2,8}\.? \d|^\s*\d+ [A-Z][a-z]{2}|\d \d\d?:\d\d", lines[len(lines) // 2]):
+        loose = [re.split(r"\s{2,}|\t", line.strip()) if line.strip() else [] for line in lines]
+        width, agreeing = Counter(map(len, filter(None, loose))).most_common(1)[0]
+        usual, usual_count = widths.most_common(1)[0]
+        if agreeing >= usual_count and (width > 1 or not any(re.search(r"\d [-+]?\d+\.\d", line) for line in lines[-9:])):
+            rows = loose
+        else:
+            rows = [b if len(a) != usual == len(b) else a for a, b in zip(rows, loose, strict=True)]
+    return [[cell.strip('"') for cell in row] for row in rows]
+
+
+def from_lists(rows: list[list[str]], lines: np.ndarray, separator: str | None) -> Rows:
+    cells = pl.Series([cell for row in rows for cell in row], dtype=pl.String)
+    return Rows(cells, np.array([len(row) for row in rows], int), lines, separator)
+
+
+def split(raw: bytes, options: ReadOptions, notes: list[str]) -> Rows:
+    text = _decode(raw, options.encoding, notes)
+    lines, separator = text.split("\n"), options.separator
+    lines[: options.skip_rows] = [""] * min(options.skip_rows, len(lines))
+    if declared := re.fullmatch(r'"?sep=(.)"?', lines[0], re.IGNORECASE):
+        lines[0], separator = "", separator or declared[1]
+    if "#" in text:
+        body = next((i for i, line in enumerate(lines) if line.strip() and line[0] != "#"), 0)
+        for i, line in enumerate(lines):  # the last comment above the data may be its header
+            if line.startswith("#") and not re.match(r"#[A-Z/0]+[!?]|#N/?A", line):
+                lines[i] = line.lstrip("# ") if i == body - 1 and _is_header(line, lines[body]) else ""
+    if not any(map(str.strip, lines)):
+        raise ValueError("the file is empty: it has no rows of data")
+    separator, numbers = separator or _separator(lines), np.arange(1, len(lines) + 1)
+    if separator == " ":
+        return from_lists(_split_padded(lines), numbers, separator)
+    if '"' not in text:
+        parts = pl.Series(lines).str.split(separator)
+        return Rows(parts.explode(), parts.list.len().to_numpy().astype(int), numbers, separator)
+    reader = csv.reader((line + "\n" for line in lines), delimiter=separator, skipinitialspace=True)
+    try:
+        numbered = [(row, reader.line_num) for row in reader]
+    except csv.Error as error:
+        raise ValueError(f"line {reader.line_num} cannot be split ({error}); look for an unclosed quote") from None
+    return from_lists([row for row, _ in numbered], np.array([line for _, line in numbered]), separator)
+
+
+def _is_header(comment: str, first: str) -> bool:
+    def fields(line: str) -> list[str]:
+        return re.split(r"[\t;,|]", line) if re.search(r"[\t;,|]", first) else line.split()
+
+    numeric = re.search(r"(^|[\s;,|])[-+]?[\d.]+\s*$", first)
+    return bool(numeric) and len(fields(comment.lstrip("# "))) == len(fields(first)) > 1

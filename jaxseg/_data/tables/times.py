@@ -1,0 +1,109 @@
+"""Putting labels that are dates or numbers in order."""
+
+import numpy as np
+import polars as pl
+
+from jaxseg._data.tables.options import option
+
+_DAYS = ("%Y-%m-%d", "%Y%m%d", "%d-%m-%Y", "%m-%d-%Y", "%d-%b-%Y", "%b-%d-%Y", "%Y-%b-%d")
+_SHORT_DAYS = ("%d-%m-%y", "%m-%d-%y", "%d-%b-%y")
+_MONTHS = ("%Y-%m", "%m-%Y", "%b-%Y", "%Y-%b", "%b-%y")
+_CLOCK = r"[T ,]+(\d{1,2}):(\d\d)(?::(\d\d(?:\.\d+)?))?\s*([AaPp][Mm])?\s*(?:Z|UTC|([-+]\d\d):?(\d\d)?)?$"
+_MONTH_NAMES = "jan feb mar apr may jun jul aug sep oct nov dec".split()
+
+
+def _seconds(labels: pl.Series) -> np.ndarray:
+    clock = labels.str.extract_groups(_CLOCK).struct.unnest()
+    hour, minute, second, zone = (clock[g].cast(pl.Float64).fill_null(0).to_numpy() for g in "1235")
+    half = clock["4"].str.to_lowercase().fill_null("").to_numpy()
+    return 3600 * (np.where(half == "", hour, hour % 12 + 12 * (half == "pm")) - zone) + 60 * minute + second
+
+
+def _readings(labels: pl.Series) -> list[np.ndarray]:
+    """Return the labels as seconds, NaN where they fail, for each format that fits the most."""
+    days = labels.str.replace(_CLOCK, "").str.to_lowercase()
+    for pattern, replacement in (
+        (r"^(?:x|(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\W+)(\d|[a-z]{3})", "$1"),
+        (rf"({'|'.join(_MONTH_NAMES)})[a-z]*", "-$1-"),
+        (r"(\d)(?:st|nd|rd|th)\b", "$1"),
+        (r"^q([1-4])\W*(\d{4})$", "$2-$1"),
+        (r"^(\d{4})\W*[qm](\d\d?)$", "$1-$2"),
+        (r"^(\d{4})(\d\d)$", "$1-$2"),
+        (r"[\s,./_-]+", "-"),
+        (r"^-|-$", ""),
+    ):
+        days = days.str.replace_all(pattern, replacement)
+    long_year = bool(days.head(20).str.contains(r"\d{4}").any())
+    formats = [(days, f) for f in (_DAYS if long_year else _SHORT_DAYS)]
+    formats += [(days + "-1", f + "-%d") for f in _MONTHS if ("%Y" in f) == long_year]
+
+    def read(text: pl.Series, pattern: str) -> np.ndarray:
+        day = text.str.to_date(pattern, strict=False)
+        seconds = day.cast(pl.Float64).to_numpy() * 86400
+        return np.where(day.dt.year().is_between(1000, 2999).fill_null(False).to_numpy(), seconds, np.nan)
+
+    every = max(len(labels) // 50, 1)
+    readings = [read(*pair) for pair in formats if np.isfinite(read(pair[0].gather_every(every), pair[1])).any()]
+    most = max((np.isfinite(reading).sum() for reading in readings), default=0)
+    clock = _seconds(labels) if most else 0
+    return [reading + clock for reading in readings if np.isfinite(reading).sum() == most]
+
+
+def dates(labels: pl.Series, date_format: str | None = None) -> np.ndarray | None:
+    """Return keys that order the labels, NaN for any that is no date, or None if few are dates."""
+    if date_format:
+        parsed = labels.str.to_datetime(date_format, strict=False, time_unit="us")
+        readings = [parsed.cast(pl.Float64).to_numpy()]
+    else:
+        readings = _readings(labels) if labels.head(20).str.contains(r"\d").any() else []
+    if not readings or np.isfinite(readings[0]).mean() < 0.7:
+        return None
+    # Day first or month first? It only matters if the two disagree on the order.
+    orders = [np.argsort(reading, kind="stable") for reading in readings]
+    if all(np.array_equal(order, orders[0]) for order in orders):
+        return readings[0]
+    for reading in readings:
+        first_seen = reading[np.sort(np.unique(reading, return_index=True)[1])]
+        if is_monotone(first_seen):
+            return reading
+    raise ValueError(
+        f"dates such as {labels[0]!r} could be day first or month first, and the rows are in neither "
+        f"order; set {option('date_format', '%d/%m/%Y')} or the like"
+    )
+
+
+def month_numbers(labels: pl.Series) -> np.ndarray:
+    """Read "4", "M04", "Q4" or "April"."""
+    named = labels.str.to_lowercase().str.head(3).replace_strict(_MONTH_NAMES, range(1, 13), default=None)
+    return labels.str.extract(r"^\D?(\d\d?)(?:\.0)?$").cast(pl.Float64).fill_null(named.cast(pl.Float64)).to_numpy()
+
+
+def is_monotone(keys: np.ndarray) -> bool:
+    steps = np.diff(keys)
+    return bool(np.all(steps > 0) or np.all(steps < 0))
+
+
+def are_years(keys: np.ndarray) -> bool:
+    return bool(np.all((keys >= 1500) & (keys <= 2200) & (keys % 1 == 0)))
+
+
+def is_count(keys: np.ndarray) -> bool:
+    """Say whether numbers run in equal whole steps, as a numbering does."""
+    steps = np.diff(keys)
+    return len(keys) >= 3 and bool(np.all(keys % 1 == 0) and steps[0] != 0 and np.all(steps == steps[0]))
+
+
+def axis(labels: pl.Series, date_format: str | None = None) -> np.ndarray | None:
+    """Return keys if the labels plainly name distinct points in time: dates, years, or "t1", "t2"."""
+    if len(labels) < 3 or labels.null_count():
+        return None
+    counted = labels.str.extract(r"(?i)^(?:t|time|day|week|month|period|pos|position)[ _.]?(\d+)$")
+    keys = counted.cast(pl.Float64).to_numpy()
+    if np.isnan(keys).any():
+        keys = labels.str.extract(r"(?i)^(?:x|y|yr|fy)?(\d{4})(?:\.0| \[YR\d+\])?$").cast(pl.Float64).to_numpy()
+        if not (are_years(keys) and is_monotone(keys)):
+            found = dates(labels, date_format)
+            if found is None or np.isnan(found).any():
+                return None
+            keys = found
+    return keys if len(np.unique(keys)) == len(keys) else None

@@ -33,4 +33,33 @@ from jaxseg._data.inputs import read_panel
 from jaxseg._data.panel import Panel
 
 __version__ = "0.1.0"
-__all__ = ['LarsResult', 'LassoPath', 'LassoResult', 'LearnedPenalty', 'LeastSquaresResult', 'Noise', 'Panel', 'PenaltySearch', 'Segmentation', 'Summary', 'cusum', 'gram', 'group_fused_lars', 'group_fused_lasso', 'lasso_path', 'learn_penalty', 'least_squares', 'least_squares_path', 'locate_change', 'max_penalty', 'partial_sum_variance', 'penalty_for_changes', 'read_panel', 'segment', 'simulate', 'soft_change_location', 'theory', 'weights']
+__all__ = [
+    "LarsResult",
+    "LassoPath",
+    "LassoResult",
+    "LearnedPenalty",
+    "LeastSquaresResult",
+    "Noise",
+    "Panel",
+    "PenaltySearch",
+    "Segmentation",
+    "Summary",
+    "cusum",
+    "gram",
+    "group_fused_lars",
+    "group_fused_lasso",
+    "lasso_path",
+    "learn_penalty",
+    "least_squares",
+    "least_squares_path",
+    "locate_change",
+    "max_penalty",
+    "partial_sum_variance",
+    "penalty_for_changes",
+    "read_panel",
+    "segment",
+    "simulate",
+    "soft_change_location",
+    "theory",
+    "weights",
+]

@@ -43,7 +43,9 @@ class Effects:
     def changed(self) -> np.ndarray:
         from jaxseg._analysis.auto.panel_tests import discoveries
 
-        return np.array([discoveries(p, self.rate) for p in self.p_values], bool).reshape(self.p_values.shape)
+        return np.array([discoveries(p, self.rate) for p in self.p_values], bool).reshape(
+            self.p_values.shape
+        )
 
 
 def block_means(block: np.ndarray, edges: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -72,10 +74,19 @@ def _fill(effects: Effects, source: Source) -> None:
             for whole, part in zip(effects.scores, found, strict=True):
                 whole[..., columns] = part
     if start != len(effects.aside):
-        raise ValueError("the data has changed since it was segmented: its number of panels differs")
+        raise ValueError(
+            "the data has changed since it was segmented: its number of panels differs"
+        )
 
 
-def measure(source: Source, d: int, edges: np.ndarray, noise: "Variogram | None", rate: float, folder: Path | None) -> Effects:
+def measure(
+    source: Source,
+    d: int,
+    edges: np.ndarray,
+    noise: "Variogram | None",
+    rate: float,
+    folder: Path | None,
+) -> Effects:
     """Go through the panels again. With a `folder`, the large results are mapped from files in it."""
     if not source.repeatable:
         raise ValueError(
@@ -84,12 +95,20 @@ def measure(source: Source, d: int, edges: np.ndarray, noise: "Variogram | None"
         )
     rows = len(edges) - 1
     if folder is None:
-        limits.require_memory(17 * rows * d, "the results for single panels", "pass panel_output=FOLDER")
+        limits.require_memory(
+            17 * rows * d, "the results for single panels", "pass panel_output=FOLDER"
+        )
     with contextlib.ExitStack() as stack:
-        targets = [stack.enter_context(files.atomic(folder / name)) for name in FILES] if folder else []
+        targets = (
+            [stack.enter_context(files.atomic(folder / name)) for name in FILES] if folder else []
+        )
 
         def table(index: int, rows: int, dtype: type = float) -> np.ndarray:
-            return np.lib.format.open_memmap(targets[index], "w+", dtype, (rows, d)) if folder else np.empty((rows, d), dtype)
+            return (
+                np.lib.format.open_memmap(targets[index], "w+", dtype, (rows, d))
+                if folder
+                else np.empty((rows, d), dtype)
+            )
 
         effects = Effects(table(0, rows), np.empty(d, bool), edges, noise, rate)
         effects.scores = table(1, rows - 1), np.empty(d, np.float32), np.empty(d, np.int32)

@@ -13,8 +13,6 @@ from jaxseg._data import files
 if TYPE_CHECKING:
     from jaxseg._analysis.result import Segmentation
 
-FORMATS = (".json", ".seg", ".bed", ".npy", *files.TABLE_FORMATS)
-
 
 def _seg(result: "Segmentation") -> pl.DataFrame:
     """One row for each sample and each segment in which it has a value. 1-based and inclusive."""
@@ -22,14 +20,18 @@ def _seg(result: "Segmentation") -> pl.DataFrame:
     values = result._source.load(2, "writing .seg")
     counts = np.broadcast_to(block_means(values, result._edges)[1], result.means.shape)
     sample, segment = np.nonzero(counts.T)
-    return pl.DataFrame({
-        "ID": pl.Series(tables.distinct_names(result)).str.replace_all(r'[\t\r\n"]', " ").gather(sample),
-        "chrom": names[segment].tolist(),
-        "loc.start": start[segment],
-        "loc.end": end[segment],
-        "num.mark": counts[segment, sample],
-        "seg.mean": result.means[segment, sample],
-    })
+    return pl.DataFrame(
+        {
+            "ID": pl.Series(tables.distinct_names(result))
+            .str.replace_all(r'[\t\r\n"]', " ")
+            .gather(sample),
+            "chrom": names[segment].tolist(),
+            "loc.start": start[segment],
+            "loc.end": end[segment],
+            "num.mark": counts[segment, sample],
+            "seg.mean": result.means[segment, sample],
+        }
+    )
 
 
 def _bed(result: "Segmentation", threshold: float) -> pl.DataFrame:
@@ -41,14 +43,13 @@ def _bed(result: "Segmentation", threshold: float) -> pl.DataFrame:
 
 
 def save(result: "Segmentation", path: files.PathArg, table: str, threshold: float) -> None:
-    target = files.check_output(path, FORMATS, result._source.paths)
+    target = files.check_output(path, files.RESULT_FORMATS, result._source.paths)
     match target.suffix.lower():
         case ".json":
             with files.atomic(target) as temporary:
                 temporary.write_text(json.dumps(result.to_dict()) + "\n")
         case ".npy":
-            with files.atomic(target) as temporary, temporary.open("wb") as file:
-                np.save(file, result.means)
+            files.write_array(result.means, target)
         case ".seg":
             files.write_table(_seg(result), target)
         case ".bed":

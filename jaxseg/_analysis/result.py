@@ -43,14 +43,30 @@ class Segmentation:
         notes: How the input was read, and anything else to know.
     """
 
-    def __init__(self, method: str, estimate: Estimate, source: Source, measure: Callable[[np.ndarray], Effects], confidence: float) -> None:
-        self._estimate, self._source, self._measure, self._confidence = estimate, source, measure, confidence
+    def __init__(
+        self,
+        method: str,
+        estimate: Estimate,
+        source: Source,
+        measure: Callable[[np.ndarray], Effects],
+        confidence: float,
+    ) -> None:
+        self._estimate, self._source, self._measure, self._confidence = (
+            estimate,
+            source,
+            measure,
+            confidence,
+        )
         self.method = method
         self.n_positions, self.n_panels = source.n, estimate.n_panels
-        self.change_points: np.ndarray = np.union1d(estimate.change_points, source.breaks).astype(int)
+        self.change_points: np.ndarray = np.union1d(estimate.change_points, source.breaks).astype(
+            int
+        )
         self.is_boundary: np.ndarray = np.isin(self.change_points, source.breaks)
         self.row_labels: Sequence[Any] = range(source.n) if source.labels is None else source.labels
-        self.panel_names: Sequence[Any] = range(source.d or self.n_panels) if source.names is None else source.names
+        self.panel_names: Sequence[Any] = (
+            range(source.d or self.n_panels) if source.names is None else source.names
+        )
         self.labels: list[Any] = [self.row_labels[u] for u in self.change_points]
         self.p_value: float | None = estimate.p_value
         self.p_values: np.ndarray | None = None
@@ -79,7 +95,9 @@ class Segmentation:
 
     def _tested(self) -> Effects:
         if self.p_value is None:
-            raise ValueError(f'method="{self.method}" has no noise model to test panels with; use method="auto"')
+            raise ValueError(
+                f'method="{self.method}" has no noise model to test panels with; use method="auto"'
+            )
         return self._effects
 
     @functools.cached_property
@@ -100,7 +118,9 @@ class Segmentation:
     @property
     def fitted(self) -> np.ndarray:
         """The segment means at every row: (n, d)."""
-        limits.require_memory(8 * self.n_positions * self.means.shape[1], "the fitted matrix", "use means")
+        limits.require_memory(
+            8 * self.n_positions * self.means.shape[1], "the fitted matrix", "use means"
+        )
         return np.repeat(self.means, np.diff(self._edges), axis=0)
 
     @property
@@ -118,7 +138,12 @@ class Segmentation:
         """The names of the panels that are constant or have fewer than three values."""
         return [self.panel_names[panel] for panel in np.flatnonzero(self._effects.aside)]
 
-    def to_frame(self, table: Literal["changes", "segments", "means", "panels"] = "changes", *, threshold: float = 0.2) -> "pl.DataFrame":
+    def to_frame(
+        self,
+        table: Literal["changes", "segments", "means", "panels"] = "changes",
+        *,
+        threshold: float = 0.2,
+    ) -> "pl.DataFrame":
         """Return a tidy Polars frame.
 
         Args:
@@ -141,7 +166,13 @@ class Segmentation:
 
     __str__ = __repr__ = summary
 
-    def save(self, path: PathArg, table: Literal["changes", "segments", "means", "panels"] = "means", *, threshold: float = 0.2) -> None:
+    def save(
+        self,
+        path: PathArg,
+        table: Literal["changes", "segments", "means", "panels"] = "means",
+        *,
+        threshold: float = 0.2,
+    ) -> None:
         """Write a file atomically, and never over an input.
 
         Args:

@@ -36,11 +36,15 @@ def _method(method: str, n_changes: int | None, given: dict[str, Any]) -> str:
         takers = " or ".join(f'"{name}"' for name, takes in _TAKES.items() if unused[0] in takes)
         raise ValueError(f'method="{method}" does not take {unused[0]}; that is for {takers}')
     if method == "cusum" and n_changes not in (None, 0, 1):
-        raise ValueError(f'method="cusum" finds one change; for {n_changes} use "auto" or "least_squares"')
+        raise ValueError(
+            f'method="cusum" finds one change; for {n_changes} use "auto" or "least_squares"'
+        )
     if method == "lasso" and (n_changes is None) == ("penalty" not in named):
         raise ValueError('method="lasso" needs either n_changes or penalty, and not both')
     if method in ("lars", "least_squares") and n_changes is None:
-        raise ValueError(f'method="{method}" needs n_changes; method="auto" chooses the number itself')
+        raise ValueError(
+            f'method="{method}" needs n_changes; method="auto" chooses the number itself'
+        )
     return method
 
 
@@ -102,11 +106,25 @@ def segment(
         ([30], True)
     """
     count = None if n_changes is None else checks.whole(n_changes, "n_changes", 0)
-    given = {"weights": weights, "penalty": penalty, "solver": solver, "candidates": candidates, "min_size": min_size}
+    given = {
+        "weights": weights,
+        "penalty": penalty,
+        "solver": solver,
+        "candidates": candidates,
+        "min_size": min_size,
+    }
     chosen = _method(method, count, given)
-    alpha, confidence, fdr = _share(alpha, "alpha"), _share(confidence, "confidence"), _share(fdr, "fdr")
+    alpha, confidence, fdr = (
+        _share(alpha, "alpha"),
+        _share(confidence, "confidence"),
+        _share(fdr, "fdr"),
+    )
     if penalty is not None:
-        penalty = float(checks.scalar(penalty, "penalty", lambda x: (x >= 0) & np.isfinite(x), "non-negative and finite"))
+        penalty = float(
+            checks.scalar(
+                penalty, "penalty", lambda x: (x >= 0) & np.isfinite(x), "non-negative and finite"
+            )
+        )
     folder = None if panel_output is None else Path(panel_output)
 
     with jax.enable_x64(True):
@@ -122,18 +140,26 @@ def segment(
         wanted = 1 if chosen == "cusum" and count is None else count
         checks.change_count(wanted or 0, np.diff([0, *source.breaks, source.n]), min_size)
         if chosen == "auto":
-            from jaxseg._analysis.auto import method as auto  # it needs SciPy, which is slow to import
+            from jaxseg._analysis.auto import (
+                method as auto,
+            )  # it needs SciPy, which is slow to import
 
             estimate = auto.run(cohort, count, alpha, min_size, confidence)
         else:
             weights = "standard" if weights is None else weights
-            estimate = textbook.run(cohort, chosen, wanted, weights, penalty, solver or "auto", min_size, candidates)
+            estimate = textbook.run(
+                cohort, chosen, wanted, weights, penalty, solver or "auto", min_size, candidates
+            )
 
     def measure(edges: np.ndarray) -> effects.Effects:
-        return effects.measure(source, source.d or estimate.n_panels, edges, estimate.variogram, fdr, folder)
+        return effects.measure(
+            source, source.d or estimate.n_panels, edges, estimate.variogram, fdr, folder
+        )
 
     result = Segmentation(chosen, estimate, source, measure, confidence)
     # Data in memory may be changed by its owner, so it is not left for later.
-    if folder or (source.repeatable and (source.in_memory or source.n * estimate.n_panels <= _EAGER_VALUES)):
+    if folder or (
+        source.repeatable and (source.in_memory or source.n * estimate.n_panels <= _EAGER_VALUES)
+    ):
         result.means  # noqa: B018
     return result

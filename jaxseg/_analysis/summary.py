@@ -55,7 +55,9 @@ class Summary:
     def __repr__(self) -> str:
         return f"Summary of {self.n_positions} positions x {self.n_panels} panels"
 
-    def update(self, data: Any, *, mesh: Mesh | None = None, progress: bool = True, **options: Any) -> Self:
+    def update(
+        self, data: Any, *, mesh: Mesh | None = None, progress: bool = True, **options: Any
+    ) -> Self:
         """Add panels in place. If anything fails, the summary is as it was.
 
         Args:
@@ -82,29 +84,52 @@ class Summary:
                 f"the new panels have {n} positions and the summary has {self.n_positions}; "
                 "give all panels the same rows, with NaN where one is not observed"
             )
-        for row, (own, new) in enumerate(zip(self._labels or (), other._labels or (), strict=False)):
+        for row, (own, new) in enumerate(
+            zip(self._labels or (), other._labels or (), strict=False)
+        ):
             if own != new:
-                raise ValueError(f"row {row} is {own!r} in one cohort and {new!r} in the other; align their rows")
+                raise ValueError(
+                    f"row {row} is {own!r} in one cohort and {new!r} in the other; align their rows"
+                )
         if self._labels and other._labels and self._breaks != other._breaks:
-            raise ValueError("the cohorts are cut into different chromosomes or arms; read them with the same options")
+            raise ValueError(
+                "the cohorts are cut into different chromosomes or arms; read them with the same options"
+            )
 
     def merge(self, other: "Summary") -> "Summary":
         """Return the summary of both cohorts, and leave each as it is."""
         if not isinstance(other, Summary):
-            raise TypeError(f"merge takes a Summary, not {type(other).__name__}; use update for data")
+            raise TypeError(
+                f"merge takes a Summary, not {type(other).__name__}; use update for data"
+            )
         if other._sums:
             self._require_same_positions(other.n_positions, other)
         both = Summary()
-        both._sums = {name: self._sums.get(name, 0) + other._sums.get(name, 0) for name in self._sums | other._sums}
+        both._sums = {
+            name: self._sums.get(name, 0) + other._sums.get(name, 0)
+            for name in self._sums | other._sums
+        }
         both._labels, both._breaks = self._labels or other._labels, self._breaks or other._breaks
         both._inputs = self._inputs + other._inputs
         return both
 
     def save(self, path: files.PathArg) -> None:
         """Write a versioned .npz file, atomically and without pickle."""
-        header = {"format": FORMAT, "version": VERSION, "positions": self.n_positions, "labels": self._labels, "breaks": self._breaks}
-        arrays: dict[str, Any] = {"header": np.frombuffer(json.dumps(header).encode(), np.uint8), **self._sums}
-        with files.atomic(files.check_output(path, (), self._inputs)) as temporary, temporary.open("wb") as file:
+        header = {
+            "format": FORMAT,
+            "version": VERSION,
+            "positions": self.n_positions,
+            "labels": self._labels,
+            "breaks": self._breaks,
+        }
+        arrays: dict[str, Any] = {
+            "header": np.frombuffer(json.dumps(header).encode(), np.uint8),
+            **self._sums,
+        }
+        with (
+            files.atomic(files.check_output(path, (), self._inputs)) as temporary,
+            temporary.open("wb") as file,
+        ):
             np.savez(file, **arrays)
 
     @classmethod
@@ -120,8 +145,12 @@ class Summary:
                     summary._restore(header, stored)
                     return summary
         except (zipfile.BadZipFile, zlib.error, EOFError, KeyError, TypeError, ValueError) as error:
-            raise ValueError(f"{path} is not a jaxseg summary, or is truncated or damaged ({error}); save it again") from error
-        raise ValueError(f"{path} has format version {header['version']}, and this release reads {VERSION}; upgrade jaxseg")
+            raise ValueError(
+                f"{path} is not a jaxseg summary, or is truncated or damaged ({error}); save it again"
+            ) from error
+        raise ValueError(
+            f"{path} has format version {header['version']}, and this release reads {VERSION}; upgrade jaxseg"
+        )
 
     def _restore(self, header: dict[str, Any], stored: Any) -> None:
         n = checks.whole(header["positions"], "positions", 0, limits.MAX_GRAM_ROWS)

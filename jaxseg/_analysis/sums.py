@@ -36,13 +36,17 @@ def empty(n: int, wanted: Collection[Statistic]) -> Sums:
         "distances": {"distances": (n, n), "pairs": (n, n), "usable": ()},
     }
     counts = {"count": np.zeros(()), "gaps": np.zeros(())}
-    return counts | {name: np.zeros(shape) for kind in wanted for name, shape in shapes[kind].items()}
+    return counts | {
+        name: np.zeros(shape) for kind in wanted for name, shape in shapes[kind].items()
+    }
 
 
 def _local(source: Source, wanted: Collection[Statistic], mesh: Mesh | None) -> Sums:
     n, devices = source.n, 1 if mesh is None else mesh.size
     if set(wanted) != {"cusum"}:
-        limits.require_gram(n, GRAM_COPIES, 'use method="cusum", or segment stretches of rows apart')
+        limits.require_gram(
+            n, GRAM_COPIES, 'use method="cusum", or segment stretches of rows apart'
+        )
     width = devices * blocks.block_width(n, -(-(source.d or 2**40) // devices), source.dtype)
     count = first = 0
 
@@ -54,9 +58,13 @@ def _local(source: Source, wanted: Collection[Statistic], mesh: Mesh | None) -> 
 
     def kernel(block: np.ndarray) -> dict[str, Any]:
         if np.isfinite([block.max(), block.min()]).all():
-            return {k: v for kind in wanted for k, v in sharding.run(KERNELS[kind], block, mesh).items()}
+            return {
+                k: v for kind in wanted for k, v in sharding.run(KERNELS[kind], block, mesh).items()
+            }
         checks.require_finite(block, allow_nan="distances" in wanted, first_column=first)
-        return sharding.run(standardize.pair_distances, block, mesh) | {"gaps": np.isnan(block).sum()}
+        return sharding.run(standardize.pair_distances, block, mesh) | {
+            "gaps": np.isnan(block).sum()
+        }
 
     found = blocks.sum_blocks(kernel, blocks.staged(counted(), width))
     if not all(np.isfinite(x).all() for x in found.values()):
@@ -77,4 +85,6 @@ def accumulate(source: Source, wanted: Collection[Statistic], mesh: Mesh | None)
     """Return the wanted statistics in float64, added over all panels of all processes."""
     local = sharding.local_devices(mesh)
     sums = sharding.agreed(lambda: _local(source, wanted, local), mesh, lambda _: source.n)
-    return sharding.add_processes(sums, mesh) if mesh is not None and mesh.is_multi_process else sums
+    return (
+        sharding.add_processes(sums, mesh) if mesh is not None and mesh.is_multi_process else sums
+    )

@@ -26,11 +26,18 @@ def _labels(result: "Segmentation", rows: Any) -> pl.Series:
 
 
 def changes(result: "Segmentation") -> pl.DataFrame:
-    columns: dict[str, Any] = {"change_point": result.change_points, "label": _labels(result, result.change_points)}
+    columns: dict[str, Any] = {
+        "change_point": result.change_points,
+        "label": _labels(result, result.change_points),
+    }
     if result.is_boundary.any():
         columns["is_boundary"] = result.is_boundary
     if (sets := result.confidence_sets) is not None:
-        columns |= {"earliest": np.array([x[0] for x in sets], int), "latest": np.array([x[-1] for x in sets], int), "p_value": result.p_values}
+        columns |= {
+            "earliest": np.array([x[0] for x in sets], int),
+            "latest": np.array([x[-1] for x in sets], int),
+            "p_value": result.p_values,
+        }
         if result._has_effects:
             columns["n_changed"] = result.changed.sum(axis=1)
     return pl.DataFrame(columns, nan_to_null=True)
@@ -44,7 +51,9 @@ def coordinates(result: "Segmentation") -> tuple[np.ndarray, np.ndarray, np.ndar
     """
     genome, edges = result._source.genome, result._edges
     if genome is None:
-        raise ValueError("genomic output needs a table with a chromosome column; write .csv or .json instead")
+        raise ValueError(
+            "genomic output needs a table with a chromosome column; write .csv or .json instead"
+        )
     names, first = genome.chromosome[edges[:-1]], edges[:-1]
     opens = np.append(True, names[1:] != names[:-1])
     if genome.start is None or genome.end is None:
@@ -62,17 +71,31 @@ def shares(result: "Segmentation", threshold: float) -> tuple[np.ndarray, np.nda
     checks.scalar(threshold, "threshold", lambda x: x >= 0, "non-negative")
     observed = np.sum(~np.isnan(result.means), axis=1)
     observed = np.where(observed, observed, np.nan)
-    return np.sum(result.means > threshold, axis=1) / observed, np.sum(result.means < -threshold, axis=1) / observed
+    return np.sum(result.means > threshold, axis=1) / observed, np.sum(
+        result.means < -threshold, axis=1
+    ) / observed
 
 
 def segments(result: "Segmentation", threshold: float) -> pl.DataFrame:
     edges = result._edges
     columns: dict[str, Any]
     if result._source.genome is None:
-        columns = {"start": edges[:-1], "stop": edges[1:], "first": _labels(result, edges[:-1]), "last": _labels(result, edges[1:] - 1)}
+        columns = {
+            "start": edges[:-1],
+            "stop": edges[1:],
+            "first": _labels(result, edges[:-1]),
+            "last": _labels(result, edges[1:] - 1),
+        }
     else:
         (names, start, end), (gained, lost) = coordinates(result), shares(result, threshold)
-        columns = {"chromosome": names.tolist(), "start": start, "end": end, "n_probes": np.diff(edges), "gained": gained, "lost": lost}
+        columns = {
+            "chromosome": names.tolist(),
+            "start": start,
+            "end": end,
+            "n_probes": np.diff(edges),
+            "gained": gained,
+            "lost": lost,
+        }
     return pl.DataFrame(columns, nan_to_null=True)
 
 
@@ -89,7 +112,9 @@ def distinct_names(result: "Segmentation", taken: Sequence[str] = ()) -> list[st
 
 def means(result: "Segmentation", threshold: float) -> pl.DataFrame:
     frame = segments(result, threshold)
-    values = pl.DataFrame(result.means, distinct_names(result, frame.columns), orient="row", nan_to_null=True)
+    values = pl.DataFrame(
+        result.means, distinct_names(result, frame.columns), orient="row", nan_to_null=True
+    )
     return frame.hstack(values)
 
 

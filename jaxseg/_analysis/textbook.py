@@ -34,7 +34,9 @@ def _weights_between(weights: schemes.Weights, edges: np.ndarray) -> np.ndarray:
     n = edges[-1]
     if isinstance(weights, str) and weights not in schemes.FIXED:
         checks.choice(weights, "weights", schemes.NAMES)
-        raise ValueError(f'{weights} weights are for one series; use method="auto", or chromosomes=False')
+        raise ValueError(
+            f'{weights} weights are for one series; use method="auto", or chromosomes=False'
+        )
     if not isinstance(weights, str) or weights == "simple":
         return np.asarray(schemes.fixed(weights, n, float))
     lengths = np.diff(edges)
@@ -46,7 +48,13 @@ def _problem(cohort: Cohort, method: str, weights: schemes.Weights) -> _Problem:
     source = cohort.source
     n, edges = source.n, np.union1d([0, source.n], source.breaks).astype(int)
     estimated = isinstance(weights, str) and weights not in schemes.FIXED
-    if cohort.is_wide and cohort.summed is None and method == "cusum" and not estimated and len(edges) == 2:
+    if (
+        cohort.is_wide
+        and cohort.summed is None
+        and method == "cusum"
+        and not estimated
+        and len(edges) == 2
+    ):
         w, sums = np.asarray(schemes.fixed(weights, n, float)), cohort.sums(["cusum"])
         return _Problem(None, sums["energy"], w, False, int(sums["count"]))
     data: schemes.Data
@@ -55,11 +63,15 @@ def _problem(cohort: Cohort, method: str, weights: schemes.Weights) -> _Problem:
         data = Moments(*(jnp.asarray(sums[name]) for name in ("gram", "row_sums", "count")))
         x, count = np.asarray(jax.jit(stand_in)(data.gram)), int(sums["count"])
     else:
-        data = x = source.load(3 if method == "cusum" else 12, f'method="{method}"').astype(np.float64)
+        data = x = source.load(3 if method == "cusum" else 12, f'method="{method}"').astype(
+            np.float64
+        )
         checks.require_finite(x)
         count = x.shape[1]
     if len(edges) > 2:
-        x = np.concatenate([(part := x[a:b] - x[a]) - part.mean(axis=0) for a, b in itertools.pairwise(edges)])
+        x = np.concatenate(
+            [(part := x[a:b] - x[a]) - part.mean(axis=0) for a, b in itertools.pairwise(edges)]
+        )
         w, fell_back = _weights_between(weights, edges), False
     else:
         found = schemes.estimate(weights, data)
@@ -70,7 +82,9 @@ def _problem(cohort: Cohort, method: str, weights: schemes.Weights) -> _Problem:
     return _Problem(jnp.asarray(x), energy, w, fell_back, count)
 
 
-def _lasso(x: jax.Array, unit: jax.Array, count: int | None, penalty: float | None, solver: str) -> tuple[np.ndarray, float, list[str]]:
+def _lasso(
+    x: jax.Array, unit: jax.Array, count: int | None, penalty: float | None, solver: str
+) -> tuple[np.ndarray, float, list[str]]:
     settings = lasso.options(x.shape, solver)
     if penalty is None:
         result: Any = lasso.search(x, unit, count or 0, settings)
@@ -81,7 +95,9 @@ def _lasso(x: jax.Array, unit: jax.Array, count: int | None, penalty: float | No
         raise ValueError(f"the LASSO failed: {result.message}")
     points = np.flatnonzero(result.is_change & (unit > 0)) + 1
     missed = count is not None and len(points) != count
-    notes = [f"no penalty was found that gives exactly {count} changes; the closest gives {len(points)}"]
+    notes = [
+        f"no penalty was found that gives exactly {count} changes; the closest gives {len(points)}"
+    ]
     return points, penalty, notes * missed
 
 
@@ -98,28 +114,40 @@ def run(
     problem, breaks, n = _problem(cohort, method, weights), cohort.source.breaks, cohort.source.n
     t, is_break = problem.weights**2 * problem.energy, np.isin(np.arange(1, n), breaks)
     x, unit = problem.x, np.where(is_break, 0, 1 / problem.weights)
-    notes = ["the estimated variances were not all positive, so standard weights were used"] * problem.fell_back
+    notes = [
+        "the estimated variances were not all positive, so standard weights were used"
+    ] * problem.fell_back
     if not t.any() or count == 0:
         points = np.zeros(0, int)
         notes += ["the data are constant, so there is no change"] * (not t.any())
     elif method == "cusum" or x is None:
         edges, u = np.union1d([0, n], breaks), np.arange(1, n)
         after = np.searchsorted(edges, u)
-        points = np.array([peak(t * (np.minimum(u - edges[after - 1], edges[after] - u) >= min_size))])
+        points = np.array(
+            [peak(t * (np.minimum(u - edges[after - 1], edges[after] - u) >= min_size))]
+        )
     elif method == "lasso":
         points, penalty, more = _lasso(x, jnp.asarray(unit), count, penalty, solver)
         notes += more
     elif method == "lars":
-        points = np.asarray(several.lars(x, jnp.asarray(problem.weights), is_break, count or 0).change_points)
-        notes += ["the fit is exact with fewer changes than were asked for"] * bool((points < 0).any())
+        points = np.asarray(
+            several.lars(x, jnp.asarray(problem.weights), is_break, count or 0).change_points
+        )
+        notes += ["the fit is exact with fewer changes than were asked for"] * bool(
+            (points < 0).any()
+        )
     else:
-        found = several.partitions(x, (count or 0) + len(breaks), min_size, candidates, is_break, False)
+        found = several.partitions(
+            x, (count or 0) + len(breaks), min_size, candidates, is_break, False
+        )
         several.require_feasible(found.cost[0], count or 0)
         points = np.setdiff1d(found.change_points[0], breaks)
 
     def lasso_path() -> tuple[np.ndarray, np.ndarray]:
         largest = np.sqrt(t.max())
-        penalties = np.geomspace(largest, min(max(penalty or 0, largest / 100), largest / 2) / 2, _PATH_STEPS)
+        penalties = np.geomspace(
+            largest, min(max(penalty or 0, largest / 100), largest / 2) / 2, _PATH_STEPS
+        )
         with jax.enable_x64(True):
             z = path(x, penalties[:, None] * unit, lasso.options((n,), solver)).z
             return penalties, (np.asarray(z) > 0) & ~is_break

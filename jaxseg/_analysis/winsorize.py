@@ -15,7 +15,13 @@ def winsorized(block: np.ndarray, limit: float, breaks: np.ndarray) -> np.ndarra
         rows = np.flatnonzero(np.isfinite(panel))
         if len(rows):
             pieces = np.split(panel[rows], np.searchsorted(rows, breaks))
-            middle = np.concatenate([median_filter(x, min(_WINDOW, len(x) | 1), mode="mirror") for x in pieces if len(x)])
+            middle = np.concatenate(
+                [
+                    median_filter(x, min(_WINDOW, len(x) | 1), mode="mirror")
+                    for x in pieces
+                    if len(x)
+                ]
+            )
             reach = limit * _MAD_TO_DEVIATION * np.median(np.abs(panel[rows] - middle))
             panel[rows] = np.clip(panel[rows], middle - reach, middle + reach)
     return result

@@ -115,7 +115,9 @@ def options(
         )
     if tolerance is not None:
         tolerance = float(checks.scalar(tolerance, "tolerance", checks.is_positive, "positive"))
-    return Options(solver, max_changes, tolerance, checks.whole(max_iterations, "max_iterations", 1))
+    return Options(
+        solver, max_changes, tolerance, checks.whole(max_iterations, "max_iterations", 1)
+    )
 
 
 def load(y: ArrayLike, weights: schemes.Weights) -> tuple[Any, Array, Any, Array]:
@@ -123,7 +125,9 @@ def load(y: ArrayLike, weights: schemes.Weights) -> tuple[Any, Array, Any, Array
     data = checks.panel(y)
     size = data.size * float_type(data.dtype).itemsize * (3 if is_wide(data.shape) else 12)
     limits.require_memory(
-        size, f"solving on {data.shape[0]} x {data.shape[1]} data", "use jaxseg.segment, or split the rows"
+        size,
+        f"solving on {data.shape[0]} x {data.shape[1]} data",
+        "use jaxseg.segment, or split the rows",
     )
     return data, *to_device(data), schemes.resolve(weights, data)
 
@@ -185,7 +189,9 @@ def group_fused_lasso(
         ([0.5, 0.5, 2.5, 2.5], [False, True, False])
     """
     data, x, levels, w = load(y, weights)
-    strength = jnp.asarray(checks.scalar(penalty, "penalty", _not_negative, "non-negative"), x.dtype)
+    strength = jnp.asarray(
+        checks.scalar(penalty, "penalty", _not_negative, "non-negative"), x.dtype
+    )
     start = np.zeros(w.shape, w.dtype) if warm_start is None else warm_start.multipliers
     if start.shape != w.shape:
         raise ValueError(f"warm_start is for {start.shape[-1] + 1} rows, and the data has {len(x)}")
@@ -230,7 +236,9 @@ def lasso_path(
     data, x, _, w = load(y, weights)
     if penalties is None:
         penalties = max_penalty(x, w) * jnp.geomspace(1, 0.05, 50, dtype=x.dtype)
-    grid = jnp.asarray(checks.values(penalties, "penalties", _not_negative, "non-negative"), x.dtype)
+    grid = jnp.asarray(
+        checks.values(penalties, "penalties", _not_negative, "non-negative"), x.dtype
+    )
     if grid.ndim != 1:
         raise ValueError(f"penalties must be a vector, got shape {grid.shape}")
     solution = path.path(x, _radii(grid, w), options(x.shape, solver, max_changes))

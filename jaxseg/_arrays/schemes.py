@@ -47,7 +47,7 @@ def _invert(variance: Float[Array, " n-1"], data: autocovariance.Data) -> Estima
     plain = bridge_variance(len(variance) + 1, variance.dtype)
     fell_back = ~jnp.all((variance > 0) & jnp.isfinite(variance))
     w = 1 / jnp.sqrt(jnp.where(fell_back, plain, variance))
-    finite = jnp.all(jnp.isfinite(data.gram if isinstance(data, Moments) else data))
+    finite = jnp.all(jnp.isfinite(data.row_sums if isinstance(data, Moments) else data))
     return jnp.where(finite, w, jnp.nan), fell_back
 
 
@@ -140,12 +140,12 @@ _ESTIMATORS: dict[str, Any] = {
 NAMES = (*FIXED, *_ESTIMATORS)
 
 
-def vector(weights: ArrayLike, n: int, dtype: Any) -> Float[Array, " n-1"]:
+def vector(weights: ArrayLike, n: int, dtype: Any, name: str = "weights") -> Float[Array, " n-1"]:
     """Return given weights. Under a trace, any that is not positive makes them all NaN."""
-    w = checks.values(weights, "weights", checks.is_positive, "positive and finite")
+    w = checks.values(weights, name, checks.is_positive, "positive and finite")
     if w.shape != (n - 1,):
         raise ValueError(
-            f"weights must have length n-1 = {n - 1}, one for each gap between rows, "
+            f"{name} must have length n-1 = {n - 1}, one for each gap between rows, "
             f"got shape {w.shape}"
         )
     on_device = jnp.asarray(w, dtype)

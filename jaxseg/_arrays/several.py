@@ -84,13 +84,17 @@ def partitions(
     if candidates is None:
         candidates = np.arange(1, n)
     rule = f"whole numbers between 1 and n-1 = {n - 1}"
-    points = checks.values(candidates, "candidates", lambda u: (u >= 1) & (u < n) & (u % 1 == 0), rule)
+    points = checks.values(
+        candidates, "candidates", lambda u: (u >= 1) & (u < n) & (u % 1 == 0), rule
+    )
     if points.ndim != 1:
         raise ValueError(f"candidates must be a vector, got shape {points.shape}")
     if breaks.any():
         points = np.union1d(points, np.flatnonzero(breaks) + 1)
     alternative = 'pass candidates (from group_fused_lars, say), or use segment(method="auto")'
-    if (steps := len(points) ** 2 / 2 * (count + 8 + _effective_panels(x) / 4)) > MAX_PARTITION_STEPS:
+    if (
+        steps := len(points) ** 2 / 2 * (count + 8 + _effective_panels(x) / 4)
+    ) > MAX_PARTITION_STEPS:
         raise ValueError(
             f"exact least squares over {len(points)} positions would take about {steps:.1g} steps, "
             f"past the limit of {MAX_PARTITION_STEPS:.0g}; {alternative}"

@@ -31,7 +31,9 @@ def cusum(y: ArrayLike, weights: schemes.Weights = "standard") -> Float[Array, "
     """
     data = schemes.as_data(y)
     w = schemes.resolve(weights, data)
-    energy = leading_sums(data.gram) if isinstance(data, Moments) else over_panels(cusum_energy, data)
+    energy = (
+        leading_sums(data.gram) if isinstance(data, Moments) else over_panels(cusum_energy, data)
+    )
     t = w * w * energy
     checks.explain_failure(data, t)
     return t
@@ -75,7 +77,9 @@ def soft_change_location(
         3.0
     """
     t = cusum(y, weights)
-    heat = jnp.asarray(checks.scalar(temperature, "temperature", checks.is_positive, "positive"), t.dtype)
+    heat = jnp.asarray(
+        checks.scalar(temperature, "temperature", checks.is_positive, "positive"), t.dtype
+    )
     flat = jnp.max(t) == 0
     share = jax.nn.softmax(t / jnp.where(flat, 1, jnp.max(t)) / heat)
     location = jnp.sum(share * jnp.arange(1, len(t) + 1, dtype=t.dtype))

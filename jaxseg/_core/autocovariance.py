@@ -8,7 +8,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from jaxseg._core.cusum import centre, cusum_energy
-from jaxseg._core.forms import squared_norms
+from jaxseg._core.forms import running, squared_norms
 from jaxseg._core.gram import Moments
 from jaxseg._core.quadratic import double_centre, lag_means, leading_sums
 
@@ -16,18 +16,13 @@ Data = Array | Moments
 _FOLDS = 10
 
 
-def _across_panels(moments: Moments) -> Float[Array, "n n"]:
-    outer = moments.row_sums[:, None] * moments.row_sums[None, :]
-    return (moments.gram - outer / moments.count) / (moments.count - 1)
-
-
 @jax.jit
 def natural_forms(data: Data) -> Float[Array, " n-1"]:
     """Return V^2 for the sample covariance across panels, which is never formed from an array."""
     n = data.shape[0]
     if isinstance(data, Moments):
-        covariance = _across_panels(data)
-        forms, trace = leading_sums(covariance), jnp.trace(covariance)
+        forms = leading_sums(data.gram) - running(jnp.add, data.row_sums)[:-1] ** 2 / data.count
+        trace = jnp.trace(data.gram) - jnp.sum(data.row_sums**2) / data.count
     else:
         x = centre(centre(data).T).T
         forms, trace = cusum_energy(x), jnp.sum(x * x)
@@ -50,7 +45,9 @@ def training_autocovariance(
 ) -> Float[Array, " bandwidth+1"]:
     """Return the paper's xi_r for r = 0, ..., bandwidth."""
     if isinstance(data, Moments):
-        return lag_means(double_centre(_across_panels(data)[start:stop, start:stop]), bandwidth + 1)
+        sums = data.row_sums[start:stop]
+        scatter = data.gram[start:stop, start:stop] - sums[:, None] * sums[None, :] / data.count
+        return lag_means(double_centre(scatter), bandwidth + 1) / (data.count - 1)
     x = _training_rows(data, start, stop, center)
 
     def at(lag: Array) -> Array:

@@ -70,12 +70,16 @@ def staged(blocks: Iterable[np.ndarray], width: int) -> Iterator[np.ndarray]:
             buffers[key] = _aligned_empty((len(block), width), dtype)
         buffer, used = buffers[key], block.shape[1]
         with np.errstate(over="ignore"):
-            buffer[:, :used] = block - _levels(block) if _loses_digits(block.dtype, dtype) else block
+            buffer[:, :used] = (
+                block - _levels(block) if _loses_digits(block.dtype, dtype) else block
+            )
         buffer[:, used:] = 0
         yield buffer
 
 
-def sum_blocks(kernel: Callable[[np.ndarray], dict[str, Any]], buffers: Iterable[np.ndarray]) -> dict[str, Any]:
+def sum_blocks(
+    kernel: Callable[[np.ndarray], dict[str, Any]], buffers: Iterable[np.ndarray]
+) -> dict[str, Any]:
     """Add up the named results of `kernel(buffer)` in float64.
 
     JAX returns before a kernel has run, so the next block is read and staged while this one
@@ -104,5 +108,7 @@ def over_panels(kernel: Callable[[Array], Array], y: AnyArray) -> Array:
     if isinstance(y, jax.Array) or not wide or is_traced(jnp.zeros(()) + 0):
         return kernel(to_device(y)[0])
     width = block_width(*y.shape, y.dtype)
-    total = sum_blocks(lambda x: {"sum": kernel(jax.device_put(x))}, staged(columns(y, width), width))
+    total = sum_blocks(
+        lambda x: {"sum": kernel(jax.device_put(x))}, staged(columns(y, width), width)
+    )
     return jnp.asarray(total["sum"], float_type(y.dtype))

@@ -63,7 +63,7 @@ def first_argmax(x: Float[Array, " m"]) -> Int[Array, ""]:
 
 
 def running(combine: Callable[[Array, Array], Array], x: Array, reverse: bool = False) -> Array:
-    """Accumulate a vector of non-negative numbers with `jnp.add` or `jnp.maximum`.
+    """Accumulate a vector with `jnp.add`, or a non-negative one with `jnp.maximum`.
 
     On a CPU a loop is one kernel, where XLA's own cumulative sum compiles to a dozen.
     """

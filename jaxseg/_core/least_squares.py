@@ -86,7 +86,9 @@ def _trace_back(table: Array, points: _Points, last: int, count: Array, min_size
 def _residual(y: Float[Array, "n d"], change_points: Int[Array, " k"]) -> Float[Array, ""]:
     """Sum the squares about the segment means: total less gain would cancel, and not differentiate."""
     n, slots = len(y), len(change_points) + 1
-    starts = jnp.zeros(n, int).at[jnp.where(change_points < 0, n, change_points)].set(1, mode="drop")
+    starts = (
+        jnp.zeros(n, int).at[jnp.where(change_points < 0, n, change_points)].set(1, mode="drop")
+    )
     label = jnp.cumsum(starts)
     total = functools.partial(jax.ops.segment_sum, segment_ids=label, num_segments=slots)
     means = total(y) / jnp.maximum(total(jnp.ones(n, y.dtype)), 1)[:, None]

@@ -72,7 +72,9 @@ def _with_gaps(y: Float[Array, "n d"]) -> tuple[Float[Array, "n d"], Bool[Array,
 
 
 @functools.partial(jax.jit, static_argnames="gaps")
-def standardize(y: Float[Array, "n d"], gaps: bool) -> tuple[Float[Array, "n d"], Bool[Array, " d"]]:
+def standardize(
+    y: Float[Array, "n d"], gaps: bool
+) -> tuple[Float[Array, "n d"], Bool[Array, " d"]]:
     """Return the standardized panels, and which are usable: not constant, and seen three times."""
     return _with_gaps(y) if gaps else _complete(y)
 

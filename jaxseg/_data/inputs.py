@@ -25,9 +25,13 @@ def paths_in(data: Any) -> list[Path]:
         return []
     paths: list[Path] = []
     for path in (Path(item).expanduser() for item in items):
-        found = [path] if path.exists() or str(path) == "-" else sorted(map(Path, glob.glob(str(path))))
+        found = (
+            [path] if path.exists() or str(path) == "-" else sorted(map(Path, glob.glob(str(path))))
+        )
         if not found:
-            raise FileNotFoundError(f"no such file: {str(path)[:200]!r}; data must be numbers, a table or the path of one")
+            raise FileNotFoundError(
+                f"no such file: {str(path)[:200]!r}; data must be numbers, a table or the path of one"
+            )
         paths += sorted(path.glob("*.cnr*")) or found
     return paths
 
@@ -38,24 +42,42 @@ def _from_panel(panel: Panel) -> sources.Source:
         if given is not None and len(given) != size:
             raise ValueError(f"the panel has {len(given)} {kind} for {size} of its rows or columns")
     breaks = source.breaks if panel.genome is None else panel.genome.breaks
-    return dataclasses.replace(source, labels=panel.labels, names=panel.names, genome=panel.genome, breaks=breaks, notes=panel.notes)
+    return dataclasses.replace(
+        source,
+        labels=panel.labels,
+        names=panel.names,
+        genome=panel.genome,
+        breaks=breaks,
+        notes=panel.notes,
+    )
 
 
 def _from_paths(paths: list[Path], options: ReadOptions) -> sources.Source:
     name = None if options.sheet is None else str(options.sheet)
-    source = sources.from_store(paths[0], options.layout == "columns", name) if len(paths) == 1 else None
+    source = (
+        sources.from_store(paths[0], options.layout == "columns", name) if len(paths) == 1 else None
+    )
     if source is None:
         from jaxseg._data.tables.read import read_files
 
         if folders := [path for path in paths if path.is_dir()]:
-            raise ValueError(f"{folders[0]} is a folder with no Zarr store or .cnr files; name a file")
+            raise ValueError(
+                f"{folders[0]} is a folder with no Zarr store or .cnr files; name a file"
+            )
         source = _from_panel(read_files(paths, options))
     return dataclasses.replace(source, paths=tuple(paths))
 
 
 def _open(data: Any, given: Mapping[str, Any]) -> sources.Source:
     options = ReadOptions.of(given)
-    library = next((name for kind in type(data).__mro__ if (name := kind.__module__.split(".")[0]) in _LIBRARIES), None)
+    library = next(
+        (
+            name
+            for kind in type(data).__mro__
+            if (name := kind.__module__.split(".")[0]) in _LIBRARIES
+        ),
+        None,
+    )
     if paths := paths_in(data):
         return _from_paths(paths, options)
     if library:
@@ -63,22 +85,31 @@ def _open(data: Any, given: Mapping[str, Any]) -> sources.Source:
 
         return _from_panel(read_object(data, library, options))
     if unused := sorted(set(given) - (set() if isinstance(data, Panel) else {"layout"})):
-        raise TypeError(f"{unused[0]} is an option for tables, and has no meaning for {type(data).__name__}")
+        raise TypeError(
+            f"{unused[0]} is an option for tables, and has no meaning for {type(data).__name__}"
+        )
     if isinstance(data, Panel):
         return _from_panel(data)
     if isinstance(data, jax.core.Tracer):
-        raise TypeError("segment runs on the host; under jit, vmap or grad use locate_change or the solvers")
+        raise TypeError(
+            "segment runs on the host; under jit, vmap or grad use locate_change or the solvers"
+        )
     transposed = options.layout == "columns"
     if isinstance(data, jax.Array) and not data.is_fully_addressable:
         raise ValueError("this array spans processes; pass each process its own panels, with mesh=")
     if isinstance(data, np.memmap):
         source = sources.from_array(data, transposed)
         return dataclasses.replace(source, paths=(Path(data.filename),) if data.filename else ())
-    if hasattr(data, "shape") and isinstance(getattr(data, "dtype", None), np.dtype) and not isinstance(data, np.ndarray | np.generic):
+    if (
+        hasattr(data, "shape")
+        and isinstance(getattr(data, "dtype", None), np.dtype)
+        and not isinstance(data, np.ndarray | np.generic)
+    ):
         return sources.from_array(data.toarray() if hasattr(data, "toarray") else data, transposed)
     listed = isinstance(data, list | tuple | range)
     if (listed and len(data) and len(getattr(data[0], "shape", ())) == 2) or (
-        isinstance(data, Iterable) and not (listed or isinstance(data, Mapping | bytes) or hasattr(data, "__array__"))
+        isinstance(data, Iterable)
+        and not (listed or isinstance(data, Mapping | bytes) or hasattr(data, "__array__"))
     ):
         return sources.from_stream(data, transposed)
     return sources.from_array(checks.numbers(data, "the data"), transposed)
@@ -115,4 +146,6 @@ def read_panel(data: Any, **options: Any) -> Panel:
             columns, or UCSC's cytoBand file. A column named "arm" does the same.
     """
     source = open_source(data, options)
-    return Panel(source.load(2, "read_panel"), source.labels, source.names, source.genome, source.notes)
+    return Panel(
+        source.load(2, "read_panel"), source.labels, source.names, source.genome, source.notes
+    )

@@ -36,7 +36,9 @@ class Panel:
     notes: tuple[str, ...] = ()
 
     def __repr__(self) -> str:
-        return "; ".join(("Panel: {} positions x {} panels".format(*self.values.shape), *self.notes))
+        return "; ".join(
+            ("Panel: {} positions x {} panels".format(*self.values.shape), *self.notes)
+        )
 
 
 def listing(items: Sequence[Any], most: int = 6) -> str:

@@ -18,7 +18,9 @@ def local_devices(mesh: Mesh | None) -> Mesh | None:
     if mesh is None:
         return None
     if not isinstance(mesh, Mesh):
-        raise TypeError("mesh must be a jax.sharding.Mesh, such as jax.make_mesh((jax.device_count(),), ('panels',))")
+        raise TypeError(
+            "mesh must be a jax.sharding.Mesh, such as jax.make_mesh((jax.device_count(),), ('panels',))"
+        )
     return Mesh(np.array(mesh.local_devices), (_AXIS,))
 
 
@@ -30,7 +32,9 @@ def spread(kernel: Kernel, mesh: Mesh) -> Any:
         return jax.lax.psum(kernel(block), _AXIS)
 
     columns = PartitionSpec(None, _AXIS)
-    mapped = jax.shard_map(summed, mesh=mesh, in_specs=columns, out_specs=PartitionSpec(), check_vma=False)
+    mapped = jax.shard_map(
+        summed, mesh=mesh, in_specs=columns, out_specs=PartitionSpec(), check_vma=False
+    )
     return jax.jit(mapped, in_shardings=NamedSharding(mesh, columns))
 
 
@@ -42,16 +46,28 @@ def add_processes(tree: Any, mesh: Mesh) -> Any:
     """Add equal-shaped host arrays over the processes of a mesh, by one all-reduce each."""
     one_each = list({device.process_index: device for device in mesh.devices.flat}.values())
     processes = Mesh(np.array(one_each), (_AXIS,))
-    rows, whole = (NamedSharding(processes, spec) for spec in (PartitionSpec(_AXIS), PartitionSpec()))
-    stacked = jax.tree.map(lambda x: jax.make_array_from_process_local_data(rows, np.asarray(x)[None]), tree)
+    rows, whole = (
+        NamedSharding(processes, spec) for spec in (PartitionSpec(_AXIS), PartitionSpec())
+    )
+    stacked = jax.tree.map(
+        lambda x: jax.make_array_from_process_local_data(rows, np.asarray(x)[None]), tree
+    )
     try:
-        total = jax.jit(lambda t: jax.tree.map(lambda x: x.sum(axis=0), t), out_shardings=whole)(stacked)
-        return jax.tree.map(lambda x: np.asarray(jax.block_until_ready(x).addressable_data(0)), total)
+        total = jax.jit(lambda t: jax.tree.map(lambda x: x.sum(axis=0), t), out_shardings=whole)(
+            stacked
+        )
+        return jax.tree.map(
+            lambda x: np.asarray(jax.block_until_ready(x).addressable_data(0)), total
+        )
     except (RuntimeError, ValueError) as error:
-        raise ConnectionError(f"another process of the job was lost; see its log, then start all again ({error})") from error
+        raise ConnectionError(
+            f"another process of the job was lost; see its log, then start all again ({error})"
+        ) from error
 
 
-def agreed(work: Callable[[], _T], mesh: Mesh | None, size: Callable[[_T], int] = lambda _: 0) -> _T:
+def agreed(
+    work: Callable[[], _T], mesh: Mesh | None, size: Callable[[_T], int] = lambda _: 0
+) -> _T:
     """Run `work` here, and make its failure in any process an error in all, so that none waits.
 
     The `size` of its result must be the same everywhere.
@@ -68,5 +84,7 @@ def agreed(work: Callable[[], _T], mesh: Mesh | None, size: Callable[[_T], int] 
     if (sizes < 0).any():
         raise ValueError(f"process {np.argmax(sizes < 0)} could not read its panels; see its log")
     if len(set(sizes[sizes > 0])) > 1:
-        raise ValueError(f"the processes' data differ in their numbers of positions: {sizes.tolist()}")
+        raise ValueError(
+            f"the processes' data differ in their numbers of positions: {sizes.tolist()}"
+        )
     return result

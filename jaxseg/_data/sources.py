@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 
 from jaxseg._core import blocks, checks, limits
-from jaxseg._data import progress
 from jaxseg._data.panel import Genome
+from jaxseg._progress import bar
 
 _KEPT_BYTES = 2**28  # a one-off stream up to this size is kept, so that it can be read twice
 _READ_BYTES = 2**28
@@ -37,16 +37,22 @@ class Source:
     shows_progress: bool = False
 
     def blocks(self, width: int, what: str) -> Iterator[np.ndarray]:
-        with progress.bar(what, self.d, self.shows_progress) as bar:
+        with bar(what, self.d, self.shows_progress) as shown:
             for block in self.read(width):
                 yield block
-                bar.update(block.shape[1])
+                shown.update(block.shape[1])
 
     def load(self, copies: int, work: str) -> np.ndarray:
         """Return the whole matrix, if there is room for so many copies of it in float64."""
         if self.d is None:
-            raise ValueError(f"{work} needs the whole matrix, which a stream this long is not; pass an array")
-        limits.require_memory(8 * copies * self.n * self.d, f"{work} on {self.n} x {self.d} data", "segment stretches of rows apart, or fewer panels")
+            raise ValueError(
+                f"{work} needs the whole matrix, which a stream this long is not; pass an array"
+            )
+        limits.require_memory(
+            8 * copies * self.n * self.d,
+            f"{work} on {self.n} x {self.d} data",
+            "segment stretches of rows apart, or fewer panels",
+        )
         parts = list(self.read(self.d))
         return parts[0] if len(parts) == 1 else np.concatenate(parts, axis=1)
 
@@ -55,11 +61,17 @@ class Source:
 
 
 def _chunk_width(array: Any, axis: int) -> int:
-    chunks = getattr(array, "shards", None) or getattr(array, "chunksize", None) or getattr(array, "chunks", None)
+    chunks = (
+        getattr(array, "shards", None)
+        or getattr(array, "chunksize", None)
+        or getattr(array, "chunks", None)
+    )
     return int(chunks[axis]) if chunks and array.ndim == 2 else 1
 
 
-def from_array(array: Any, transposed: bool = False, after_read: Callable[[], None] | None = None) -> Source:
+def from_array(
+    array: Any, transposed: bool = False, after_read: Callable[[], None] | None = None
+) -> Source:
     """Wrap anything with a shape, a dtype and NumPy's slicing."""
     n, d = checks.panel_shape(tuple(array.shape)[:: -1 if transposed else 1])
     dtype = checks.numbers(np.empty(0, array.dtype), "the data").dtype
@@ -71,9 +83,18 @@ def from_array(array: Any, transposed: bool = False, after_read: Callable[[], No
         for start in range(0, d, step):
             columns = slice(start, start + step)
             try:
-                block = np.asarray(array[:] if len(array.shape) == 1 else array[columns].T if transposed else array[:, columns], dtype)
+                block = np.asarray(
+                    array[:]
+                    if len(array.shape) == 1
+                    else array[columns].T
+                    if transposed
+                    else array[:, columns],
+                    dtype,
+                )
             except (OSError, RuntimeError, ValueError) as error:
-                raise ValueError(f"panels from {start} on cannot be read, so the store is truncated or damaged: {error}") from error
+                raise ValueError(
+                    f"panels from {start} on cannot be read, so the store is truncated or damaged: {error}"
+                ) from error
             yield from blocks.columns(block.reshape(n, -1), width)
             if after_read:
                 after_read()
@@ -127,7 +148,9 @@ def from_stream(stream: Iterable[Any], transposed: bool) -> Source:
 
     def read(width: int) -> Iterator[np.ndarray]:
         first = (head.pop(0) for _ in range(len(head)))
-        return _regrouped(itertools.chain(first, rest) if head else _checked(stream, transposed), width)
+        return _regrouped(
+            itertools.chain(first, rest) if head else _checked(stream, transposed), width
+        )
 
     return Source(n, None, dtype, read, repeatable=repeatable)
 
@@ -147,13 +170,19 @@ def _only_array(group: Any, path: Path, name: str | None) -> Any:
     found = list(walk(group, ""))
     if name in found or (name is None and len(found) == 1):
         return group[name or found[0]]
-    raise ValueError(f"{path} holds the matrices {found}; choose one with sheet='NAME' (--sheet NAME)")
+    raise ValueError(
+        f"{path} holds the matrices {found}; choose one with sheet='NAME' (--sheet NAME)"
+    )
 
 
 def from_store(path: Path, transposed: bool, name: str | None) -> Source | None:
     """Open a .npy, HDF5 or Zarr store without reading it. Return None for any other file."""
     if path.is_dir():
-        kind = "zarr" if any((path / f).exists() for f in ("zarr.json", ".zarray", ".zgroup")) else None
+        kind = (
+            "zarr"
+            if any((path / f).exists() for f in ("zarr.json", ".zarray", ".zgroup"))
+            else None
+        )
     elif path.is_file():
         with path.open("rb") as file:
             kind = {b"\x93NUM": "npy", b"\x89HDF": "hdf5"}.get(file.read(4))
@@ -174,9 +203,13 @@ def from_store(path: Path, transposed: bool, name: str | None) -> Source | None:
         else:
             return None
     except ImportError as error:
-        raise ValueError(f"reading {path} needs {error.name}: install it, or jaxseg's 'disk' extra") from error
+        raise ValueError(
+            f"reading {path} needs {error.name}: install it, or jaxseg's 'disk' extra"
+        ) from error
     except (OSError, EOFError, ValueError) as error:
-        raise ValueError(f"{path} is truncated, damaged or not a matrix of numbers ({error}); write it again") from error
+        raise ValueError(
+            f"{path} is truncated, damaged or not a matrix of numbers ({error}); write it again"
+        ) from error
     return from_array(_only_array(store, path, name), transposed)
 
 

@@ -63,19 +63,29 @@ class Component:
         (start, split, stop), (left, right) = windows, windows.sides
         total = self.steps.swell
         # The shorter side weighs more in the contrast.
-        level = (total[split] - total[start]) * (right / left) + (total[stop] - total[split]) * (left / right)
+        level = (total[split] - total[start]) * (right / left) + (total[stop] - total[split]) * (
+            left / right
+        )
         rows = left + right
         return np.maximum(1 + (level - rows) / (rows + _PRIOR_STEPS / self.effective[0]), 1)
 
     def _freedom(self, windows: Windows, variance: np.ndarray) -> np.ndarray:
         """Return degrees of freedom. Heavy tails lower them where a contrast rests on few rows."""
-        (left, right), blend = (side.astype(float) for side in windows.sides), self.noise.for_tests.blend
+        (left, right), blend = (
+            (side.astype(float) for side in windows.sides),
+            self.noise.for_tests.blend,
+        )
         few_rows = 2 * (1 / left + 1 / right - 3 / (left + right))
         at_split = 2 * self.noise.values[1] * (1 - blend / 2) ** 2 / variance
         extra = self.unevenness * np.minimum(few_rows + at_split**2, 1 + blend) / 2
         # Where panels start or end, the noise in their own variance no longer cancels.
         level = self.noise.values[left.astype(int) + right.astype(int)] / variance
-        lopsided = 4 * self.view.imbalance(windows, self.noise.for_tests) * level * np.maximum(level * response(left, right, blend), 1)
+        lopsided = (
+            4
+            * self.view.imbalance(windows, self.noise.for_tests)
+            * level
+            * np.maximum(level * response(left, right, blend), 1)
+        )
         return np.maximum(1 / ((1 + lopsided) / self.effective[windows.scale] + extra), 0.5)
 
     def z_scores(self, windows: Windows) -> np.ndarray:
@@ -84,11 +94,18 @@ class Component:
         allowance = self._allowance[windows.scale] * response(*sides, noise.blend)
         variance = np.maximum(noise.variance(*sides), 1e-2 * noise.values[1]) + allowance
         # Dividing a panel by its own scale bends variances by O(1/n), most for a single row.
-        bias = (0.5 - min(noise.correlation, 0)) * np.where(np.minimum(*sides) == 1, 3, 1) / self.view.n
+        bias = (
+            (0.5 - min(noise.correlation, 0))
+            * np.where(np.minimum(*sides) == 1, 3, 1)
+            / self.view.n
+        )
         variance *= self._loudness(windows) * (1 + bias)
         if self.whole:
             variance += self.mismatch * self.whole.imbalance(windows, noise)
-        ratio, freedom = self.view.energy(windows, noise) / variance, self._freedom(windows, variance)
+        ratio, freedom = (
+            self.view.energy(windows, noise) / variance,
+            self._freedom(windows, variance),
+        )
         spread = 2 / (9 * freedom)
         z = (np.cbrt(ratio) - 1 + spread) / np.sqrt(spread)
         close = np.flatnonzero((z > 2) & (z < 6))  # where the verdict turns on it, be exact
@@ -107,8 +124,13 @@ class Component:
     def gain(self, windows: Windows) -> tuple[np.ndarray, np.ndarray]:
         """Return twice the log likelihood that a split adds beyond the noise's part, and that part."""
         sides, whole = windows.sides, windows._replace(split=windows.start + 1)
-        unit, expected = self._unit[whole.scale] * response(*sides, self.noise.blend), self.noise.variance(*sides)
-        return (self.view.energy(windows, self.noise) - expected) / unit, np.maximum(expected, 0) / unit
+        unit, expected = (
+            self._unit[whole.scale] * response(*sides, self.noise.blend),
+            self.noise.variance(*sides),
+        )
+        return (self.view.energy(windows, self.noise) - expected) / unit, np.maximum(
+            expected, 0
+        ) / unit
 
 
 def _floor(view: View) -> float:
@@ -148,7 +170,9 @@ def _steps(view: View) -> _Steps:
     bends = ndimage.median_filter(bends, _NEARBY + 2, mode="mirror")
     swell = np.pad((bends + 1e-9 * typical) / (bends.mean() + 1e-9 * typical), 1, "edge")
     excess = np.cbrt(steps) - np.cbrt(typical)
-    spread = max(1.48 * np.median(np.abs(excess)), np.cbrt(typical) * np.sqrt(2 / 9 / view.panels) / 2)
+    spread = max(
+        1.48 * np.median(np.abs(excess)), np.cbrt(typical) * np.sqrt(2 / 9 / view.panels) / 2
+    )
     # A run of large steps is a noisy stretch, not a run of jumps.
     plain = (excess > _PLAIN_JUMP * spread) & (steps - typical > 5 * (nearby - typical))
     # Steps two apart share no row, and a slow swell of the noise hardly separates them.
@@ -195,7 +219,9 @@ def _effective_panels(view: View, edges: np.ndarray, noise: Variogram) -> np.nda
         sizes = np.abs(np.diagonal(products))
         spread = np.sum((products - expected)[disjoint] ** 2)
         if spread > 0:
-            effective[max(scale - 1, 0)] = min(np.sum(np.outer(sizes, sizes)[disjoint]) / spread, effective[max(scale - 1, 0)])
+            effective[max(scale - 1, 0)] = min(
+                np.sum(np.outer(sizes, sizes)[disjoint]) / spread, effective[max(scale - 1, 0)]
+            )
     return np.clip(np.minimum.accumulate(effective), 1, view.panels)
 
 
@@ -219,7 +245,9 @@ def fitted(view: View, edges: np.ndarray, earlier: Component | None = None) -> C
 def _factor_views(scores: np.ndarray, edges: np.ndarray) -> list[View]:
     """Return the leading factor on its own, and the others together on a common scale."""
     steps = np.delete(np.abs(np.diff(scores, axis=0)), edges[1:-1] - 1, axis=0)
-    others = scores[:, 1:] / np.maximum(steps[:, 1:].mean(axis=0), 1e-9) if len(steps) else scores[:, 1:]
+    others = (
+        scores[:, 1:] / np.maximum(steps[:, 1:].mean(axis=0), 1e-9) if len(steps) else scores[:, 1:]
+    )
     if others.size:
         others *= np.sqrt(np.sum(np.var(scores[:, 1:], axis=0)) / np.sum(np.var(others, axis=0)))
     return [Panels(x) for x in (scores[:, :1], others) if x.size]
@@ -228,7 +256,9 @@ def _factor_views(scores: np.ndarray, edges: np.ndarray) -> list[View]:
 def refit(parts: list[Component], edges: np.ndarray) -> list[Component]:
     """Fit the serial dependence again, and keep what is known across panels."""
     return [
-        dataclasses.replace(fitted(part.view, edges, part), whole=part.whole, mismatch=part.mismatch)
+        dataclasses.replace(
+            fitted(part.view, edges, part), whole=part.whole, mismatch=part.mismatch
+        )
         for part in parts
     ]
 

@@ -13,7 +13,9 @@ class Evidence:
     The level is shared among components, then among scales, then among a scale's windows.
     """
 
-    def __init__(self, components: list[Component], alpha: float, min_size: int, segments: int) -> None:
+    def __init__(
+        self, components: list[Component], alpha: float, min_size: int, segments: int
+    ) -> None:
         self.components, self.alpha, self.min_size = components, alpha, min_size
         self.n = components[0].view.n
         self._widths = half_widths(self.n)
@@ -42,8 +44,13 @@ class Evidence:
         count = changes.scale + 1
         first = np.cumsum(count) - count
         owner = np.repeat(np.arange(len(count)), count)
-        (start, split, stop), width = changes.take(owner), self._widths[np.arange(len(owner)) - first[owner]]
-        return Windows(np.maximum(start, split - width), split, np.minimum(stop, split + width)), first
+        (start, split, stop), width = (
+            changes.take(owner),
+            self._widths[np.arange(len(owner)) - first[owner]],
+        )
+        return Windows(
+            np.maximum(start, split - width), split, np.minimum(stop, split + width)
+        ), first
 
     def support(self, changes: Windows) -> np.ndarray:
         """Return each component's best margin at each change, in windows that stop at its neighbours."""
@@ -57,7 +64,9 @@ class Evidence:
     def size(self, windows: Windows) -> np.ndarray:
         return np.sum([part.size(windows) for part in self.components], axis=0)
 
-    def _profiles(self, start: np.ndarray, stop: np.ndarray) -> tuple[Windows, np.ndarray, np.ndarray, np.ndarray]:
+    def _profiles(
+        self, start: np.ndarray, stop: np.ndarray
+    ) -> tuple[Windows, np.ndarray, np.ndarray, np.ndarray]:
         """Return every split of each range, its range, and each component's gain and noise there."""
         windows, owner = every_split(start, stop, self.min_size)
         gains, noises = np.transpose([part.gain(windows) for part in self.components], (1, 0, 2))
@@ -83,12 +92,22 @@ class Evidence:
 
     def profile(self, changes: Windows, fixed: np.ndarray) -> np.ndarray:
         """Return the gain at u = 0, ..., n of the nearest change, or of one where there is none."""
-        bare = np.setdiff1d(np.flatnonzero(np.diff(fixed) >= 2 * self.min_size), np.searchsorted(fixed, changes.split) - 1)
-        start, stop = np.append(changes.start, fixed[bare]), np.append(changes.stop, fixed[bare + 1])
+        bare = np.setdiff1d(
+            np.flatnonzero(np.diff(fixed) >= 2 * self.min_size),
+            np.searchsorted(fixed, changes.split) - 1,
+        )
+        start, stop = (
+            np.append(changes.start, fixed[bare]),
+            np.append(changes.stop, fixed[bare + 1]),
+        )
         profile = np.zeros(self.n + 1)
         if len(start):
             windows, owner, gains, noises = self._profiles(start, stop)
-            np.maximum.at(profile, windows.split, np.sum(self._weights(owner, gains, noises)[:, owner] * gains, axis=0))
+            np.maximum.at(
+                profile,
+                windows.split,
+                np.sum(self._weights(owner, gains, noises)[:, owner] * gains, axis=0),
+            )
         return profile
 
     def confidence_sets(self, changes: Windows, level: float) -> list[np.ndarray]:

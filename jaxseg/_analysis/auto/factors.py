@@ -16,7 +16,9 @@ def prewhiten(x: np.ndarray, edges: np.ndarray, rho: float) -> np.ndarray:
     filtered = (x[1:] - max(rho, 0) * x[:-1])[inside]
     lengths = np.diff(edges) - 1
     lengths = lengths[lengths > 0]
-    return np.nan_to_num(filtered - np.repeat(segment_means(filtered, lengths), lengths, axis=0), copy=False)
+    return np.nan_to_num(
+        filtered - np.repeat(segment_means(filtered, lengths), lengths, axis=0), copy=False
+    )
 
 
 def segment_means(x: np.ndarray, lengths: np.ndarray) -> np.ndarray:
@@ -26,7 +28,9 @@ def segment_means(x: np.ndarray, lengths: np.ndarray) -> np.ndarray:
     if np.isnan(means).any():
         seen = ~np.isnan(x)
         with np.errstate(invalid="ignore"):
-            means = np.add.reduceat(np.where(seen, x, 0), starts) / np.add.reduceat(seen, starts, dtype=int)
+            means = np.add.reduceat(np.where(seen, x, 0), starts) / np.add.reduceat(
+                seen, starts, dtype=int
+            )
     return means
 
 
@@ -66,11 +70,15 @@ def leading(scatter: np.ndarray, rank: int, panels: float, start: np.ndarray | N
             start = np.linalg.qr(scatter @ start)[0]
         values, vectors = np.linalg.eigh(start.T @ scatter @ start)
         vectors = start @ vectors
-    artefact = -1.5 * values[0]  # only missing values make eigenvalues negative, and both ways alike
+    artefact = (
+        -1.5 * values[0]
+    )  # only missing values make eigenvalues negative, and both ways alike
     values, vectors = values[::-1][:most], vectors[:, ::-1]
     left = rank - np.arange(1, most + 1)
     mean = (np.trace(scatter) - np.cumsum(values)) / left
     spread = np.sqrt(np.maximum((np.sum(scatter**2) - np.cumsum(values**2)) / left - mean**2, 0))
-    least = np.maximum(_STANDS_OUT * spread, mean * max(_MATTERS * rank / np.sqrt(panels), 4 / rank))
+    least = np.maximum(
+        _STANDS_OUT * spread, mean * max(_MATTERS * rank / np.sqrt(panels), 4 / rank)
+    )
     strong = np.flatnonzero((values - mean > least) & (values > max(artefact, 1e-9 * values[0])))
     return vectors[:, : strong[-1] + 1 if len(strong) else 0]

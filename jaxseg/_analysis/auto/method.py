@@ -17,7 +17,9 @@ _FAINT = 0.03  # a correlation below this is described as none
 
 def _require_values(observed: float, panels: int) -> None:
     if observed < 3 * panels:
-        raise ValueError("nearly every value is missing (NaN): no panel varies over three or more values")
+        raise ValueError(
+            "nearly every value is missing (NaN): no panel varies over three or more values"
+        )
 
 
 def _wide(cohort: Cohort) -> tuple[View | None, np.ndarray, int, int]:
@@ -35,7 +37,9 @@ def _wide(cohort: Cohort) -> tuple[View | None, np.ndarray, int, int]:
 
 def _long(cohort: Cohort) -> tuple[View | None, np.ndarray, int, int]:
     n, d = cohort.source.n, cohort.source.d or 1
-    limits.require_gram(d, 4, 'use method="lars" or "lasso" for data that is both this long and this wide', "panels")
+    limits.require_gram(
+        d, 4, 'use method="lars" or "lasso" for data that is both this long and this wide', "panels"
+    )
     y = cohort.source.load(_COPIES + _VECTORS // d, 'method="auto"').astype(np.float64)
     gaps = not np.isfinite(y).all()
     if gaps:
@@ -52,23 +56,37 @@ def _long(cohort: Cohort) -> tuple[View | None, np.ndarray, int, int]:
 
 
 def _serial(noise: Variogram, error: float) -> str:
-    if np.abs(1 - noise.values[1 : noise.reach + 1] / noise.values[noise.reach]).max() < max(_FAINT, 2 * error):
+    if np.abs(1 - noise.values[1 : noise.reach + 1] / noise.values[noise.reach]).max() < max(
+        _FAINT, 2 * error
+    ):
         return "uncorrelated"
     if noise.rate is None:
         return f"MA({noise.order - 1})"
+    if noise.order and abs(noise.rate) < 0.2:
+        return f"MA({noise.order})"
     if noise.rate > 0.995:
         return "like a random walk"
     return f"ARMA(1, {noise.order})" if noise.order else "AR(1)"
 
 
-def run(cohort: Cohort, count: int | None, alpha: float, min_size: int, confidence: float) -> Estimate:
+def run(
+    cohort: Cohort, count: int | None, alpha: float, min_size: int, confidence: float
+) -> Estimate:
     n = checks.panel_shape((cohort.source.n,), min_rows=3)[0]
     view, rows, panels, usable = (_wide if cohort.is_wide else _long)(cohort)
     notes = [f"{panels - usable:,} constant or empty panels were set aside"] * (usable < panels)
     if view is None:
         none = np.zeros(0, int)
         notes = ["the data are constant, so there is no change"]
-        return Estimate(none, panels, lambda: np.zeros(n - 1), tuple(notes), p_value=1.0, p_values=np.zeros(0), confidence_sets=[])
+        return Estimate(
+            none,
+            panels,
+            lambda: np.zeros(n - 1),
+            tuple(notes),
+            p_value=1.0,
+            p_values=np.zeros(0),
+            confidence_sets=[],
+        )
     notes += [f"{n - len(rows):,} rows have no values"] * (len(rows) < n)
     breaks = np.searchsorted(rows, cohort.source.breaks)
     checks.change_count(count or 0, np.diff(np.union1d([0, view.n], breaks)), min_size)
@@ -89,12 +107,17 @@ def run(cohort: Cohort, count: int | None, alpha: float, min_size: int, confiden
         tuple(notes),
         p_value=p_value,
         p_values=evidence.change_p_values(changes) if sets else np.zeros(0),
-        confidence_sets=[x if len(rows) == n else np.flatnonzero(np.isin(before, x)) + 1 for x in sets],
+        confidence_sets=[
+            x if len(rows) == n else np.flatnonzero(np.isin(before, x)) + 1 for x in sets
+        ],
         noise=Noise(
             _serial(rest, (effective * view.n) ** -0.5),
             rest.correlation,
             sum(part.view.panels for part in parts[1:]),
             effective,
         ),
-        variogram=Variogram(np.pad(sum(part.noise.values for part in parts), (0, n - view.n), "edge"), reach=rest.reach),
+        variogram=Variogram(
+            np.pad(sum(part.noise.values for part in parts), (0, n - view.n), "edge"),
+            reach=rest.reach,
+        ),
     )

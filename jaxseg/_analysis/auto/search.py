@@ -40,15 +40,22 @@ def _add(evidence: Evidence, points: np.ndarray, fixed: np.ndarray, most: int) -
         margin = margins.max(axis=0)
         best = best_of_each(margin, np.searchsorted(edges, windows.split))
         best = best[np.argsort(-margin[best], kind="stable")[: most - len(points)]]
-        found = evidence.locate(windows.start[best], windows.stop[best], margins[:, best].argmax(axis=0))
+        found = evidence.locate(
+            windows.start[best], windows.stop[best], margins[:, best].argmax(axis=0)
+        )
         points = np.union1d(points, found[0])
         edges = np.union1d(points, fixed)
         after = np.searchsorted(edges, windows.split)
-        start, stop = np.maximum(windows.start, edges[after - 1]), np.minimum(windows.stop, edges[after])
+        start, stop = (
+            np.maximum(windows.start, edges[after - 1]),
+            np.minimum(windows.stop, edges[after]),
+        )
         cut = stop - start < windows.stop - windows.start
         windows, margins[:, cut] = Windows(start, windows.split, stop), 0
         # A short window may hold a second change right beside the first; a long one can wait.
-        again = cut & (np.minimum(*windows.sides) >= evidence.min_size) & (stop - start < 2 * SHORTEST)
+        again = (
+            cut & (np.minimum(*windows.sides) >= evidence.min_size) & (stop - start < 2 * SHORTEST)
+        )
         if again.any():
             margins[:, again] = evidence.margins(windows.take(again))
     return points
@@ -86,7 +93,11 @@ def _prune(evidence: Evidence, points: np.ndarray, fixed: np.ndarray, bar: float
         padded = np.pad(support, 1, constant_values=np.inf)
         weakest = (support <= bar) & (support < padded[:-2]) & (support <= padded[2:])
         beside = np.pad(weakest, 1)
-        points, support, stale = points[~weakest], support[~weakest], (beside[:-2] | beside[2:])[~weakest]
+        points, support, stale = (
+            points[~weakest],
+            support[~weakest],
+            (beside[:-2] | beside[2:])[~weakest],
+        )
     return points
 
 
@@ -98,7 +109,9 @@ def _tidy(evidence: Evidence, points: np.ndarray, fixed: np.ndarray, bar: float 
             return points
 
 
-def _thin(evidence: Evidence, points: np.ndarray, fixed: np.ndarray, min_size: int, most: int) -> np.ndarray:
+def _thin(
+    evidence: Evidence, points: np.ndarray, fixed: np.ndarray, min_size: int, most: int
+) -> np.ndarray:
     """Drop the smallest changes until no segment is too short and at most `most` are left."""
     while len(points):
         changes = between_neighbours(points, fixed)
@@ -124,7 +137,9 @@ def _fill(evidence: Evidence, points: np.ndarray, fixed: np.ndarray, count: int)
             split, gain = evidence.locate(edges[roomy], edges[roomy + 1])
             points = np.union1d(points, split[np.argmax(gain)])
         else:  # the changes so far waste rows: start again from the tightest packing
-            packed = [np.arange(a + least, b - least + 1, least) for a, b in itertools.pairwise(fixed)]
+            packed = [
+                np.arange(a + least, b - least + 1, least) for a, b in itertools.pairwise(fixed)
+            ]
             points = _thin(evidence, np.concatenate(packed), fixed, least, count)
     return _settle(evidence, points, fixed)
 
@@ -146,7 +161,9 @@ def _alike(differences: int, points: np.ndarray) -> bool:
     return differences <= (len(points) // 6 if len(points) > _FEW else 0)
 
 
-def _significant(view: View, fixed: np.ndarray, alpha: float, min_size: int) -> tuple[np.ndarray, Evidence]:
+def _significant(
+    view: View, fixed: np.ndarray, alpha: float, min_size: int
+) -> tuple[np.ndarray, Evidence]:
     """Return changes that are significant against the noise between them, with no more to add."""
     parts = component.first_guess(view, fixed)
     evidence = Evidence(parts, alpha, min_size, len(fixed) - 1)
@@ -166,7 +183,9 @@ def _significant(view: View, fixed: np.ndarray, alpha: float, min_size: int) -> 
             bar = 0
             added = _add(evidence, kept, fixed, view.n)
             kept = kept if few and len(added) == len(kept) else _tidy(evidence, added, fixed)
-            if _alike(abs(len(kept) - len(points)), points) and (not few or np.array_equal(points, kept)):
+            if _alike(abs(len(kept) - len(points)), points) and (
+                not few or np.array_equal(points, kept)
+            ):
                 history = {key: (kept, evidence)}
                 break
         history[key], points = (kept, evidence), kept

@@ -88,7 +88,10 @@ class Variogram:
 
     def cautious_variance(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
         """Return `variance`, kept from the zero at which a fit to cancelling noise may land."""
-        return np.maximum(self.variance(left, right), self.values[1] * (response(left, right, self.blend) / 100 + 0.01))
+        return np.maximum(
+            self.variance(left, right),
+            self.values[1] * (response(left, right, self.blend) / 100 + 0.01),
+        )
 
     def covariances(self, one: Windows, other: Windows) -> np.ndarray:
         return covariances(lambda p, q: self.table[np.abs(p - q)], one, other, self.blend)
@@ -98,7 +101,9 @@ class Variogram:
         if self.errors is None:
             return np.zeros(len(width))
         blend = self.blend
-        each = [stationary_variance(t, width, width, blend, 1 - blend) for t in _table(self.errors).T]
+        each = [
+            stationary_variance(t, width, width, blend, 1 - blend) for t in _table(self.errors).T
+        ]
         return np.linalg.norm(each, axis=0) / response(width, width, blend)
 
 
@@ -148,10 +153,16 @@ def _select(
     spare = count - orders[-1] - 2
     misfit = max(tailed[-1] / spare, 1) if spare > 0 else 1
     # White noise is AR(1) with rate zero: a dependence too weak to prove is still allowed for.
-    scores = np.concatenate([
-        np.where(orders >= min(2, count), plain / misfit + penalty * (orders + 0.75), np.inf),
-        np.where((orders + 2 <= count) & (tailed < plain), tailed / misfit + penalty * (orders + 2), np.inf),
-    ])
+    scores = np.concatenate(
+        [
+            np.where(orders >= min(2, count), plain / misfit + penalty * (orders + 0.75), np.inf),
+            np.where(
+                (orders + 2 <= count) & (tailed < plain),
+                tailed / misfit + penalty * (orders + 2),
+                np.inf,
+            ),
+        ]
+    )
     has_tail, order = divmod(int(np.argmin(scores)), len(orders))
     loss, size = (tailed[order], order + 2) if has_tail else (plain[order], order)
     spare = count - size
@@ -177,4 +188,6 @@ def fit(observed: np.ndarray, pairs: np.ndarray, n: int, panels: float) -> Vario
     spread = np.where(size > 1e-9 * size[0], level * np.sqrt(misfit) / np.maximum(size, 1e-300), 0)
     values = everywhere[:, :terms] @ coefficients
     values[1:] = np.maximum(values[1:], level * 1e-3)
-    return Variogram(values, order, rate, int(lags_for(n)[-1]), everywhere @ (directions.T * spread))
+    return Variogram(
+        values, order, rate, int(lags_for(n)[-1]), everywhere @ (directions.T * spread)
+    )

@@ -39,9 +39,7 @@ class View(Protocol):
     def products(self, windows: Windows, noise: Variogram) -> np.ndarray:
         """The inner products of the windows' contrasts with each other."""
 
-    def separate(
-        self, edges: np.ndarray, rho: float, fit: Fit | None
-    ) -> tuple["View", np.ndarray]:
+    def separate(self, edges: np.ndarray, rho: float, fit: Fit | None) -> tuple["View", np.ndarray]:
         """The panels without their strong factors, and those factors as columns.
 
         They are sought in residuals filtered by 1 - rho L and, given `fit`, along the jumps.
@@ -89,7 +87,9 @@ class Panels:
                 distance[i, rows], share[i, rows] = self._distances(later - self.x[rows])
         return distance, share
 
-    def _contrasts(self, windows: Windows, noise: Variogram) -> tuple[np.ndarray, np.ndarray | float]:
+    def _contrasts(
+        self, windows: Windows, noise: Variogram
+    ) -> tuple[np.ndarray, np.ndarray | float]:
         """Return each panel's contrast, and the share of panels that have none."""
         (start, split, stop), blend = windows, noise.blend
         first = self.sums.take(start, axis=0)
@@ -123,9 +123,7 @@ class Panels:
     def _scores(self, loadings: np.ndarray, edges: np.ndarray) -> np.ndarray:
         return self.x @ loadings
 
-    def separate(
-        self, edges: np.ndarray, rho: float, fit: Fit | None
-    ) -> tuple[View, np.ndarray]:
+    def separate(self, edges: np.ndarray, rho: float, fit: Fit | None) -> tuple[View, np.ndarray]:
         rows = factors.prewhiten(self.x, edges, rho)
         scatter, lengths = rows.T @ rows, np.diff(edges)
         start = rows.T @ factors.probes(len(rows)) if factors.needs_probes(self.panels) else None
@@ -134,7 +132,7 @@ class Panels:
             means = _carry_over_gaps(factors.segment_means(self.x, lengths))
             means = (means - lengths @ means / self.n) * np.sqrt(lengths)[:, None]
             jumps = np.linalg.svd(means - means @ loadings @ loadings.T, full_matrices=False)
-            jumps = jumps.Vh[jumps.S > 1e-6 * jumps.S[0]][: factors.JUMP_DIRECTIONS].T
+            jumps = jumps.Vh[1e-6 * jumps.S[0] < jumps.S][: factors.JUMP_DIRECTIONS].T
             rows = factors.blocks(rows, len(lengths))
             rest = scatter - loadings @ (loadings.T @ scatter)
             effective = np.trace(rest) ** 2 / max(np.sum(rest**2), 1e-300)
@@ -169,7 +167,9 @@ class GappedPanels(Panels):
         absent = np.isnan(steps)
         return _row_norms(np.where(absent, 0, steps)) / 2, 1 - absent.mean(axis=1)
 
-    def _contrasts(self, windows: Windows, noise: Variogram) -> tuple[np.ndarray, np.ndarray | float]:
+    def _contrasts(
+        self, windows: Windows, noise: Variogram
+    ) -> tuple[np.ndarray, np.ndarray | float]:
         (start, split, stop), blend, gamma = windows, noise.blend, noise.values
         count, step, span, broken = self._observed
         left, right = count[split] - count[start], count[stop] - count[split]
@@ -269,13 +269,13 @@ class Distances:
         segment = np.repeat(np.arange(len(edges) - 1), np.diff(edges))
         across = self.n + segment[:, None] * len(edges) + segment
         like = np.where(segment[:, None] == segment, self._expected(np.arange(self.n)), across)
-        total, weight = (np.bincount(like.ravel(), x.ravel()) for x in (self.half * self.share, self.share))
+        total, weight = (
+            np.bincount(like.ravel(), x.ravel()) for x in (self.half * self.share, self.share)
+        )
         typical = (total / np.maximum(weight, 1e-9))[like]
         return typical + np.minimum(np.sqrt(8 * self.share), 1) * (self.half - typical)
 
-    def separate(
-        self, edges: np.ndarray, rho: float, fit: Fit | None
-    ) -> tuple[View, np.ndarray]:
+    def separate(self, edges: np.ndarray, rho: float, fit: Fit | None) -> tuple[View, np.ndarray]:
         half, lengths = self._steadied(edges), np.diff(edges)
 
         def whiten(x: np.ndarray) -> np.ndarray:
@@ -284,7 +284,9 @@ class Distances:
         gram = _gram(half)
         scatter = whiten(whiten(gram).T)
         start = factors.probes(len(scatter)) if factors.needs_probes(len(scatter)) else None
-        courses = factors.leading(scatter, len(scatter) - int(np.sum(lengths > 1)), self.panels, start)
+        courses = factors.leading(
+            scatter, len(scatter) - int(np.sum(lengths > 1)), self.panels, start
+        )
 
         def follow(gram: np.ndarray) -> np.ndarray:
             cross = whiten(gram).T @ courses

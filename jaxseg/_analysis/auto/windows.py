@@ -90,11 +90,18 @@ def stationary_variance(
     def bend(m: np.ndarray) -> np.ndarray:
         return table[m + 1] - 2 * table[m] + table[np.abs(m - 1)]
 
-    return blend**2 * cusum + 2 * blend * local * (a * bend(left) + b * bend(right)) + 2 * local**2 * table[2]
+    return (
+        blend**2 * cusum
+        + 2 * blend * local * (a * bend(left) + b * bend(right))
+        + 2 * local**2 * table[2]
+    )
 
 
 def covariances(
-    kernel: Callable[[np.ndarray, np.ndarray], np.ndarray], one: Windows, other: Windows, blend: float
+    kernel: Callable[[np.ndarray, np.ndarray], np.ndarray],
+    one: Windows,
+    other: Windows,
+    blend: float,
 ) -> np.ndarray:
     """Return the covariance of two sets of contrasts, given that of running sums. They broadcast."""
 

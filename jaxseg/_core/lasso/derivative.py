@@ -106,6 +106,8 @@ def _fit_jvp(
 
 
 @functools.partial(jax.jit, static_argnames="options")
-def fit(y: Float[Array, "n d"], radius: Float[Array, " n-1"], start: Array, options: Options) -> _Fit:
+def fit(
+    y: Float[Array, "n d"], radius: Float[Array, " n-1"], start: Array, options: Options
+) -> _Fit:
     """Return the fitted signal, the objective and the multipliers."""
     return _fit(y, radius, start, options)

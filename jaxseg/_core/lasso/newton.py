@@ -56,7 +56,12 @@ def newton(
             # The change in the objective, in a form that does not subtract two large numbers.
             moved = (new_z - z) * p**2
             change = jnp.sum(moved * (1 - jnp.sum(q * new_q, axis=1)))
-            return length, new_z, new_q, change < 1e-4 * jnp.minimum(jnp.sum(moved * (1 - ratio**2)), 0)
+            return (
+                length,
+                new_z,
+                new_q,
+                change < 1e-4 * jnp.minimum(jnp.sum(moved * (1 - ratio**2)), 0),
+            )
 
         start = jnp.array(2, z.dtype), z, q, jnp.array(False)
         _, new_z, new_q, fell = lax.while_loop(lambda t: ~t[3] & (t[0] > 1e-6), attempt, start)

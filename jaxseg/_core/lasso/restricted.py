@@ -20,7 +20,9 @@ class Restricted(NamedTuple):
         return self.mass[1:] > 0
 
 
-def slots(members: Bool[Array, " n-1"], capacity: int) -> tuple[Int[Array, " K"], Int[Array, " K+2"]]:
+def slots(
+    members: Bool[Array, " n-1"], capacity: int
+) -> tuple[Int[Array, " K"], Int[Array, " K+2"]]:
     """Return the members' indices, padded past the end, and the edges of the segments they cut."""
     n = len(members) + 1
     slot = jnp.where(members, running_count(members) - 1, capacity)

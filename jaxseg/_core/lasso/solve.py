@@ -73,7 +73,9 @@ def stages(n: int, options: Options) -> list[tuple[_Inner, int]]:
         "newton": [(newton, 64), (newton, 256), (newton, n)],
         "fista": [(fista, 64), (fista, 512), (fista, n)],
     }
-    limit = min(options.max_changes or (NEWTON_CAPACITY if options.solver == "newton" else n), n - 1)
+    limit = min(
+        options.max_changes or (NEWTON_CAPACITY if options.solver == "newton" else n), n - 1
+    )
     ladder: list[tuple[_Inner, int]] = []
     for inner, capacity in ladders[options.solver]:
         if 2 * capacity >= limit:  # not worth compiling a stage that is nearly the last
@@ -83,7 +85,13 @@ def stages(n: int, options: Options) -> list[tuple[_Inner, int]]:
 
 
 def _round(
-    problem: Problem, p: Array, state: _State, inner: _Inner, capacity: int, target: Array, budget: int
+    problem: Problem,
+    p: Array,
+    state: _State,
+    inner: _Inner,
+    capacity: int,
+    target: Array,
+    budget: int,
 ) -> _State:
     """Solve on the changes and the entering positions, then measure every position."""
     sums, n = problem.sums, len(p) + 1
@@ -136,7 +144,9 @@ def _gap(z: Array, ratio: Array, p: Array, dual_size: Array) -> Array:
     return jnp.sum(z * p**2 * ratio * (1 - shrink * ratio)) + (1 - shrink) ** 2 * dual_size / 2
 
 
-def solve(problem: Problem, radius: Float[Array, " n-1"], start: Array, options: Options) -> Solution:
+def solve(
+    problem: Problem, radius: Float[Array, " n-1"], start: Array, options: Options
+) -> Solution:
     """Find the multipliers for p_i = `radius`, starting from the multipliers `start`."""
     n, floor = len(radius) + 1, smallest_radius(problem)
     p = jnp.minimum(jnp.maximum(radius, floor) / problem.scale, 1e15)

@@ -32,7 +32,9 @@ def _table(
         values[:, plain] = block
     for other in np.flatnonzero(~plain):
         cells = _as_text(*column(other)).fill_null("")
-        values[:, other], kinds = numbers.parse(cells, None, options.decimal, as_list(options.missing))
+        values[:, other], kinds = numbers.parse(
+            cells, None, options.decimal, as_list(options.missing)
+        )
         words = np.sum(kinds == numbers.TEXT)
         is_text[other], has_stray[other] = words > np.sum(kinds == numbers.NUMBER), words > 0
     return Table(
@@ -53,7 +55,11 @@ def from_pandas(frame: Any, options: ReadOptions) -> Table:
 
     frame = frame.to_frame() if isinstance(frame, pd.Series) else frame
     own = frame.index
-    numbered = own.names == [None] and own.dtype.kind in "iu" and np.array_equal(np.sort(own), np.arange(len(own)))
+    numbered = (
+        own.names == [None]
+        and own.dtype.kind in "iu"
+        and np.array_equal(np.sort(own), np.arange(len(own)))
+    )
     levels = [] if numbered else [own.get_level_values(i) for i in range(own.nlevels)]
     kinds = np.array([dtype.kind for dtype in frame.dtypes], "U1")
     if "c" in kinds:
@@ -66,7 +72,9 @@ def from_pandas(frame: Any, options: ReadOptions) -> Table:
         return cells.tolist(), np.asarray(cells.isna())
 
     names = [level.name or "" for level in levels] + list(frame.columns)
-    return _table(names, np.pad(plain, (len(levels), 0)), block, column, range(len(levels)), options)
+    return _table(
+        names, np.pad(plain, (len(levels), 0)), block, column, range(len(levels)), options
+    )
 
 
 def from_polars(frame: pl.DataFrame | pl.LazyFrame | pl.Series, options: ReadOptions) -> Table:
@@ -77,7 +85,14 @@ def from_polars(frame: pl.DataFrame | pl.LazyFrame | pl.Series, options: ReadOpt
     for slot, j in enumerate(np.flatnonzero(plain)):
         block[:, slot] = series[j].cast(pl.Float64).to_numpy()
     index = [j for j, name in enumerate(table.columns) if name.startswith("__index_level_")]
-    return _table(table.columns, plain, block, lambda j: (series[j].to_list(), series[j].is_null().to_numpy()), index, options)
+    return _table(
+        table.columns,
+        plain,
+        block,
+        lambda j: (series[j].to_list(), series[j].is_null().to_numpy()),
+        index,
+        options,
+    )
 
 
 def _placing(names: Any) -> list[Any]:
@@ -88,10 +103,18 @@ def _placing(names: Any) -> list[Any]:
 def xarray_frame(array: Any, options: ReadOptions) -> Any:
     """Lay the position dimension down the rows. All other dimensions make panels."""
     if hasattr(array, "data_vars"):
-        array = array[next(iter(array.data_vars))] if len(array.data_vars) == 1 else array.to_dataarray()
+        array = (
+            array[next(iter(array.data_vars))]
+            if len(array.data_vars) == 1
+            else array.to_dataarray()
+        )
     if array.ndim == 0:
         checks.panel_shape(())
-    timed = [dim for dim in array.dims if _placing(c for c in (dim, *array[dim].coords)) or array[dim].dtype.kind == "M"]
+    timed = [
+        dim
+        for dim in array.dims
+        if _placing(c for c in (dim, *array[dim].coords)) or array[dim].dtype.kind == "M"
+    ]
     asked = as_list(options.position) or ([array.dims[-1]] if options.layout == "columns" else [])
     along = (asked or timed or array.dims)[0]
     if along not in array.dims:
@@ -102,7 +125,13 @@ def xarray_frame(array: Any, options: ReadOptions) -> Any:
     frame = frame.to_frame() if frame.ndim == 1 else frame
     coordinates = array[along].coords
     if any(role_of(name) == "chromosome" for name in coordinates):
-        frame.index = coordinates.to_dataset().to_dataframe().reset_index().set_index(_placing(coordinates)).index
+        frame.index = (
+            coordinates.to_dataset()
+            .to_dataframe()
+            .reset_index()
+            .set_index(_placing(coordinates))
+            .index
+        )
     return frame
 
 
@@ -110,10 +139,14 @@ def anndata_frame(data: Any, options: ReadOptions) -> Any:
     """Take the variables for positions if they carry coordinates, and otherwise the observations."""
     import pandas as pd
 
-    limits.require_memory(16 * data.n_obs * data.n_vars, "a dense copy of X", "pass blocks of it instead")
+    limits.require_memory(
+        16 * data.n_obs * data.n_vars, "a dense copy of X", "pass blocks of it instead"
+    )
     x = data.X[:]
     x = x.toarray() if hasattr(x, "toarray") else np.asarray(x)
-    across = options.layout == "columns" or (options.layout == "auto" and _placing(data.var.columns))
+    across = options.layout == "columns" or (
+        options.layout == "auto" and _placing(data.var.columns)
+    )
     rows, columns, x = (data.var, data.obs, x.T) if across else (data.obs, data.var, x)
     placing = as_list(options.position) or _placing(rows.columns)
     index = pd.MultiIndex.from_frame(rows[placing]) if placing else rows.index

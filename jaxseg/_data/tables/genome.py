@@ -48,14 +48,21 @@ def columns(table: Table, roles: dict[str, list[int]], options: ReadOptions) -> 
         if options.arms is not None:
             raise ValueError("arms need a column named chromosome and one named position")
         return {}
-    found = {"chromosome": chromosome[0]} | {r: roles[r][0] for r in ("start", "end", "arm") if roles[r]}
+    found = {"chromosome": chromosome[0]} | {
+        r: roles[r][0] for r in ("start", "end", "arm") if roles[r]
+    }
     found |= dict(zip(("start", "end"), table.find(options.position), strict=False))
     # Coordinates under another heading: large whole numbers straight after the chromosome.
     for role, after in (("start", "chromosome"), ("end", "start")):
         column = found.get(after, table.numbers.shape[1]) + 1
         if role not in found and column < table.numbers.shape[1] - 1:
             x = table.numbers[:, column][~np.isnan(table.numbers[:, column])]
-            if len(x) and np.all(x % 1 == 0) and np.median(x) > 1000 and np.any(table.numbers[:, -1] % 1 > 0):
+            if (
+                len(x)
+                and np.all(x % 1 == 0)
+                and np.median(x) > 1000
+                and np.any(table.numbers[:, -1] % 1 > 0)
+            ):
                 found[role] = column
     return found
 
@@ -65,7 +72,12 @@ def locate(table: Table, found: dict[str, int]) -> tuple[Table, Sites, np.ndarra
     placing = [found[role] for role in ("start", "end") if role in found]
     for column in placing:
         x, cells = table.numbers[:, column], table.text(column)
-        odd = (x % 1 > 0) | (x < 0) | np.isinf(x) | (np.isnan(x) & cells.str.contains(r"(?i)[^na/.-]").fill_null(False).to_numpy())
+        odd = (
+            (x % 1 > 0)
+            | (x < 0)
+            | np.isinf(x)
+            | (np.isnan(x) & cells.str.contains(r"(?i)[^na/.-]").fill_null(False).to_numpy())
+        )
         if odd.any():
             row = int(odd.argmax())
             raise ValueError(
@@ -73,7 +85,9 @@ def locate(table: Table, found: dict[str, int]) -> tuple[Table, Sites, np.ndarra
                 f"base pairs; mend it, or set {option('ignore', table.name(column))}"
             )
     names = table.text(found["chromosome"])
-    placed = ~names.fill_null("NA").is_in(["NA"]).to_numpy() & ~np.isnan(table.numbers[:, placing]).any(axis=1)
+    placed = ~names.fill_null("NA").is_in(["NA"]).to_numpy() & ~np.isnan(
+        table.numbers[:, placing]
+    ).any(axis=1)
     if not placed.all():
         if not placed.any():
             raise ValueError("no row has both a chromosome and a position")
@@ -89,7 +103,10 @@ def locate(table: Table, found: dict[str, int]) -> tuple[Table, Sites, np.ndarra
         names = names.gather(rows)
     ordered = sorted(names.unique(), key=_natural)
     rank = names.replace_strict(ordered, range(len(ordered))).to_numpy()
-    start, end = (table.numbers[:, found[r]].astype(np.int64) if r in found else None for r in ("start", "end"))
+    start, end = (
+        table.numbers[:, found[r]].astype(np.int64) if r in found else None
+        for r in ("start", "end")
+    )
     if start is not None and table.name(found["start"]).lower() == "chromstart":
         start = start + 1  # BED's own name for a 0-based start
     if start is None:
@@ -99,7 +116,9 @@ def locate(table: Table, found: dict[str, int]) -> tuple[Table, Sites, np.ndarra
         keys = [start, rank]
     order = np.lexsort(keys)
     place = np.empty(len(rank), int)
-    place[order] = np.cumsum(np.any([np.diff(key[order], prepend=key[order[0]]) != 0 for key in keys], axis=0))
+    place[order] = np.cumsum(
+        np.any([np.diff(key[order], prepend=key[order[0]]) != 0 for key in keys], axis=0)
+    )
     arm = table.text(found["arm"]).fill_null("").to_numpy() if "arm" in found else None
     return table, Sites(names.to_numpy(), start, end, arm), place
 
@@ -116,20 +135,32 @@ def _centromeres(arms: Any) -> dict[str, int]:
     return found
 
 
-def panel(values: np.ndarray, names: Any, sites: Sites, options: ReadOptions, notes: list[str]) -> Panel:
+def panel(
+    values: np.ndarray, names: Any, sites: Sites, options: ReadOptions, notes: list[str]
+) -> Panel:
     chromosome, start, end, arm = sites
     if options.arms is not None:
         centromeres = _centromeres(options.arms)
         distinct, index = np.unique(chromosome, return_inverse=True)
         if start is None or not centromeres.keys() & set(map(_bare, distinct)):
-            raise ValueError(f"arms must give a position on some of the chromosomes {listing(distinct.tolist())}, and the data must have positions")
+            raise ValueError(
+                f"arms must give a position on some of the chromosomes {listing(distinct.tolist())}, and the data must have positions"
+            )
         arm = start > np.array([centromeres.get(_bare(name), 0) for name in distinct])[index]
     opens = chromosome[1:] != chromosome[:-1]
     if options.chromosomes:
-        notes.append(f"{opens.sum() + 1} chromosomes, each {'' if arm is None else 'arm '}segmented on its own")
+        notes.append(
+            f"{opens.sum() + 1} chromosomes, each {'' if arm is None else 'arm '}segmented on its own"
+        )
         opens = opens if arm is None else opens | (arm[1:] != arm[:-1])
-    labels = chromosome.tolist() if start is None else [f"{c}:{s}" for c, s in zip(chromosome, start, strict=True)]
-    genome = Genome(chromosome, start, end, np.flatnonzero(opens) + 1) if options.chromosomes else None
+    labels = (
+        chromosome.tolist()
+        if start is None
+        else [f"{c}:{s}" for c, s in zip(chromosome, start, strict=True)]
+    )
+    genome = (
+        Genome(chromosome, start, end, np.flatnonzero(opens) + 1) if options.chromosomes else None
+    )
     return Panel(values, labels, names, genome, tuple(notes))
 
 
@@ -147,7 +178,9 @@ def join_samples(paths: Sequence[Path], tables: Sequence[Table]) -> tuple[pl.Dat
             raise ValueError(f"{path} is not a CNVkit .cnr file: {error}") from None
         table.require_numbers(rest, (), f"{path}: ")
         start, end, log2 = table.numbers[:, rest].T
-        frame = pl.DataFrame({"chromosome": table.text(chromosome), "start": start + 1, "end": end, "log2": log2})
+        frame = pl.DataFrame(
+            {"chromosome": table.text(chromosome), "start": start + 1, "end": end, "log2": log2}
+        )
         bins.append(frame.with_columns(sample=sample, copy=pl.int_range(pl.len()).over(site)))
     rows = pl.concat(bins).with_columns(row=pl.struct(*site, "copy").rank("dense") - 1)
     values = np.full((rows["row"].n_unique(), len(paths)), np.nan)

@@ -18,7 +18,9 @@ class _Grid:
 
     def __init__(self, rows: Rows, options: ReadOptions) -> None:
         self.cells = rows.cells.str.strip_chars().append(pl.Series([""]))
-        values, kinds = numbers.parse(self.cells, rows.separator, options.decimal, as_list(options.missing))
+        values, kinds = numbers.parse(
+            self.cells, rows.separator, options.decimal, as_list(options.missing)
+        )
         written = (self.cells != "").to_numpy()
         ends = np.cumsum(rows.lengths)
         count = np.concatenate([[0], np.cumsum(written)])
@@ -26,14 +28,31 @@ class _Grid:
         if not len(kept):
             raise ValueError("the file is empty: it has no rows of data")
         self.lengths, self.lines = rows.lengths[kept], rows.lines[kept]
-        limits.require_memory(24 * len(kept) * self.lengths.max(), "a table of rows this uneven", "check its separator")
+        limits.require_memory(
+            24 * len(kept) * self.lengths.max(),
+            "a table of rows this uneven",
+            "check its separator",
+        )
         column = np.arange(self.lengths.max())
-        index = np.where(column < self.lengths[:, None], (ends[kept] - self.lengths)[:, None] + column, -1)
-        if len(kept) > 1 and self.lengths[0] + 1 == self.lengths[1:].min() and written[index[1:, self.lengths[0]]].any():
-            index[0], self.lengths[0] = np.roll(index[0], 1), self.lengths[1]  # R gives row names no heading
+        index = np.where(
+            column < self.lengths[:, None], (ends[kept] - self.lengths)[:, None] + column, -1
+        )
+        if (
+            len(kept) > 1
+            and self.lengths[0] + 1 == self.lengths[1:].min()
+            and written[index[1:, self.lengths[0]]].any()
+        ):
+            index[0], self.lengths[0] = (
+                np.roll(index[0], 1),
+                self.lengths[1],
+            )  # R gives row names no heading
         self.columns = np.flatnonzero(written[index].any(axis=0))
         self.index = index[:, self.columns]
-        self.written, self.values, self.kinds = written[self.index], values[self.index], kinds[self.index]
+        self.written, self.values, self.kinds = (
+            written[self.index],
+            values[self.index],
+            kinds[self.index],
+        )
 
     def row(self, row: int) -> pl.Series:
         return self.cells.gather(self.index[row])
@@ -43,11 +62,18 @@ def _is_numeric_header(grid: _Grid, row: int, numeric: np.ndarray, options: Read
     """Tell years, dates or numbered panels from a first row of data."""
     own, below = grid.values[row, numeric], grid.values[row + 1 : row + 50, numeric]
     beside = grid.row(row).filter(~numeric).to_list()
-    if any(map(role_of, beside)) or times.axis(grid.row(row).filter(numeric), options.date_format) is not None:
+    if (
+        any(map(role_of, beside))
+        or times.axis(grid.row(row).filter(numeric), options.date_format) is not None
+    ):
         return True
     if len(own) < 2 or np.any(own % 1 != 0) or len(np.unique(own)) < len(own):
         return False
-    return "" in beside or (len(own) > 2 and np.nanmean(below % 1 > 0) > 0.5) or (times.is_count(own) and own[0] == 0)
+    return (
+        "" in beside
+        or (len(own) > 2 and np.nanmean(below % 1 > 0) > 0.5)
+        or (times.is_count(own) and own[0] == 0)
+    )
 
 
 def _first_data_row(grid: _Grid, options: ReadOptions) -> tuple[int, list[int]]:
@@ -65,20 +91,44 @@ def _first_data_row(grid: _Grid, options: ReadOptions) -> tuple[int, list[int]]:
     for row in range(min(count, _MOST_ROWS_ABOVE)):
         text, figure = (int(np.sum(kinds[row, numeric] == kind)) for kind in (TEXT, NUMBER))
         filled = grid.written[row]
-        wide = filled[numeric].any() and (filled.sum() > len(filled) / 3 and (filled[1:].any() or len(filled) == 1))
-        if not wide and not figure and (text or not header or times.dates(grid.row(row).head(1)) is None):
+        wide = filled[numeric].any() and (
+            filled.sum() > len(filled) / 3 and (filled[1:].any() or len(filled) == 1)
+        )
+        if (
+            not wide
+            and not figure
+            and (text or not header or times.dates(grid.row(row).head(1)) is None)
+        ):
             continue  # a title
         if figure <= text and (text or not header) and (text or options.header):
             header.append(row)
-        elif options.header is False or header and grid.written[header[-1]].sum() >= filled.sum() * 0.6 and len(header) and _covers(grid, header, numeric):
+        elif (
+            options.header is False
+            or (header
+            and grid.written[header[-1]].sum() >= filled.sum() * 0.6
+            and len(header)
+            and _covers(grid, header, numeric))
+        ):
             return row, header
-        elif not wide and filled.sum() < np.median(grid.written[row:].sum(axis=1)) / 3 and not header and text + (~numeric & filled).sum():
+        elif (
+            not wide
+            and filled.sum() < np.median(grid.written[row:].sum(axis=1)) / 3
+            and not header
+            and text + (~numeric & filled).sum()
+        ):
             continue  # a title that holds a number
-        elif options.header or (text and role_of(grid.row(row)[0])) or _is_numeric_header(grid, row, numeric, options) or _heads_dates(grid, row, numeric):
+        elif (
+            options.header
+            or (text and role_of(grid.row(row)[0]))
+            or _is_numeric_header(grid, row, numeric, options)
+            or _heads_dates(grid, row, numeric)
+        ):
             return row + 1, [row]
         else:
             return row, header
-    raise ValueError(f"no rows of data were found near the top; skip the text above them with {option('skip_rows', 'N')}")
+    raise ValueError(
+        f"no rows of data were found near the top; skip the text above them with {option('skip_rows', 'N')}"
+    )
 
 
 def _covers(grid: _Grid, header: list[int], numeric: np.ndarray) -> bool:
@@ -100,9 +150,15 @@ def _last_data_row(grid: _Grid, first: int) -> int:
     stop, width = len(grid.kinds), grid.kinds.shape[1]
     while stop > first + 1 and width > 1 and NUMBER not in grid.kinds[stop - 1]:
         row = stop - 1
-        if grid.written[row].sum() > max(width // 3, 1) or times.dates(grid.row(row).head(1)) is not None:
+        if (
+            grid.written[row].sum() > max(width // 3, 1)
+            or times.dates(grid.row(row).head(1)) is not None
+        ):
             break
-        if not any(len(cell) > 20 or " " in cell or ":" in cell for cell in grid.row(row)) and grid.lengths[row] >= grid.lengths[first]:
+        if (
+            not any(len(cell) > 20 or " " in cell or ":" in cell for cell in grid.row(row))
+            and grid.lengths[row] >= grid.lengths[first]
+        ):
             break
         stop = row
     return stop
@@ -113,10 +169,16 @@ def _require_even(grid: _Grid, header: list[int], body: slice) -> None:
     lengths = grid.lengths[body]
     reach = grid.columns[grid.written.shape[1] - 1 - np.argmax(grid.written[:, ::-1], axis=1)] + 1
     usual = int(np.bincount(lengths).argmax())
-    width = min(usual, int(reach[header].max())) if header and reach[header].max() >= usual - 1 else usual
+    width = (
+        min(usual, int(reach[header].max()))
+        if header and reach[header].max() >= usual - 1
+        else usual
+    )
     if header and reach[header].max() > usual:
         width = int(reach[header].max())
-    odd = np.flatnonzero((lengths < min(width, reach[body].max())) | (reach[body] > max(width, usual)))
+    odd = np.flatnonzero(
+        (lengths < min(width, reach[body].max())) | (reach[body] > max(width, usual))
+    )
     if len(odd):
         raise ValueError(
             f"line {grid.lines[body][odd[0]]} has {lengths[odd[0]]} cells where the table has {width}; "
@@ -129,7 +191,10 @@ def _names(headings: list[list[str]]) -> list[str]:
     for row in reversed(headings):
         if len(headings) == 1 or (all(row[1:]) and len(set(row)) == len(row)):
             return row
-    parts = ({cell.lower(): cell for cell in reversed(column) if cell} for column in zip(*headings, strict=True))
+    parts = (
+        {cell.lower(): cell for cell in reversed(column) if cell}
+        for column in zip(*headings, strict=True)
+    )
     return [" ".join(reversed(part.values())) for part in parts]
 
 
@@ -141,7 +206,13 @@ def table(rows: Rows, options: ReadOptions, notes: list[str]) -> Table:
     body = slice(first, _last_data_row(grid, first))
     if first >= body.stop:
         raise ValueError("the file has a header but no rows of data")
-    if rows.separator == "," and grid.lengths.max() == 2 and header and not grid.written[header[0], 0] and rows.lengths[0] == 1:
+    if (
+        rows.separator == ","
+        and grid.lengths.max() == 2
+        and header
+        and not grid.written[header[0], 0]
+        and rows.lengths[0] == 1
+    ):
         raise ValueError(
             "one heading stands over two columns: if the comma is a decimal mark, set "
             f"{option('separator', ';')}; if not, give both columns a heading"

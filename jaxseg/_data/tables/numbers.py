@@ -8,10 +8,7 @@ import polars as pl
 from jaxseg._data.tables.options import option
 
 MISSING, NUMBER, TEXT = 0, 1, 2
-_MISSING = (
-    "|na|n/a|n.a.|n.a|nan|-nan|null|none|nil|missing|<na>|#n/a|#na|#null!|#div/0!|#value!|#num!|"
-    r"-|--|–|—|.|..|...|…|?|:|\n|nd|n.d.|(na)|nat"
-).split("|")
+_MISSING = ["", "na", "n/a", "n.a.", "n.a", "nan", "-nan", "null", "none", "nil", "missing", "<na>", "#n/a", "#na", "#null!", "#div/0!", "#value!", "#num!", "-", "--", "–", "—", ".", "..", "...", "…", "?", ":", "\\n", "nd", "n.d.", "(na)", "nat"]
 _GROUPED = r"^[-+]?[1-9]\d{0,2}(?:\d?%s\d{2,3})*%s\d{3}%s$"
 _SPACES = "[ \u00a0\u202f\u2009'’]"
 
@@ -55,7 +52,11 @@ def parse(
     plain = cells.cast(pl.Float64, strict=False)
     values = plain.to_numpy(writable=True)
     # A point is only in doubt where commas are about, so most files never leave the fast path.
-    doubt = decimal == "," or separator == ";" or bool(cells.filter(plain.is_null()).str.contains(r"^\W*\d[\d. ]*,\d").any())
+    doubt = (
+        decimal == ","
+        or separator == ";"
+        or bool(cells.filter(plain.is_null()).str.contains(r"^\W*\d[\d. ]*,\d").any())
+    )
     rest = np.arange(len(cells)) if doubt else np.flatnonzero(plain.is_null().to_numpy())
     others = _tidy(cells.gather(rest))
     decimal = decimal or (_decimal_mark(others, separator) if doubt else ".")
@@ -67,7 +68,9 @@ def parse(
     values[rest] = others.cast(pl.Float64, strict=False).to_numpy()
 
     if missing:
-        numeric = pl.Series(list(missing), dtype=pl.String).cast(pl.Float64, strict=False).drop_nulls()
+        numeric = (
+            pl.Series(list(missing), dtype=pl.String).cast(pl.Float64, strict=False).drop_nulls()
+        )
         values[np.isin(values, numeric.to_numpy())] = np.nan
     kinds = np.full(len(cells), NUMBER, np.int8)
     failed = np.flatnonzero(np.isnan(values))

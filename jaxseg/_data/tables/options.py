@@ -33,7 +33,9 @@ class ReadOptions:
     def of(cls, options: Mapping[str, Any]) -> "ReadOptions":
         known = [field.name for field in dataclasses.fields(cls)]
         if unknown := sorted(set(options) - set(known)):
-            raise TypeError(f"unknown option {unknown[0]!r}; the reading options are {', '.join(known)}")
+            raise TypeError(
+                f"unknown option {unknown[0]!r}; the reading options are {', '.join(known)}"
+            )
         return cls(**options)
 
     def __post_init__(self) -> None:

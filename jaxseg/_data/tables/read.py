@@ -39,12 +39,18 @@ def _worksheet(raw: bytes, options: ReadOptions, notes: list[str]) -> text.Rows:
         elif str(options.sheet).isdecimal() and 1 <= int(options.sheet) <= len(names):
             sheet = book.get_sheet_by_index(int(options.sheet) - 1)
         else:
-            raise ValueError(f"no sheet is named {options.sheet!r}; the workbook has {listing(names)}")
+            raise ValueError(
+                f"no sheet is named {options.sheet!r}; the workbook has {listing(names)}"
+            )
         rows = sheet.to_python(skip_empty_area=False)
     except CalamineError as error:
-        raise ValueError(f"the file is not a readable workbook ({error}); unpack it or save it again") from error
+        raise ValueError(
+            f"the file is not a readable workbook ({error}); unpack it or save it again"
+        ) from error
     if len(names) > 1 and options.sheet is None:
-        notes.append(f"read the largest sheet, {sheet.name!r}; {option('sheet', 'NAME')} chooses another")
+        notes.append(
+            f"read the largest sheet, {sheet.name!r}; {option('sheet', 'NAME')} chooses another"
+        )
     cells = [list(map(_cell, row)) for row in rows[options.skip_rows :]]
     return text.from_lists(cells, np.arange(len(cells)) + options.skip_rows + 1, None)
 
@@ -55,9 +61,13 @@ def _file_table(path: str | Path, options: ReadOptions) -> Table:
         try:
             return frames.from_polars(pl.read_parquet(io.BytesIO(raw)), options)
         except pl.exceptions.PolarsError as error:
-            raise ValueError(f"{path} is a truncated or damaged Parquet file; write it again") from error
+            raise ValueError(
+                f"{path} is a truncated or damaged Parquet file; write it again"
+            ) from error
     is_workbook = raw[:4] in (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
-    return grid.table((_worksheet if is_workbook else text.split)(raw, options, notes), options, notes)
+    return grid.table(
+        (_worksheet if is_workbook else text.split)(raw, options, notes), options, notes
+    )
 
 
 def read_files(paths: Sequence[Path], options: ReadOptions) -> Panel:
@@ -65,13 +75,22 @@ def read_files(paths: Sequence[Path], options: ReadOptions) -> Panel:
     if len(paths) == 1 and ".cnr" not in [suffix.lower() for suffix in paths[0].suffixes[-2:]]:
         return layout.arrange(_file_table(paths[0], options), options)
     joined, names = genome.join_samples(paths, [_file_table(path, options) for path in paths])
-    panel = layout.arrange(frames.from_polars(joined, options), ReadOptions(arms=options.arms, chromosomes=options.chromosomes))
-    return dataclasses.replace(panel, names=names, notes=(f"{len(names)} CNVkit samples", *panel.notes[1:]))
+    panel = layout.arrange(
+        frames.from_polars(joined, options),
+        ReadOptions(arms=options.arms, chromosomes=options.chromosomes),
+    )
+    return dataclasses.replace(
+        panel, names=names, notes=(f"{len(names)} CNVkit samples", *panel.notes[1:])
+    )
 
 
 def read_object(data: Any, library: str, options: ReadOptions) -> Panel:
     if library in ("xarray", "anndata"):
         data = (frames.xarray_frame if library == "xarray" else frames.anndata_frame)(data, options)
         options = dataclasses.replace(options, layout="rows", position=())
-    table = frames.from_polars(data, options) if library == "polars" else frames.from_pandas(data, options)
+    table = (
+        frames.from_polars(data, options)
+        if library == "polars"
+        else frames.from_pandas(data, options)
+    )
     return layout.arrange(table, options)

@@ -52,7 +52,11 @@ class Table:
     index: Sequence[int] = ()  # columns that came from a data frame's index
 
     def name(self, column: int) -> str:
-        return str(self.names[column]) if self.names and self.names[column] != "" else f"column {column + 1}"
+        return (
+            str(self.names[column])
+            if self.names and self.names[column] != ""
+            else f"column {column + 1}"
+        )
 
     def aliases(self, column: int) -> list[str]:
         return [self.name(column), *(row[column] for row in self.headings if row[column])]
@@ -86,7 +90,9 @@ class Table:
     def _find(self, wanted: Any) -> int:
         columns = range(self.numbers.shape[1])
         exact = [c for c in columns if self.name(c) == str(wanted)]
-        loose = exact or [c for c in columns if str(wanted).casefold() in map(str.casefold, self.aliases(c))]
+        loose = exact or [
+            c for c in columns if str(wanted).casefold() in map(str.casefold, self.aliases(c))
+        ]
         if len(loose) == 1:
             return loose[0]
         if not loose and str(wanted).isdigit() and int(wanted) - 1 in columns:

@@ -42,7 +42,9 @@ def load(path: str | Path) -> bytes:
     if str(path) == "-":
         raw = sys.stdin.buffer.read()
     else:
-        limits.require_memory(Path(path).stat().st_size * _BYTES_PER_BYTE, f"reading {path}", alternative)
+        limits.require_memory(
+            Path(path).stat().st_size * _BYTES_PER_BYTE, f"reading {path}", alternative
+        )
         raw = Path(path).read_bytes()
     if raw[:2] != b"\x1f\x8b":
         return raw
@@ -51,9 +53,13 @@ def load(path: str | Path) -> bytes:
         with gzip.GzipFile(fileobj=io.BytesIO(raw)) as stream:
             while part := stream.read(2**24):
                 parts.append(part)
-                limits.require_memory(sum(map(len, parts)) * _BYTES_PER_BYTE, f"unpacking {path}", alternative)
+                limits.require_memory(
+                    sum(map(len, parts)) * _BYTES_PER_BYTE, f"unpacking {path}", alternative
+                )
     except (EOFError, gzip.BadGzipFile, zlib.error) as error:
-        raise ValueError(f"{path} is a truncated or damaged gzip file ({error}); fetch it again") from error
+        raise ValueError(
+            f"{path} is a truncated or damaged gzip file ({error}); fetch it again"
+        ) from error
     return b"".join(parts)
 
 
@@ -73,21 +79,35 @@ def _decode(raw: bytes, encoding: str | None, notes: list[str]) -> str:
                 f"such as {option('encoding', 'cp1252')}"
             ) from None
         text = raw.decode("cp1252", errors="replace")
-        notes.append(f"not UTF-8, so read as Windows-1252; if names look wrong, set {option('encoding', 'cp1250')}")
+        notes.append(
+            f"not UTF-8, so read as Windows-1252; if names look wrong, set {option('encoding', 'cp1250')}"
+        )
     text = text.lstrip("\ufeff").rstrip("\x1a\0")
     if "\0" in text:
-        raise ValueError("the file is binary, and not xlsx, Parquet or .npy; save it as one of those or as CSV")
+        raise ValueError(
+            "the file is binary, and not xlsx, Parquet or .npy; save it as one of those or as CSV"
+        )
     return text.replace("\r\n", "\n").replace("\r", "\n") if "\r" in text else text
 
 
 def _separator(lines: list[str]) -> str:
     """Return the separator that most lines agree on. A comma comes last: it may be a decimal."""
-    sample = [re.sub(r'"[^"]*"', "q", line[:200_000]) for line in lines[:40] + lines[40:][-20:] if line.strip()]
+    sample = [
+        re.sub(r'"[^"]*"', "q", line[:200_000])
+        for line in lines[:40] + lines[40:][-20:]
+        if line.strip()
+    ]
     for separator in "\t;|,":
         counts = [line.count(separator) for line in sample]
         if sum(map(bool, counts)) > 0.6 * len(counts):
-            padded = sum(bool(re.search(r"\d,\d+ +[-+]?\d", line)) for line in sample) > 0.6 * len(counts)
-            return " " if separator == "," and padded and "," not in re.sub(r"\d,\d", "", sample[-1]) else separator
+            padded = sum(bool(re.search(r"\d,\d+ +[-+]?\d", line)) for line in sample) > 0.6 * len(
+                counts
+            )
+            return (
+                " "
+                if separator == "," and padded and "," not in re.sub(r"\d,\d", "", sample[-1])
+                else separator
+            )
     return " "
 
 
@@ -96,11 +116,15 @@ def _split_padded(lines: list[str]) -> list[list[str]]:
     token = re.compile(r'"[^"]*"|\S+')
     rows = [token.findall(line) if '"' in line else line.split() for line in lines]
     widths = Counter(map(len, filter(None, rows)))
-    if len(widths) > 1 or re.search(r"^\s*[A-Z][a-z]{2,8}\.? \d|^\s*\d+ [A-Z][a-z]{2}|\d \d\d?:\d\d", lines[len(lines) // 2]):
+    if len(widths) > 1 or re.search(
+        r"^\s*[A-Z][a-z]{2,8}\.? \d|^\s*\d+ [A-Z][a-z]{2}|\d \d\d?:\d\d", lines[len(lines) // 2]
+    ):
         loose = [re.split(r"\s{2,}|\t", line.strip()) if line.strip() else [] for line in lines]
         width, agreeing = Counter(map(len, filter(None, loose))).most_common(1)[0]
         usual, usual_count = widths.most_common(1)[0]
-        if agreeing >= usual_count and (width > 1 or not any(re.search(r"\d [-+]?\d+\.\d", line) for line in lines[-9:])):
+        if agreeing >= usual_count and (
+            width > 1 or not any(re.search(r"\d [-+]?\d+\.\d", line) for line in lines[-9:])
+        ):
             rows = loose
         else:
             rows = [b if len(a) != usual == len(b) else a for a, b in zip(rows, loose, strict=True)]
@@ -122,7 +146,9 @@ def split(raw: bytes, options: ReadOptions, notes: list[str]) -> Rows:
         body = next((i for i, line in enumerate(lines) if line.strip() and line[0] != "#"), 0)
         for i, line in enumerate(lines):  # the last comment above the data may be its header
             if line.startswith("#") and not re.match(r"#[A-Z/0]+[!?]|#N/?A", line):
-                lines[i] = line.lstrip("# ") if i == body - 1 and _is_header(line, lines[body]) else ""
+                lines[i] = (
+                    line.lstrip("# ") if i == body - 1 and _is_header(line, lines[body]) else ""
+                )
     if not any(map(str.strip, lines)):
         raise ValueError("the file is empty: it has no rows of data")
     separator, numbers = separator or _separator(lines), np.arange(1, len(lines) + 1)
@@ -135,8 +161,12 @@ def split(raw: bytes, options: ReadOptions, notes: list[str]) -> Rows:
     try:
         numbered = [(row, reader.line_num) for row in reader]
     except csv.Error as error:
-        raise ValueError(f"line {reader.line_num} cannot be split ({error}); look for an unclosed quote") from None
-    return from_lists([row for row, _ in numbered], np.array([line for _, line in numbered]), separator)
+        raise ValueError(
+            f"line {reader.line_num} cannot be split ({error}); look for an unclosed quote"
+        ) from None
+    return from_lists(
+        [row for row, _ in numbered], np.array([line for _, line in numbered]), separator
+    )
 
 
 def _is_header(comment: str, first: str) -> bool:

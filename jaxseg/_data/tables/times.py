@@ -9,14 +9,18 @@ _DAYS = ("%Y-%m-%d", "%Y%m%d", "%d-%m-%Y", "%m-%d-%Y", "%d-%b-%Y", "%b-%d-%Y", "
 _SHORT_DAYS = ("%d-%m-%y", "%m-%d-%y", "%d-%b-%y")
 _MONTHS = ("%Y-%m", "%m-%Y", "%b-%Y", "%Y-%b", "%b-%y")
 _CLOCK = r"[T ,]+(\d{1,2}):(\d\d)(?::(\d\d(?:\.\d+)?))?\s*([AaPp][Mm])?\s*(?:Z|UTC|([-+]\d\d):?(\d\d)?)?$"
-_MONTH_NAMES = "jan feb mar apr may jun jul aug sep oct nov dec".split()
+_MONTH_NAMES = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
 
 
 def _seconds(labels: pl.Series) -> np.ndarray:
     clock = labels.str.extract_groups(_CLOCK).struct.unnest()
     hour, minute, second, zone = (clock[g].cast(pl.Float64).fill_null(0).to_numpy() for g in "1235")
     half = clock["4"].str.to_lowercase().fill_null("").to_numpy()
-    return 3600 * (np.where(half == "", hour, hour % 12 + 12 * (half == "pm")) - zone) + 60 * minute + second
+    return (
+        3600 * (np.where(half == "", hour, hour % 12 + 12 * (half == "pm")) - zone)
+        + 60 * minute
+        + second
+    )
 
 
 def _readings(labels: pl.Series) -> list[np.ndarray]:
@@ -40,10 +44,16 @@ def _readings(labels: pl.Series) -> list[np.ndarray]:
     def read(text: pl.Series, pattern: str) -> np.ndarray:
         day = text.str.to_date(pattern, strict=False)
         seconds = day.cast(pl.Float64).to_numpy() * 86400
-        return np.where(day.dt.year().is_between(1000, 2999).fill_null(False).to_numpy(), seconds, np.nan)
+        return np.where(
+            day.dt.year().is_between(1000, 2999).fill_null(False).to_numpy(), seconds, np.nan
+        )
 
     every = max(len(labels) // 50, 1)
-    readings = [read(*pair) for pair in formats if np.isfinite(read(pair[0].gather_every(every), pair[1])).any()]
+    readings = [
+        read(*pair)
+        for pair in formats
+        if np.isfinite(read(pair[0].gather_every(every), pair[1])).any()
+    ]
     most = max((np.isfinite(reading).sum() for reading in readings), default=0)
     clock = _seconds(labels) if most else 0
     return [reading + clock for reading in readings if np.isfinite(reading).sum() == most]
@@ -74,8 +84,17 @@ def dates(labels: pl.Series, date_format: str | None = None) -> np.ndarray | Non
 
 def month_numbers(labels: pl.Series) -> np.ndarray:
     """Read "4", "M04", "Q4" or "April"."""
-    named = labels.str.to_lowercase().str.head(3).replace_strict(_MONTH_NAMES, range(1, 13), default=None)
-    return labels.str.extract(r"^\D?(\d\d?)(?:\.0)?$").cast(pl.Float64).fill_null(named.cast(pl.Float64)).to_numpy()
+    named = (
+        labels.str.to_lowercase()
+        .str.head(3)
+        .replace_strict(_MONTH_NAMES, range(1, 13), default=None)
+    )
+    return (
+        labels.str.extract(r"^\D?(\d\d?)(?:\.0)?$")
+        .cast(pl.Float64)
+        .fill_null(named.cast(pl.Float64))
+        .to_numpy()
+    )
 
 
 def is_monotone(keys: np.ndarray) -> bool:
@@ -90,7 +109,9 @@ def are_years(keys: np.ndarray) -> bool:
 def is_count(keys: np.ndarray) -> bool:
     """Say whether numbers run in equal whole steps, as a numbering does."""
     steps = np.diff(keys)
-    return len(keys) >= 3 and bool(np.all(keys % 1 == 0) and steps[0] != 0 and np.all(steps == steps[0]))
+    return len(keys) >= 3 and bool(
+        np.all(keys % 1 == 0) and steps[0] != 0 and np.all(steps == steps[0])
+    )
 
 
 def axis(labels: pl.Series, date_format: str | None = None) -> np.ndarray | None:
@@ -100,7 +121,11 @@ def axis(labels: pl.Series, date_format: str | None = None) -> np.ndarray | None
     counted = labels.str.extract(r"(?i)^(?:t|time|day|week|month|period|pos|position)[ _.]?(\d+)$")
     keys = counted.cast(pl.Float64).to_numpy()
     if np.isnan(keys).any():
-        keys = labels.str.extract(r"(?i)^(?:x|y|yr|fy)?(\d{4})(?:\.0| \[YR\d+\])?$").cast(pl.Float64).to_numpy()
+        keys = (
+            labels.str.extract(r"(?i)^(?:x|y|yr|fy)?(\d{4})(?:\.0| \[YR\d+\])?$")
+            .cast(pl.Float64)
+            .to_numpy()
+        )
         if not (are_years(keys) and is_monotone(keys)):
             found = dates(labels, date_format)
             if found is None or np.isnan(found).any():

@@ -1,0 +1,13 @@
+"""Run the benchmarks named on the command line, or all, each in a process of its own."""
+
+import subprocess
+import sys
+
+ALL = ("cusum", "solvers", "monte_carlo", "default", "disk", "files", "accuracy", "calibration")
+
+if unknown := set(sys.argv[1:]) - set(ALL):
+    sys.exit(f"no benchmark is named {unknown.pop()}; choose from {', '.join(ALL)}")
+runs = [
+    subprocess.run([sys.executable, "-m", f"benchmarks.{name}"]) for name in sys.argv[1:] or ALL
+]
+sys.exit(max(run.returncode != 0 for run in runs))

@@ -1,0 +1,61 @@
+"""The speed of `segment` with no arguments, and how it scales."""
+
+import subprocess
+import sys
+
+import numpy as np
+
+import jaxseg
+from benchmarks import peers
+from benchmarks.common import bladder, compare, peak_memory, speed_table, stepped, timed
+
+
+def ours(y, truth=None):
+    run = timed(lambda: jaxseg.segment(y, progress=False).change_points, 7 if y.size < 2e6 else 2)
+    assert truth is None or np.array_equal(run.value, truth)
+    return run
+
+
+def memory(*shape):
+    """Measure in a new process: an allocator keeps what earlier work has freed."""
+    return int(
+        subprocess.check_output([sys.executable, "-m", "benchmarks.default", *map(str, shape)])
+    )
+
+
+if sys.argv[1:]:
+    y = stepped(*map(int, sys.argv[1:]))[0]
+    print(y.nbytes + peak_memory(lambda: jaxseg.segment(y, progress=False))[1])
+    sys.exit()
+
+speed_table("The default method, float64")
+name, profiles = bladder()
+for work, (y, truth) in {
+    "100 x 10,000": stepped(100, 10**4, 4),
+    name: (profiles, None),
+    "100,000 x 10": stepped(10**5, 10, 10, jump=2),
+}.items():
+    rescaled = peers.prepared(y)
+    compare(
+        work,
+        ours(y, truth),
+        "skchange, seeded with ESAC",
+        timed(lambda x=rescaled: peers.skchange(x), 5).seconds,
+        faster=1,
+    )
+
+growth = []
+for small, large in (
+    ((100, 10**4), (100, 10**5)),
+    ((100, 10**4), (1000, 10**4)),
+    ((10**5, 10), (10**6, 10)),
+    ((10**5, 10), (10**5, 100)),
+):
+    before, after = (ours(*stepped(*shape, 4, jump=2)) for shape in (small, large))
+    compare(
+        "{:,} x {:,}".format(*large), after, "{:,} x {:,}".format(*small), before.seconds, slower=15
+    )
+    growth.append(f"{memory(*large, 4) / memory(*small, 4):.1f}x")
+print(
+    f"\nPeak memory, input included, grows by {', '.join(growth)} in those four rows (target: 15x)."
+)

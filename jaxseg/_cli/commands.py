@@ -1,0 +1,122 @@
+"""What each command does with its parsed arguments."""
+
+import dataclasses
+import json
+import sys
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+import jaxseg
+from jaxseg._core import checks
+from jaxseg._data import files
+from jaxseg._data.inputs import paths_in
+from jaxseg._data.tables.options import ReadOptions
+from jaxseg.simulate import Model, draw, monte_carlo
+
+_SEGMENT_OPTIONS = (
+    "method",
+    "alpha",
+    "min_size",
+    "confidence",
+    "fdr",
+    "weights",
+    "penalty",
+    "solver",
+    "winsorize",
+    "panel_output",
+)
+
+
+def _given(arguments: Namespace, names: Any) -> dict[str, Any]:
+    names = (
+        [field.name for field in dataclasses.fields(names)] if isinstance(names, type) else names
+    )
+    return {name: value for name in names if (value := getattr(arguments, name, None)) is not None}
+
+
+def _check_picture(path: str | None, inputs: list[Path]) -> None:
+    if path:
+        from jaxseg._plots.canvas import FORMATS
+
+        files.check_output(path, FORMATS, inputs)
+
+
+def segment(arguments: Namespace) -> None:
+    inputs = paths_in(arguments.files)
+    for output in arguments.output:
+        files.check_output(output, files.RESULT_FORMATS, inputs)
+    _check_picture(arguments.plot, inputs)
+    options = _given(arguments, _SEGMENT_OPTIONS) | _given(arguments, ReadOptions)
+    result = jaxseg.segment(inputs, arguments.changes, progress=not arguments.quiet, **options)
+    print(json.dumps(result.to_dict()) if arguments.json else result)
+    for output in arguments.output:
+        result.save(output, arguments.table, threshold=arguments.threshold)
+    if arguments.plot:
+        result.plot(
+            arguments.plot_kind,
+            panels=arguments.plot_panel,
+            threshold=arguments.threshold,
+            path=arguments.plot,
+        )
+
+
+def summarize(arguments: Namespace) -> None:
+    inputs = paths_in(arguments.files)
+    files.check_output(arguments.output, (".npz",), inputs)
+    summary = jaxseg.Summary(inputs, progress=not arguments.quiet, **_given(arguments, ReadOptions))
+    summary.save(arguments.output)
+    print(f"{summary}, written to {arguments.output}")
+
+
+def simulate(arguments: Namespace) -> None:
+    import polars as pl
+
+    model = Model(**_given(arguments, Model))
+    formats = files.TABLE_FORMATS if arguments.repetitions else (*files.TABLE_FORMATS, ".npy")
+    output = files.check_output(arguments.output, formats) if arguments.output else None
+    if arguments.repetitions is not None:
+        table = monte_carlo(
+            arguments.seed, model, arguments.weights, repetitions=arguments.repetitions
+        )
+    else:
+        y = np.asarray(draw(arguments.seed, model))
+        if output and output.suffix.lower() == ".npy":
+            return files.write_array(y, output)
+        table = pl.DataFrame(
+            y, [f"panel{k + 1}" for k in range(model.d)], orient="row"
+        ).with_row_index("position")
+    return files.write_table(table, output) if output else table.write_csv(sys.stdout.buffer)
+
+
+def reproduce(arguments: Namespace) -> None:
+    from jaxseg._cli.reproduce import reproduce
+
+    reproduce(
+        Path(arguments.folder),
+        arguments.seed,
+        checks.whole(arguments.repetitions, "repetitions", 1),
+    )
+
+
+def demo(arguments: Namespace) -> None:
+    _check_picture(arguments.plot, [])
+    print("Simulated: 100 positions x 10,000 panels, each rising or falling by 0.15 of its noise's")
+    print("standard deviation after row 70. The noise is MA(1) along positions, with phi = -2.\n")
+    y = draw(
+        jax.random.key(arguments.seed),
+        Model(100, 10_000, 70, 0.15 * 5**0.5, phi=-2.0, mixed_signs=True),
+    )
+    for name, scheme in (
+        ("standard weights (least squares)", "standard"),
+        ("weights from differences", "from_differences"),
+    ):
+        u = int(jaxseg.locate_change(y, scheme))
+        print(f"CUSUM with {name:33} {u:3}  {'found' if u == 70 else 'missed'}")
+    result = jaxseg.segment(y)
+    print(f"\njaxseg.segment(y), told nothing:\n{result}")
+    if arguments.plot:
+        result.plot(path=arguments.plot)

@@ -1,0 +1,261 @@
+"""Arguments, help and errors."""
+
+import argparse
+import os
+import sys
+from collections.abc import Sequence
+from typing import Any, NoReturn
+
+import jaxseg
+from jaxseg._analysis.segment import METHODS
+from jaxseg._arrays.schemes import NAMES
+from jaxseg._cli import commands
+from jaxseg._core.lasso.solve import SOLVERS
+from jaxseg._data.tables.options import LAYOUTS
+from jaxseg._simulation.cells import SCHEMES
+
+_EXAMPLES = {
+    "segment": [
+        "rates.csv",
+        "rates.csv --changes 1 --json",
+        "states.xlsx --value Rate --plot states.png",
+        "*.cnr --winsorize --output cohort.seg --output cohort.bed",
+        "huge.npy --panel-output results",
+        "site1.npz site2.npz",
+    ],
+    "summarize": ["cohort.zarr --output site1.npz"],
+    "simulate": [
+        "--changes 30 70 --phi -1 --output panel.csv",
+        "--changes 70 --phi -1 --variance 9 --repetitions 500",
+    ],
+    "reproduce": ["figures"],
+    "demo": ["--plot demo.png"],
+}
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"jaxseg: error: {message}; see '{self.prog} --help'\n")
+
+
+def _separator(text: str) -> str:
+    return {"\\t": "\t", "tab": "\t", "space": " "}.get(text, text)
+
+
+def _add_input(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "files",
+        nargs="+",
+        metavar="FILE",
+        help="a table, xlsx, Parquet, .npy, HDF5 or Zarr; .cnr files; or - for standard input",
+    )
+    parser.add_argument("--quiet", action="store_true", help="show no progress")
+    add = parser.add_argument_group(
+        "reading", "Only for what is not detected. A COLUMN is a name or a number from 1."
+    ).add_argument
+    add(
+        "--layout",
+        choices=LAYOUTS,
+        help="positions down the rows, across the columns, or one value a row",
+    )
+    for name, text in (
+        ("position", "the positions; repeat for year and month"),
+        ("panel", "what names a panel in long format"),
+        ("value", "the values in long format, or the only columns to take"),
+        ("ignore", "a column to leave out"),
+    ):
+        add(f"--{name}", action="append", metavar="COLUMN", help=text)
+    add("--header", action=argparse.BooleanOptionalAction, help="whether there is a header")
+    add("--skip-rows", type=int, metavar="N", help="lines to skip at the top")
+    add("--separator", type=_separator, metavar="CHARACTER", help="one character, tab or space")
+    add("--decimal", metavar="MARK", help=". or ,")
+    add("--encoding", help="such as cp1250")
+    add("--date-format", metavar="PATTERN", help="such as %%d/%%m/%%Y")
+    add("--missing", action="append", metavar="TEXT", help="another spelling of a missing value")
+    add("--sheet", metavar="NAME", help="the worksheet, or the array in an HDF5 or Zarr group")
+    add(
+        "--chromosomes",
+        action=argparse.BooleanOptionalAction,
+        help="segment each chromosome on its own (the default)",
+    )
+    add("--arms", metavar="FILE", help="centromeres: chromosome and position, or UCSC's cytoBand")
+
+
+def _add_segment(parser: argparse.ArgumentParser) -> None:
+    _add_input(parser)
+    add = parser.add_argument_group("method").add_argument
+    add(
+        "--changes",
+        type=int,
+        metavar="K",
+        help="how many changes (default: all that are significant)",
+    )
+    add("--method", choices=METHODS, help="default: auto")
+    add("--alpha", type=float, help="the significance level (default: 0.05)")
+    add(
+        "--min-size",
+        type=int,
+        metavar="ROWS",
+        help="the shortest segment (default: 2, or 1 with --changes)",
+    )
+    add(
+        "--confidence",
+        type=float,
+        metavar="LEVEL",
+        help="of the sets for the locations (default: 0.95)",
+    )
+    add("--fdr", type=float, help="false discovery rate over panels (default: 0.05)")
+    add("--weights", choices=NAMES, help="for cusum, lasso and lars")
+    add("--penalty", type=float, help="for lasso, in place of --changes")
+    add("--solver", choices=SOLVERS, help="for lasso")
+    add(
+        "--winsorize",
+        type=float,
+        nargs="?",
+        const=2.5,
+        metavar="LIMIT",
+        help="pull outliers in to LIMIT deviations (2.5)",
+    )
+    add = parser.add_argument_group("output").add_argument
+    add("--json", action="store_true", help="print JSON in place of the summary")
+    add(
+        "--output",
+        action="append",
+        default=[],
+        metavar="FILE",
+        help=".json, .csv, .tsv, .parquet, .npy, .seg or .bed; may be repeated",
+    )
+    add(
+        "--table",
+        choices=("means", "changes", "segments", "panels"),
+        default="means",
+        help="which table to write (default: means)",
+    )
+    add(
+        "--threshold",
+        type=float,
+        default=0.2,
+        help="the mean that counts as a gain or loss (default: 0.2)",
+    )
+    add(
+        "--panel-output",
+        metavar="FOLDER",
+        help="write each panel's results as .npy, without holding them",
+    )
+    add("--plot", metavar="FILE", help=".png, .svg or .pdf")
+    add(
+        "--plot-kind",
+        choices=("heatmap", "panels", "frequency", "path"),
+        default="heatmap",
+        help="default: heatmap",
+    )
+    add("--plot-panel", action="append", metavar="NAME", help="a panel to show; may be repeated")
+
+
+def _add_simulate(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add(
+        "--output",
+        metavar="FILE",
+        help=".csv, .tsv, .parquet or .npy (default: CSV on standard output)",
+    )
+    add(
+        "--repetitions",
+        type=int,
+        metavar="R",
+        help="write a Monte Carlo table in place of one data set",
+    )
+    add(
+        "--weights",
+        nargs="+",
+        choices=SCHEMES,
+        default=["standard", "exact", "from_differences"],
+        help="the schemes that table compares",
+    )
+    add = parser.add_argument_group("model").add_argument
+    add("--changes", type=int, nargs="*", metavar="U", help="the change points (default: none)")
+    for name, kind, text in (
+        ("n", int, "positions (default: 100)"),
+        ("d", int, "panels (default: 1000)"),
+        ("jump", float, "the size of each change (default: 1)"),
+        ("phi", float, "moving average along positions"),
+        ("theta", float, "moving average across panels"),
+        ("ar", float, "autoregression along positions"),
+        ("variance", float, "of the innovations (default: 1)"),
+        ("tails", float, "degrees of freedom of Student's t innovations"),
+        ("factors", int, "number of common factors"),
+        ("loadings", float, "standard deviation of normal loadings (default: k^-1/2)"),
+        ("share", float, "share of panels that change"),
+        ("jitter", int, "rows by which each panel changes early or late"),
+        ("spread", float, "standard deviation of the panels' log units"),
+        ("missing", float, "share of missing values"),
+    ):
+        add(f"--{name}", type=kind, help=text)
+    add("--epidemic", action="store_true", help="every second change undoes the last")
+    add("--mixed-signs", action="store_true", help="panels jump up or down at random")
+
+
+def _parser() -> argparse.ArgumentParser:
+    def described(text: str, examples: Sequence[str]) -> dict[str, Any]:
+        epilog = "examples:\n" + "\n".join(f"  jaxseg {line}" for line in examples)
+        return {
+            "description": text,
+            "epilog": epilog,
+            "formatter_class": argparse.RawDescriptionHelpFormatter,
+            "allow_abbrev": False,
+        }
+
+    parser = _Parser(
+        "jaxseg",
+        **described(
+            jaxseg.__doc__ or "", [f"{name} {lines[0]}" for name, lines in _EXAMPLES.items()]
+        ),
+    )
+    parser.add_argument("--version", action="version", version=f"jaxseg {jaxseg.__version__}")
+    chooser = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, text: str) -> argparse.ArgumentParser:
+        return chooser.add_parser(
+            name, help=text, **described(text, [f"{name} {line}" for line in _EXAMPLES[name]])
+        )
+
+    _add_segment(command("segment", "find the common changes in a file, or in merged summaries"))
+    _add_input(
+        summarize := command(
+            "summarize", "reduce a cohort to a small summary that others can be merged with"
+        )
+    )
+    summarize.add_argument("--output", required=True, metavar="FILE", help="the .npz file to write")
+    _add_simulate(
+        simulate := command(
+            "simulate", "draw a panel with known changes, or compare weightings on many"
+        )
+    )
+    reproduce = command("reproduce", "write the paper's seven figures as pictures and CSV")
+    reproduce.add_argument("folder", metavar="OUT")
+    reproduce.add_argument(
+        "--repetitions", type=int, default=100, metavar="R", help="default: 100, as in the paper"
+    )
+    demo = command("demo", "show a change that least squares misses under dependent noise")
+    demo.add_argument("--plot", metavar="FILE", help="also draw the result")
+    for random in (simulate, reproduce, demo):
+        random.add_argument("--seed", type=int, default=0, help="default: 0")
+    return parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    arguments = _parser().parse_args(argv)
+    if reconfigure := getattr(sys.stdout, "reconfigure", None):
+        reconfigure(errors="backslashreplace")
+    try:
+        getattr(commands, arguments.command)(arguments)
+        sys.stdout.flush()
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
+    except KeyboardInterrupt:
+        return 130
+    except (ValueError, TypeError, OSError, MemoryError, OverflowError) as error:
+        print("jaxseg: error:", *(str(error) or "out of memory").split(), file=sys.stderr)
+        return 1
+    return 0

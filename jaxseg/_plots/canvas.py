@@ -1,0 +1,36 @@
+"""What all pictures share: figures, colours, text and saving."""
+
+import re
+import sys
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from matplotlib.figure import Figure
+
+from jaxseg._data import files
+
+FORMATS = (".png", ".svg", ".pdf")
+INK, GAIN, LOSS, SET = "#222222", "#c0392b", "#2166ac", "#f2b01e"
+
+
+def figure(width: float, height: float) -> Figure:
+    """Make a figure that `plt.show()` shows if the user has pyplot, and that needs no screen if not."""
+    make = sys.modules["matplotlib.pyplot"].figure if "matplotlib.pyplot" in sys.modules else Figure
+    return make(figsize=(width, height), layout="constrained", dpi=110)
+
+
+def literal(text: Any) -> str:
+    """Keep a user's text from being typeset as mathematics."""
+    text = re.sub(r"[\x00-\x1f]", " ", str(text))
+    return (text if len(text) <= 30 else text[:29] + "…").replace("$", r"\$")
+
+
+def save(picture: Figure, path: files.PathArg, inputs: Sequence[Path] = ()) -> None:
+    with (
+        files.atomic(files.check_output(path, FORMATS, inputs)) as temporary,
+        warnings.catch_warnings(),
+    ):
+        warnings.filterwarnings("ignore", "Glyph .* missing from")
+        picture.savefig(temporary, format=Path(path).suffix[1:].lower())

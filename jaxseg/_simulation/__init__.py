@@ -1,0 +1,1 @@
+"""The models and the Monte Carlo driver behind `jaxseg.simulate`."""

@@ -1,0 +1,1 @@
+"""The formulas and the planning aid behind `jaxseg.theory`."""

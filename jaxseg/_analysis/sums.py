@@ -1,20 +1,22 @@
 """The one pass over wide data. Disk, devices and hosts are all the same sum over panels."""
 
 from collections.abc import Collection, Iterator
-from typing import Any, Literal
+from typing import Literal
 
 import jax
 import numpy as np
 from jax.sharding import Mesh
 
 from jaxseg._core import blocks, checks, limits, standardize
-from jaxseg._core.cusum import cusum_energy
+from jaxseg._core.cusum import columns_energy, cusum_energy
 from jaxseg._core.gram import centred_gram, row_sums
 from jaxseg._data import sharding
 from jaxseg._data.sources import Source
+from jaxseg._progress import bar
 
 Statistic = Literal["cusum", "moments", "distances"]
 Sums = dict[str, np.ndarray]
+_IN_PLACE_WIDTH = 2**19
 GRAM_COPIES = 14  # n x n matrices alive at once in the default method
 
 
@@ -41,34 +43,57 @@ def empty(n: int, wanted: Collection[Statistic]) -> Sums:
     }
 
 
+def _cusum_in_place(source: Source, y: np.ndarray) -> Sums:
+    """Sum blocks of a mapped file where they lie: copying them would cost more than the CUSUM."""
+    whole, sums = jax.device_put(np.asarray(y)), empty(source.n, ["cusum"])
+    with bar("summing panels", source.d, source.shows_progress) as shown:
+        for start in range(0, y.shape[1], _IN_PLACE_WIDTH):
+            width = min(_IN_PLACE_WIDTH, y.shape[1] - start)
+            sums["energy"] += np.asarray(columns_energy(whole, start, width))
+            sums["count"] += width
+            shown.update(width)
+    return sums
+
+
 def _local(source: Source, wanted: Collection[Statistic], mesh: Mesh | None) -> Sums:
     n, devices = source.n, 1 if mesh is None else mesh.size
     if set(wanted) != {"cusum"}:
         limits.require_gram(
             n, GRAM_COPIES, 'use method="cusum", or segment stretches of rows apart'
         )
+    elif (
+        source.adoptable is not None
+        and mesh is None
+        and source.adoptable.shape[1] > _IN_PLACE_WIDTH
+    ):
+        sums = _cusum_in_place(source, source.adoptable)
+        if np.isfinite(sums["energy"]).all():  # otherwise the blocks will name the bad value
+            return sums
     width = devices * blocks.block_width(n, -(-(source.d or 2**40) // devices), source.dtype)
-    count = first = 0
+    count, gapped = 0, False
 
     def counted() -> Iterator[np.ndarray]:
-        nonlocal count, first
+        nonlocal count
         for block in source.blocks(width, "summing panels"):
-            first, count = count, count + block.shape[1]
+            count += block.shape[1]
             yield block
 
-    def kernel(block: np.ndarray) -> dict[str, Any]:
-        if np.isfinite([block.max(), block.min()]).all():
-            return {
-                k: v for kind in wanted for k, v in sharding.run(KERNELS[kind], block, mesh).items()
-            }
-        checks.require_finite(block, allow_nan="distances" in wanted, first_column=first)
-        return sharding.run(standardize.pair_distances, block, mesh) | {
-            "gaps": np.isnan(block).sum()
-        }
+    def with_gaps(block: np.ndarray, number: int) -> blocks.Terms:
+        nonlocal gapped
+        checks.require_finite(block, allow_nan="distances" in wanted, first_column=number * width)
+        if not (gaps := np.isnan(block).sum()):
+            raise ValueError("the data overflows when squared; rescale it or use float64")
+        gapped = True
+        return sharding.run(standardize.pair_distances, block, mesh) | {"gaps": gaps}
 
-    found = blocks.sum_blocks(kernel, blocks.staged(counted(), width))
-    if not all(np.isfinite(x).all() for x in found.values()):
-        raise ValueError("the data overflows when squared; rescale it or use float64")
+    def kernel(block: np.ndarray) -> blocks.Terms:
+        # A bad value shows in the result, so blocks are only searched once there has been one.
+        if gapped and np.isnan(block.max()):
+            return {"gaps": np.nan}
+        runs = (sharding.run(KERNELS[kind], block, mesh) for kind in wanted)
+        return {name: term for terms in runs for name, term in terms.items()}
+
+    found = blocks.sum_blocks(kernel, blocks.staged(counted(), width), with_gaps)
     sums = {name: zero + found.get(name, 0) for name, zero in empty(n, wanted).items()}
     sums["count"] += count
     if "steps" in found:

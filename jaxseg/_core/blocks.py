@@ -10,7 +10,8 @@ from jaxtyping import Array, Float
 
 from jaxseg._core.checks import AnyArray, is_traced
 
-BLOCK_BYTES = 2**24
+Terms = dict[str, Any]
+BLOCK_BYTES = 2**23  # larger, and a kernel's scratch is mapped afresh for every block
 _ALIGNMENT = 64  # XLA's CPU client adopts a buffer aligned so, and copies any other.
 
 
@@ -49,6 +50,17 @@ def _aligned_empty(shape: tuple[int, int], dtype: np.dtype) -> np.ndarray:
     return raw[start : start + size].view(dtype).reshape(shape)
 
 
+def is_adoptable(y: Any) -> bool:
+    """Say whether the default device can work on an array where it lies, without a copy."""
+    plain = (
+        isinstance(y, np.ndarray)
+        and y.ndim == 2
+        and y.flags.c_contiguous
+        and y.dtype == float_type(y.dtype)
+    )
+    return plain and y.ctypes.data % _ALIGNMENT == 0 and jax.default_backend() == "cpu"
+
+
 def block_width(n: int, d: int, dtype: Any) -> int:
     """Return a width near `d` from a short list, so that few shapes are ever compiled."""
     widest = max(BLOCK_BYTES // (n * float_type(dtype).itemsize), 1)
@@ -61,11 +73,23 @@ def columns(y: Any, width: int) -> Iterator[Any]:
     return (y[:, start : start + width] for start in range(0, y.shape[1], width))
 
 
+def _lasts(block: np.ndarray) -> bool:
+    """Say whether a block stays as it is while it is computed on, as a read-only file does."""
+    return not block.flags.writeable
+
+
 def staged(blocks: Iterable[np.ndarray], width: int) -> Iterator[np.ndarray]:
     """Copy blocks into two alternating aligned buffers, padded with panels of zeros."""
     buffers: dict[tuple[int, np.dtype], np.ndarray] = {}
     for count, block in enumerate(blocks):
         dtype = float_type(block.dtype)
+        if (
+            block.flags.f_contiguous
+            and (block.shape[1], block.dtype) == (width, dtype)
+            and _lasts(block)
+        ):
+            yield block  # JAX transposes this faster than NumPy does
+            continue
         if (key := (count % 2, dtype)) not in buffers:
             buffers[key] = _aligned_empty((len(block), width), dtype)
         buffer, used = buffers[key], block.shape[1]
@@ -78,24 +102,33 @@ def staged(blocks: Iterable[np.ndarray], width: int) -> Iterator[np.ndarray]:
 
 
 def sum_blocks(
-    kernel: Callable[[np.ndarray], dict[str, Any]], buffers: Iterable[np.ndarray]
-) -> dict[str, Any]:
+    kernel: Callable[[np.ndarray], Terms],
+    buffers: Iterable[np.ndarray],
+    mend: Callable[[np.ndarray, int], Terms] | None = None,
+) -> Terms:
     """Add up the named results of `kernel(buffer)` in float64.
 
     JAX returns before a kernel has run, so the next block is read and staged while this one
-    computes. Its result is awaited before its buffer comes round again.
+    computes. Its result is awaited before its buffer comes round again, and if that is not
+    finite, `mend(buffer, its number)` replaces it.
     """
-    total: dict[str, Any] = {}
-    pending: dict[str, Any] = {}
+    total: Terms = {}
 
-    def absorb() -> Any:
-        term = jax.tree.map(lambda x: np.array(x, np.float64), pending)
-        return {key: total.get(key, 0) + term.get(key, 0) for key in total.keys() | term.keys()}
+    def absorb(number: int, buffer: np.ndarray, terms: Terms) -> None:
+        if mend and not all(np.isfinite(term).all() for term in terms.values()):
+            terms = mend(buffer, number)
+        for name, term in terms.items():
+            total[name] = total.get(name, 0) + np.asarray(term, np.float64)
 
-    for buffer in buffers:
-        launched = kernel(buffer)
-        total, pending = absorb(), launched
-    return absorb()
+    pending = None
+    for number, buffer in enumerate(buffers):
+        launched = number, buffer, kernel(buffer)
+        if pending:
+            absorb(*pending)
+        pending = launched
+    if pending:
+        absorb(*pending)
+    return total
 
 
 def over_panels(kernel: Callable[[Array], Array], y: AnyArray) -> Array:

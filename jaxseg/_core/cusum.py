@@ -1,5 +1,6 @@
 """Centred partial sums of panels, and their squared norms."""
 
+import functools
 from collections.abc import Callable
 
 import jax
@@ -19,15 +20,26 @@ def centre(y: Float[Array, "n d"]) -> Float[Array, "n d"]:
     return shifted - jnp.mean(shifted, axis=0)
 
 
-def _scan_rows(y: Float[Array, "n d"], report: Callable[[Array], Array]) -> Array:
-    """Report the running sum after each row but the last, in O(d) memory.
+def _scan_rows(
+    y: Float[Array, "n d"],
+    report: Callable[[Array], Array],
+    start: Array | int = 0,
+    width: int | None = None,
+) -> Array:
+    """Report the running sum of some columns after each row but the last, in O(d) memory.
 
     The scan runs over row indices: scanning over `y` itself makes XLA copy it.
     """
-    n, first = len(y), y[0]
+
+    def raw(i: Array | int) -> Array:
+        return lax.dynamic_slice(
+            y, (i, start), (1, width or y.shape[1]), allow_negative_indices=False
+        )[0]
+
+    n, first = len(y), raw(0)
 
     def row(i: Array | int) -> Array:
-        return lax.dynamic_index_in_dim(y, i, keepdims=False, allow_negative_indices=False) - first
+        return raw(i) - first
 
     def accumulate(state: tuple[Array, Array], term: Array) -> tuple[Array, Array]:
         total, lost = state
@@ -89,3 +101,9 @@ def _energy_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, A
 def cusum_energy(y: Float[Array, "n d"]) -> Float[Array, " n-1"]:
     """Return |S(i)|^2, the CUSUM statistic before weighting."""
     return _energy(y)
+
+
+@functools.partial(jax.jit, static_argnames="width")
+def columns_energy(y: Float[Array, "n d"], start: Array, width: int) -> Float[Array, " n-1"]:
+    """Return `cusum_energy` of a run of columns without copying them out. For a CPU."""
+    return _scan_rows(y, lambda s: matmul(s, s), start, width)

@@ -9,6 +9,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 _CACHED_ELEMENTS = 2**19
+_STRIPS_FROM = 512
 
 
 def by_platform(*args: Any, sequential: Callable[..., Any], parallel: Callable[..., Any]) -> Any:
@@ -40,6 +41,18 @@ def sum_over_columns(kernel: Callable[[Array], Any], y: Float[Array, "n d"]) -> 
 def matmul(a: Array, b: Array) -> Array:
     """Multiply at full precision: by default a GPU rounds float32 factors to 10 bits."""
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+
+
+def outer(x: Float[Array, "n d"]) -> Float[Array, "n n"]:
+    """Return x x'. XLA has no symmetric product, so a tall one is built from its upper strips."""
+    if len(x) < _STRIPS_FROM:
+        return matmul(x, x.T)
+    step = -(-len(x) // 4)
+    strips = [
+        jnp.pad(matmul(x[i : i + step], x[i:].T), ((0, 0), (i, 0))) for i in range(0, len(x), step)
+    ]
+    upper = jnp.concatenate(strips)
+    return jnp.triu(upper) + jnp.triu(upper, 1).T
 
 
 def squared_norms(x: Float[Array, "rows d"]) -> Float[Array, " rows"]:

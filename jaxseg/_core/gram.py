@@ -8,7 +8,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxseg._core.cusum import centre
-from jaxseg._core.forms import matmul, root, sum_over_columns
+from jaxseg._core.forms import matmul, outer, root, sum_over_columns
 from jaxseg._core.quadratic import double_centre
 
 _MAX_CHOLESKY_ROWS = 256
@@ -17,7 +17,7 @@ _MAX_REDUCED_ROWS = 2048  # past this, factoring costs more than the solvers' pa
 
 def _product(y: Float[Array, "n d"]) -> Float[Array, "n n"]:
     x = y - y[0]  # enough to keep the digits; the rest of the centring is n x n work
-    return matmul(x, x.T)
+    return outer(x)
 
 
 @jax.custom_jvp

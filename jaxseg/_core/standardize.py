@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxseg._core.forms import matmul, sum_over_columns
+from jaxseg._core.forms import matmul, outer
 
 WILD = 3.0
 """How many noise scales a value may lie from the median of the five values around it."""
@@ -19,11 +19,18 @@ _STEP_CAP = 4.0  # in mean absolute steps
 _GAUSSIAN_STEP = 1.128  # the mean absolute difference of two standard normal values
 
 
+def _low(a: Array, b: Array) -> Array:
+    return jnp.where(a < b, a, b)  # jnp.minimum takes three instructions, to pass NaN on
+
+
+def _high(a: Array, b: Array) -> Array:
+    return jnp.where(a > b, a, b)
+
+
 def _median(a: Array, b: Array, c: Array, d: Array, e: Array) -> Array:
     """Return the median of five: that of `e` and the middle two of the other four."""
-    one = jnp.maximum(jnp.minimum(a, b), jnp.minimum(c, d))
-    other = jnp.minimum(jnp.maximum(a, b), jnp.maximum(c, d))
-    return jnp.clip(e, jnp.minimum(one, other), jnp.maximum(one, other))
+    one, other = _high(_low(a, b), _low(c, d)), _low(_high(a, b), _high(c, d))
+    return _high(_low(one, other), _low(_high(one, other), e))
 
 
 def _column_sums(x: Float[Array, "n d"]) -> Float[Array, " d"]:
@@ -36,18 +43,18 @@ def _scale(steps: Float[Array, "m d"], count: Array | int) -> Float[Array, " d"]
     return _column_sums(capped) / count / _GAUSSIAN_STEP
 
 
-def _tame(x: Array, middle: Array, scale: Array) -> tuple[Array, Array]:
+def _tame(x: Array, middle: Array, level: Array | float, scale: Array) -> Array:
     inverse = jnp.where(scale > 0, 1 / scale, 0)
-    return middle * inverse + jnp.clip((x - middle) * inverse, -WILD, WILD), scale > 0
+    return (middle - level) * inverse + jnp.clip((x - middle) * inverse, -WILD, WILD)
 
 
 def _complete(y: Float[Array, "n d"]) -> tuple[Float[Array, "n d"], Bool[Array, " d"]]:
-    x = y - y[0]
-    middle = x
-    if len(x) >= 5:
-        middle = _median(x[:-4], x[1:-3], x[2:-2], x[3:-1], x[4:])
-        middle = jnp.concatenate([middle[:1], middle[:1], middle, middle[-1:], middle[-1:]])
-    return _tame(x, middle, _scale(jnp.abs(y[1:] - y[:-1]), len(y) - 1))
+    scale = _scale(jnp.abs(y[1:] - y[:-1]), len(y) - 1)
+    parts = [(y, y)]
+    if len(y) >= 5:
+        inner = _median(y[:-4], y[1:-3], y[2:-2], y[3:-1], y[4:])
+        parts = [(y[:2], _median(*y[:5])), (y[2:-2], inner), (y[-2:], _median(*y[-5:]))]
+    return jnp.concatenate([_tame(*part, y[0], scale) for part in parts]), scale > 0
 
 
 def _with_gaps(y: Float[Array, "n d"]) -> tuple[Float[Array, "n d"], Bool[Array, " d"]]:
@@ -63,12 +70,16 @@ def _with_gaps(y: Float[Array, "n d"]) -> tuple[Float[Array, "n d"], Bool[Array,
 
     x = y - jnp.take_along_axis(y, jnp.argmax(seen, axis=0)[None], axis=0)
     before, after = nearest(x), nearest(x, reverse=True)
-    middle = _median(nearest(before), before, x, after, nearest(after, reverse=True))
+    earlier, later = nearest(before), nearest(after, reverse=True)
+    middle = jnp.where(
+        jnp.isnan(earlier + later), jnp.nan, _median(earlier, before, x, after, later)
+    )
     for at_the_ends in (nearest(middle), nearest(middle, reverse=True), x):
         middle = jnp.where(jnp.isnan(middle), at_the_ends, middle)
     count = _column_sums(seen.astype(y.dtype))
     scale = _scale(jnp.nan_to_num(jnp.abs(x - before)), jnp.maximum(count - 1, 1))
-    return _tame(x, middle, jnp.where(count >= 3, scale, 0))
+    scale = jnp.where(count >= 3, scale, 0)
+    return _tame(x, middle, 0, scale), scale > 0
 
 
 @functools.partial(jax.jit, static_argnames="gaps")
@@ -82,13 +93,8 @@ def standardize(
 @jax.jit
 def step_products(y: Float[Array, "n d"]) -> dict[str, Array]:
     """Return the Gram matrix of standardized steps, in which a huge jump spoils no other digits."""
-
-    def kernel(block: Array) -> dict[str, Array]:
-        x, usable = _complete(block)
-        steps = x[1:] - x[:-1]
-        return {"steps": matmul(steps, steps.T), "complete": jnp.sum(usable)}
-
-    return sum_over_columns(kernel, y)
+    x, usable = _complete(y)
+    return {"steps": outer(x[1:] - x[:-1]), "complete": jnp.sum(usable)}
 
 
 @jax.jit
@@ -97,5 +103,5 @@ def pair_distances(y: Float[Array, "n d"]) -> dict[str, Array]:
     x, usable = _with_gaps(y)
     seen = (usable & ~jnp.isnan(y)).astype(y.dtype)
     x = jnp.where(seen > 0, x, 0)
-    half = matmul(x * x, seen.T) - matmul(x, x.T)
-    return {"distances": half + half.T, "pairs": matmul(seen, seen.T), "gapped": jnp.sum(usable)}
+    half = matmul(x * x, seen.T) - outer(x)
+    return {"distances": half + half.T, "pairs": outer(seen), "gapped": jnp.sum(usable)}

@@ -27,6 +27,7 @@ class Source:
     dtype: np.dtype
     read: Callable[[int], Iterator[np.ndarray]]  # blocks of at most the given width
     in_memory: bool = False
+    adoptable: np.ndarray | None = None  # the matrix itself, if a device can read it in place
     repeatable: bool = True
     labels: Sequence[Any] | None = None
     names: Sequence[Any] | None = None
@@ -57,7 +58,9 @@ class Source:
         return parts[0] if len(parts) == 1 else np.concatenate(parts, axis=1)
 
     def mapped(self, change: Callable[[np.ndarray], np.ndarray]) -> "Source":
-        return dataclasses.replace(self, read=lambda width: map(change, self.read(width)))
+        return dataclasses.replace(
+            self, read=lambda width: map(change, self.read(width)), adoptable=None
+        )
 
 
 def _chunk_width(array: Any, axis: int) -> int:
@@ -78,8 +81,10 @@ def from_array(
     grain = _chunk_width(array, 0 if transposed else 1)
 
     def read(width: int) -> Iterator[np.ndarray]:
-        # Whole chunks at a time, so that none is unpacked twice.
-        step = max(width, min(-(-width // grain) * grain, _READ_BYTES // (n * dtype.itemsize)))
+        # Several chunks at a time, so that few are unpacked twice.
+        step = width * max(
+            min(-(-4 * grain // width), _READ_BYTES // (width * n * dtype.itemsize)), 1
+        )
         for start in range(0, d, step):
             columns = slice(start, start + step)
             try:
@@ -100,7 +105,14 @@ def from_array(
                 after_read()
 
     in_memory = isinstance(array, checks.AnyArray) and not isinstance(array, np.memmap)
-    return Source(n, d, dtype, read, in_memory)
+    return Source(
+        n,
+        d,
+        dtype,
+        read,
+        in_memory,
+        array if blocks.is_adoptable(array) and not transposed else None,
+    )
 
 
 def _checked(stream: Iterable[Any], transposed: bool) -> Iterator[np.ndarray]:

@@ -10,7 +10,7 @@ from scipy import ndimage, special
 from jaxseg._analysis.auto import variogram
 from jaxseg._analysis.auto.variogram import Variogram
 from jaxseg._analysis.auto.views import Panels, View
-from jaxseg._analysis.auto.windows import Windows, half_widths, response
+from jaxseg._analysis.auto.windows import Windows, half_widths, response, scale_of
 
 CAUTION = 2.0
 """Standard errors added to the noise's estimated variance before a jump is compared with it."""
@@ -89,26 +89,28 @@ class Component:
         return np.maximum(1 / ((1 + lopsided) / self.effective[windows.scale] + extra), 0.5)
 
     def z_scores(self, windows: Windows) -> np.ndarray:
-        """Compare each window's energy with a scaled chi-square, through its cube root."""
+        """Compare each window's energy with a scaled chi-square. Scores below one are rough."""
         sides, noise = windows.sides, self.noise.for_tests
         allowance = self._allowance[windows.scale] * response(*sides, noise.blend)
         variance = np.maximum(noise.variance(*sides), 1e-2 * noise.values[1]) + allowance
+        energy = self.view.energy(windows, noise)
+        z = _normal_score(energy / variance, self.effective[windows.scale])
+        if len(high := np.flatnonzero(z > 1)):
+            z[high] = self._careful_scores(windows.take(high), energy[high], variance[high])
+        return z
+
+    def _careful_scores(
+        self, windows: Windows, energy: np.ndarray, variance: np.ndarray
+    ) -> np.ndarray:
+        noise = self.noise.for_tests
         # Dividing a panel by its own scale bends variances by O(1/n), most for a single row.
-        bias = (
-            (0.5 - min(noise.correlation, 0))
-            * np.where(np.minimum(*sides) == 1, 3, 1)
-            / self.view.n
-        )
-        variance *= self._loudness(windows) * (1 + bias)
+        bias = (0.5 - min(noise.correlation, 0)) * np.where(np.minimum(*windows.sides) == 1, 3, 1)
+        variance = variance * self._loudness(windows) * (1 + bias / self.view.n)
         if self.whole:
             variance += self.mismatch * self.whole.imbalance(windows, noise)
-        ratio, freedom = (
-            self.view.energy(windows, noise) / variance,
-            self._freedom(windows, variance),
-        )
-        spread = 2 / (9 * freedom)
-        z = (np.cbrt(ratio) - 1 + spread) / np.sqrt(spread)
-        close = np.flatnonzero((z > 2) & (z < 6))  # where the verdict turns on it, be exact
+        ratio, freedom = energy / variance, self._freedom(windows, variance)
+        z = _normal_score(ratio, freedom)
+        close = np.flatnonzero((z > 2.5) & (z < 6))  # where the verdict turns on it, be exact
         z[close] = -special.ndtri(special.chdtrc(freedom[close], (freedom * ratio)[close]))
         return z
 
@@ -121,21 +123,24 @@ class Component:
         """Return the plain sum of squares that a split explains."""
         return self.view.energy(windows, self.noise.blended(1)) / response(*windows.sides, 1)
 
-    def gain(self, windows: Windows) -> tuple[np.ndarray, np.ndarray]:
+    def gain(self, windows: Windows) -> np.ndarray:
         """Return twice the log likelihood that a split adds beyond the noise's part, and that part."""
-        sides, whole = windows.sides, windows._replace(split=windows.start + 1)
-        unit, expected = (
-            self._unit[whole.scale] * response(*sides, self.noise.blend),
-            self.noise.variance(*sides),
-        )
-        return (self.view.energy(windows, self.noise) - expected) / unit, np.maximum(
-            expected, 0
-        ) / unit
+        sides, scale = windows.sides, scale_of(windows.stop - windows.start - 1)
+        unit = self._unit[scale] * response(*sides, self.noise.blend)
+        expected = self.noise.variance(*sides)
+        excess = self.view.energy(windows, self.noise) - expected
+        return np.array([excess, np.maximum(expected, 0)]) / unit
+
+
+def _normal_score(ratio: np.ndarray, freedom: np.ndarray) -> np.ndarray:
+    """Return Wilson and Hilferty's cube-root approximation for a chi-square over its mean."""
+    spread = 2 / (9 * freedom)
+    return (np.cbrt(ratio) - 1 + spread) / np.sqrt(spread)
 
 
 def _floor(view: View) -> float:
     """Return a noise level that stands in for none, safely above rounding."""
-    return max(1e-9 * float(view.lagged[0][0].max()), 1e-12)
+    return max(1e-9 * float(view.lagged(2)[0][0].max()), 1e-12)
 
 
 def provisional(view: View) -> Component:
@@ -156,15 +161,16 @@ class _Steps(NamedTuple):
 
 
 def _steps(view: View) -> _Steps:
-    distance, share = (x[0, :-1] for x in view.lagged)
+    distances, shares = view.lagged(2)
+    distance, share = distances[0, :-1], shares[0, :-1]
     typical = np.median(distance[share > 0] / share[share > 0]) if share.any() else 0.0
     steps = typical + (distance - typical * share) / np.sqrt(np.maximum(share * share.max(), 1e-9))
     if len(steps) < _NEARBY or typical <= 0:
         return _Steps(typical, np.arange(view.n + 1.0), np.zeros(0, int), np.inf)
     nearby = ndimage.median_filter(steps, _NEARBY, mode="mirror")
     # Second differences, because a steady climb is not noise.
-    both = np.minimum(view.lagged[1][1, :-2], 1)
-    across = view.lagged[0][1, :-2] / np.maximum(both, 1e-9)
+    both = np.minimum(shares[1, :-2], 1)
+    across = distances[1, :-2] / np.maximum(both, 1e-9)
     bends = np.maximum(2 * (steps[1:] + steps[:-1]) - across, 0)
     bends = np.where(both > 0.5 * share.max(), bends, np.median(bends))
     bends = ndimage.median_filter(bends, _NEARBY + 2, mode="mirror")
@@ -185,7 +191,7 @@ def _empirical(view: View, edges: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the mean of the distances at each lag within segments, and the pairs behind it."""
     room = np.repeat(edges[1:], np.diff(edges)) - np.arange(view.n)
     inside = variogram.lags_for(view.n)[:, None] < room
-    total, pairs = (np.sum(x, axis=1, where=inside) for x in view.lagged)
+    total, pairs = (np.sum(x, axis=1, where=inside) for x in view.lagged())
     return total / np.maximum(pairs, 1e-9), pairs
 
 
@@ -272,7 +278,10 @@ def first_guess(view: View, edges: np.ndarray) -> list[Component]:
 def decompose(view: View, edges: np.ndarray, earlier: list[Component]) -> list[Component]:
     """Return the rest, then each factor, with noise fitted between the given edges."""
     fit = functools.cache(lambda part: fitted(part, edges))
-    rho = (earlier[0] if earlier[0].whole else fit(earlier[0].view)).noise.correlation
+    pilot = earlier[0]
+    if not pilot.whole:  # the first guess assumed white noise
+        pilot = fit(view) if pilot.view is view else fitted(pilot.view, edges, pilot)
+    rho = pilot.noise.correlation
     rest, scores = view.separate(edges, rho, lambda part: (fit(part).noise, fit(part).effective[0]))
     parts = [fit(rest), *map(fit, _factor_views(scores, edges))]
     # Removing factors carries a mismatch across a jump into the segments on both sides of it.

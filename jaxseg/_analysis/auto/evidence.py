@@ -23,18 +23,18 @@ class Evidence:
         windows = np.minimum(self.n / stride(self._widths) + 2 * (segments - 1), splits)
         self._tests = [len(components) * windows / part.shares for part in components]
 
+    def _margin(self, component: int, windows: Windows) -> np.ndarray:
+        threshold = -special.ndtri(self.alpha / self._tests[component])
+        return windows.in_pieces(self.components[component].z_scores) - threshold[windows.scale]
+
     def margins(self, windows: Windows) -> np.ndarray:
         """Return by how many standard deviations each component passes each window's threshold."""
-        each = [
-            part.z_scores(windows) + special.ndtri(self.alpha / tests)[windows.scale]
-            for part, tests in zip(self.components, self._tests, strict=True)
-        ]
-        return np.array(each)
+        return np.array([self._margin(part, windows) for part in range(len(self.components))])
 
     def p_values(self, windows: Windows) -> np.ndarray:
         """Return p-values adjusted for the whole search. They are below alpha where a margin is positive."""
         each = [
-            special.ndtr(-part.z_scores(windows)) * tests[windows.scale]
+            special.ndtr(-windows.in_pieces(part.z_scores)) * tests[windows.scale]
             for part, tests in zip(self.components, self._tests, strict=True)
         ]
         return np.minimum(np.min(each, axis=0), 1)
@@ -57,6 +57,16 @@ class Evidence:
         windows, first = self._around(changes)
         return np.maximum.reduceat(self.margins(windows), first, axis=1)
 
+    def best_support(self, changes: Windows, enough: float) -> np.ndarray:
+        """Return the largest `support` of each change, or any that is more than `enough`."""
+        best = np.full(len(changes.split), -np.inf)
+        for component in range(len(self.components)):
+            if len(open_ := np.flatnonzero(best <= enough)):
+                windows, first = self._around(changes.take(open_))
+                margins = np.maximum.reduceat(self._margin(component, windows), first)
+                best[open_] = np.maximum(best[open_], margins)
+        return best
+
     def change_p_values(self, changes: Windows) -> np.ndarray:
         windows, first = self._around(changes)
         return np.minimum.reduceat(self.p_values(windows), first)
@@ -69,7 +79,9 @@ class Evidence:
     ) -> tuple[Windows, np.ndarray, np.ndarray, np.ndarray]:
         """Return every split of each range, its range, and each component's gain and noise there."""
         windows, owner = every_split(start, stop, self.min_size)
-        gains, noises = np.transpose([part.gain(windows) for part in self.components], (1, 0, 2))
+        gains, noises = np.transpose(
+            [windows.in_pieces(part.gain) for part in self.components], (1, 0, 2)
+        )
         return windows, owner, gains, noises
 
     @staticmethod
@@ -80,15 +92,19 @@ class Evidence:
         noise = np.add.reduceat(noises, first, axis=1) / np.diff(first, append=len(owner))
         return signal / (signal + noise)
 
-    def locate(
-        self, start: np.ndarray, stop: np.ndarray, by: np.ndarray | None = None
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Return the best split of each range and its gain, jointly or `by` one component each."""
+    def locate(self, start: np.ndarray, stop: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the split with the largest joint gain in each range, and that gain."""
         windows, owner, gains, noises = self._profiles(start, stop)
-        weights = self._weights(owner, gains, noises) if by is None else np.eye(len(gains))[:, by]
-        gain = np.sum(weights[:, owner] * gains, axis=0)
+        gain = np.sum(self._weights(owner, gains, noises)[:, owner] * gains, axis=0)
         best = best_of_each(gain, owner)
         return windows.split[best], gain[best]
+
+    def locate_by(self, component: int, ranges: Windows) -> np.ndarray:
+        """Return the split of each range at which one component gains most."""
+        windows, owner = every_split(ranges.start, ranges.stop, self.min_size)
+        return windows.split[
+            best_of_each(windows.in_pieces(self.components[component].gain)[0], owner)
+        ]
 
     def profile(self, changes: Windows, fixed: np.ndarray) -> np.ndarray:
         """Return the gain at u = 0, ..., n of the nearest change, or of one where there is none."""

@@ -7,24 +7,30 @@ _STANDS_OUT = 4.0  # standard deviations of the smaller eigenvalues; noise alone
 _MATTERS = 0.5  # its variance, in panels, over the root of their number
 JUMP_DIRECTIONS = 3
 _EXACT_UP_TO = 256
+_LOOP_FROM = 4096  # numbers in a typical segment
 
 
 def prewhiten(x: np.ndarray, edges: np.ndarray, rho: float) -> np.ndarray:
     """Filter rows by 1 - rho L within segments and centre them there, keeping NaN as zero."""
     inside = np.ones(len(x) - 1, bool)
     inside[edges[1:-1] - 1] = False
-    filtered = (x[1:] - max(rho, 0) * x[:-1])[inside]
+    filtered = x[1:][inside]
+    if rho > 0:
+        filtered -= rho * x[:-1][inside]
     lengths = np.diff(edges) - 1
     lengths = lengths[lengths > 0]
-    return np.nan_to_num(
-        filtered - np.repeat(segment_means(filtered, lengths), lengths, axis=0), copy=False
-    )
+    filtered -= np.repeat(segment_means(filtered, lengths), lengths, axis=0)
+    return np.nan_to_num(filtered, copy=False) if np.isnan(filtered.sum()) else filtered
 
 
 def segment_means(x: np.ndarray, lengths: np.ndarray) -> np.ndarray:
     """Return the mean of the observed values in consecutive runs of rows, or NaN for none."""
     starts = np.cumsum(lengths) - lengths
-    means = np.add.reduceat(x, starts) / lengths[:, None]
+    if x.size > _LOOP_FROM * len(lengths) > 0:  # reduceat is slow down long columns
+        means = np.array([np.einsum("ij->j", part) for part in np.split(x, starts[1:])])
+    else:
+        means = np.add.reduceat(x, starts)
+    means = means / lengths[:, None]
     if np.isnan(means).any():
         seen = ~np.isnan(x)
         with np.errstate(invalid="ignore"):

@@ -40,10 +40,9 @@ def _add(evidence: Evidence, points: np.ndarray, fixed: np.ndarray, most: int) -
         margin = margins.max(axis=0)
         best = best_of_each(margin, np.searchsorted(edges, windows.split))
         best = best[np.argsort(-margin[best], kind="stable")[: most - len(points)]]
-        found = evidence.locate(
-            windows.start[best], windows.stop[best], margins[:, best].argmax(axis=0)
-        )
-        points = np.union1d(points, found[0])
+        by = margins[:, best].argmax(axis=0)
+        for part in np.unique(by):
+            points = np.union1d(points, evidence.locate_by(part, windows.take(best[by == part])))
         edges = np.union1d(points, fixed)
         after = np.searchsorted(edges, windows.split)
         start, stop = (
@@ -56,7 +55,7 @@ def _add(evidence: Evidence, points: np.ndarray, fixed: np.ndarray, most: int) -
         again = (
             cut & (np.minimum(*windows.sides) >= evidence.min_size) & (stop - start < 2 * SHORTEST)
         )
-        if again.any():
+        if again.any() and most == evidence.n:
             margins[:, again] = evidence.margins(windows.take(again))
     return points
 
@@ -89,7 +88,7 @@ def _prune(evidence: Evidence, points: np.ndarray, fixed: np.ndarray, bar: float
     """Drop changes that are not significant between their neighbours, the weakest first."""
     support, stale = np.zeros(len(points)), np.ones(len(points), bool)
     while stale.any():
-        support[stale] = evidence.support(between_neighbours(points, fixed).take(stale)).max(axis=0)
+        support[stale] = evidence.best_support(between_neighbours(points, fixed).take(stale), bar)
         padded = np.pad(support, 1, constant_values=np.inf)
         weakest = (support <= bar) & (support < padded[:-2]) & (support <= padded[2:])
         beside = np.pad(weakest, 1)

@@ -15,6 +15,7 @@ _LAGS = np.array([*range(1, 13), 14, 16, 20, 24, 32, 48, 64, 96, 128])
 _TEST_BLEND = 0.2
 _MAX_ORDER = 10
 _RATES = np.concatenate([np.linspace(-0.9, 0.9, 19), 1 - 0.1 / 2.0 ** np.arange(1, 8), [1]])
+_ZOOM = np.linspace(0, 1, 17)
 _FREQUENCIES = np.pi * (np.arange(512) + 0.5) / 512
 _SINES = np.sin((np.arange(3 * _LAGS[-1])[:, None] + 0.5) * _FREQUENCIES)
 _GAINS = 1 - np.cos(_LAGS[:, None] * _FREQUENCIES)
@@ -27,7 +28,9 @@ def lags_for(n: int) -> np.ndarray:
 def _tail(lags: np.ndarray, rate: np.ndarray | float) -> np.ndarray:
     """Return 1 + rate + ... + rate^(lag - 1)."""
     near_one = np.abs(1 - rate) < 1e-9
-    return np.where(near_one, lags, (1 - rate**lags) / np.where(near_one, 1, 1 - rate))
+    # Powers past the last that matters are slow to underflow.
+    powers = rate ** np.minimum(lags, np.ceil(45 / np.maximum(1 - np.abs(rate), 1e-9)))
+    return np.where(near_one, lags, (1 - powers) / np.where(near_one, 1, 1 - rate))
 
 
 def _basis(lags: np.ndarray, order: int, rate: float | None) -> np.ndarray:
@@ -134,21 +137,21 @@ def _select(
     orders = np.arange(min(_MAX_ORDER, max(count - 4, min(count, 2))) + 1)
     basis = np.linalg.qr(whitener @ (lags[:, None] > orders[:-1]), mode="complete")[0]
     y, beyond = basis.T @ whitener @ observed, np.arange(count) >= orders[:, None]
-    plain = beyond @ y**2
+    plain, rotation = beyond @ y**2, basis.T @ whitener
 
     def with_tail(rates: np.ndarray) -> np.ndarray:
-        tails = (basis.T @ whitener @ _tail(lags[:, None], rates[:, None, :])) * beyond[:, :, None]
+        tails = (rotation @ _tail(lags[:, None], rates[:, None, :])) * beyond[:, :, None]
         lean, size = y @ tails, np.sum(tails**2, axis=1)
         # A slow tail that fell would run the variance below zero.
         valid = (size > 1e-12 * np.sum(whitener**2)) & ((lean > 0) | (rates <= 0.7))
         return plain[:, None] - np.where(valid, lean**2 / np.where(valid, size, 1), 0)
 
     rates = np.tile(_RATES, (len(orders), 1))
-    for _ in range(4):
+    for _ in range(2):
         best = np.argmin(with_tail(rates), axis=1)
         low, high = (rates[orders, np.clip(best + side, 0, rates.shape[1] - 1)] for side in (-1, 1))
-        rates = np.linspace(low, high, 13, axis=1)
-    rates = rates[:, 6:7]
+        rates = low[:, None] + (high - low)[:, None] * _ZOOM
+    rates = rates[orders, np.argmin(with_tail(rates), axis=1), None]
     tailed = with_tail(rates)[:, 0]
     spare = count - orders[-1] - 2
     misfit = max(tailed[-1] / spare, 1) if spare > 0 else 1

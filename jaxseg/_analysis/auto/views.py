@@ -25,9 +25,8 @@ class View(Protocol):
     panels: int
     exact_across_changes: bool  # whether `products` of windows in different segments are clean
 
-    @property
-    def lagged(self) -> tuple[np.ndarray, np.ndarray]:
-        """Half the squared distance from each row to the row at each of `lags_for(n)`, summed
+    def lagged(self, count: int | None = None) -> tuple[np.ndarray, np.ndarray]:
+        """Half the squared distance from each row to the row at the first `count` of `lags_for(n)`, summed
         over the panels seen at both, and the share of panels that those are."""
 
     def energy(self, windows: Windows, noise: Variogram) -> np.ndarray:
@@ -68,6 +67,7 @@ class Panels:
 
     def __init__(self, x: np.ndarray, removed: int = 0) -> None:
         self.x, self.n, self.panels = x, len(x), x.shape[1] - removed
+        self._lagged: dict[int | None, tuple[np.ndarray, np.ndarray]] = {}
 
     @functools.cached_property
     def sums(self) -> np.ndarray:
@@ -76,9 +76,12 @@ class Panels:
     def _distances(self, steps: np.ndarray) -> tuple[np.ndarray, np.ndarray | float]:
         return _row_norms(steps) / 2, 1.0
 
-    @functools.cached_property
-    def lagged(self) -> tuple[np.ndarray, np.ndarray]:
-        lags = lags_for(self.n)
+    def lagged(self, count: int | None = None) -> tuple[np.ndarray, np.ndarray]:
+        if count not in self._lagged:
+            self._lagged[count] = self._at_lags(lags_for(self.n)[:count])
+        return self._lagged[count]
+
+    def _at_lags(self, lags: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         distance, share = np.zeros((2, len(lags), self.n))
         for chunk in _chunks(*self.x.shape):
             for i, lag in enumerate(lags):
@@ -104,14 +107,13 @@ class Panels:
         return contrast, 0.0
 
     def energy(self, windows: Windows, noise: Variogram) -> np.ndarray:
-        energy = np.empty(len(windows.split))
-        for chunk in _chunks(len(energy), self.x.shape[1]):
-            part = windows.take(chunk)
-            contrast, absent = self._contrasts(part, noise)
-            energy[chunk] = _row_norms(contrast)
-            if np.any(absent):
-                energy[chunk] += absent * noise.variance(*part.sides)
-        return energy
+        def measure(piece: Windows) -> np.ndarray:
+            contrast, absent = self._contrasts(piece, noise)
+            return _row_norms(contrast) + (
+                absent * noise.variance(*piece.sides) if np.any(absent) else 0
+            )
+
+        return windows.in_pieces(measure, max(_CHUNK // self.x.shape[1], 16))
 
     def imbalance(self, windows: Windows, noise: Variogram) -> np.ndarray | float:
         return 0.0
@@ -219,10 +221,9 @@ class Distances:
         self.exact_across_changes = share is None
         self._cached: tuple[np.ndarray | None, np.ndarray] | None = None
 
-    @functools.cached_property
-    def lagged(self) -> tuple[np.ndarray, np.ndarray]:
+    def lagged(self, count: int | None = None) -> tuple[np.ndarray, np.ndarray]:
         row = np.arange(self.n)
-        later = row + lags_for(self.n)[:, None]
+        later = row + lags_for(self.n)[:count, None]
         share, later = (later < self.n).astype(float), np.minimum(later, self.n - 1)
         if self.share is not None:
             share *= self.share[row, later]
@@ -314,7 +315,7 @@ class Distances:
             slow = jumps[:, factors.restless(moved, typical, len(along), effective)]
             scores = np.hstack([scores, _unit_loadings(excess @ slow, slow.T @ excess @ slow)])
         rest = self._without(scores, half)
-        if scores.size and rest.lagged[0].min() < 0:  # the noise model claims more than there is
+        if scores.size and rest.lagged()[0].min() < 0:  # the noise model claims more than there is
             return self._without(projected, half), projected
         return rest, scores
 

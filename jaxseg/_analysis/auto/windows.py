@@ -1,7 +1,8 @@
 """Windows of rows with a split, and the contrast that measures a jump across the split."""
 
-from collections.abc import Callable
-from typing import NamedTuple
+import dataclasses
+import functools
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -9,24 +10,41 @@ SHORTEST = 2
 """The half-width of the shortest window. Each scale doubles it."""
 
 
-class Windows(NamedTuple):
+@dataclasses.dataclass(frozen=True, eq=False)
+class Windows:
     """The rows [start, split) against the rows [split, stop)."""
 
     start: np.ndarray
     split: np.ndarray
     stop: np.ndarray
 
+    def __iter__(self) -> Iterator[np.ndarray]:
+        return iter((self.start, self.split, self.stop))
+
     def take(self, index: np.ndarray | slice) -> "Windows":
         return Windows(self.start[index], self.split[index], self.stop[index])
 
-    @property
+    def in_pieces(
+        self, measure: Callable[["Windows"], np.ndarray], size: int = 2**14
+    ) -> np.ndarray:
+        """Measure so many windows at a time, so that temporaries stay in cache."""
+        if len(self.split) <= size:
+            return measure(self)
+        pieces = (self.take(slice(i, i + size)) for i in range(0, len(self.split), size))
+        return np.concatenate(list(map(measure, pieces)), axis=-1)
+
+    @functools.cached_property
     def sides(self) -> tuple[np.ndarray, np.ndarray]:
         return self.split - self.start, self.stop - self.split
 
-    @property
+    @functools.cached_property
     def scale(self) -> np.ndarray:
-        """The first scale whose half-width covers the longer side."""
-        return np.maximum(np.frexp(np.maximum(*self.sides) - 1)[1] - 1, 0)
+        return scale_of(np.maximum(*self.sides))
+
+
+def scale_of(rows: np.ndarray) -> np.ndarray:
+    """Return the first scale whose half-width covers so many rows."""
+    return np.maximum(np.frexp(rows - 1)[1] - 1, 0)
 
 
 def half_widths(n: int) -> np.ndarray:
@@ -86,6 +104,8 @@ def stationary_variance(
     size = np.maximum(left + right, 1)
     a, b = right / size, left / size
     cusum = 2 * (a * b * table[left + right] - a * table[left] - b * table[right])
+    if not np.any(local):
+        return blend**2 * cusum
 
     def bend(m: np.ndarray) -> np.ndarray:
         return table[m + 1] - 2 * table[m] + table[np.abs(m - 1)]

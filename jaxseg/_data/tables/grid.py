@@ -102,12 +102,11 @@ def _first_data_row(grid: _Grid, options: ReadOptions) -> tuple[int, list[int]]:
             continue  # a title
         if figure <= text and (text or not header) and (text or options.header):
             header.append(row)
-        elif (
-            options.header is False
-            or (header
+        elif options.header is False or (
+            header
             and grid.written[header[-1]].sum() >= filled.sum() * 0.6
             and len(header)
-            and _covers(grid, header, numeric))
+            and _covers(grid, header, numeric)
         ):
             return row, header
         elif (

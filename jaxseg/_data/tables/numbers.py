@@ -8,7 +8,41 @@ import polars as pl
 from jaxseg._data.tables.options import option
 
 MISSING, NUMBER, TEXT = 0, 1, 2
-_MISSING = ["", "na", "n/a", "n.a.", "n.a", "nan", "-nan", "null", "none", "nil", "missing", "<na>", "#n/a", "#na", "#null!", "#div/0!", "#value!", "#num!", "-", "--", "–", "—", ".", "..", "...", "…", "?", ":", "\\n", "nd", "n.d.", "(na)", "nat"]
+_MISSING = [
+    "",
+    "na",
+    "n/a",
+    "n.a.",
+    "n.a",
+    "nan",
+    "-nan",
+    "null",
+    "none",
+    "nil",
+    "missing",
+    "<na>",
+    "#n/a",
+    "#na",
+    "#null!",
+    "#div/0!",
+    "#value!",
+    "#num!",
+    "-",
+    "--",
+    "–",
+    "—",
+    ".",
+    "..",
+    "...",
+    "…",
+    "?",
+    ":",
+    "\\n",
+    "nd",
+    "n.d.",
+    "(na)",
+    "nat",
+]
 _GROUPED = r"^[-+]?[1-9]\d{0,2}(?:\d?%s\d{2,3})*%s\d{3}%s$"
 _SPACES = "[ \u00a0\u202f\u2009'’]"
 

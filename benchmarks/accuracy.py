@@ -24,7 +24,7 @@ for name, model in ({f"none, {name}": model for name, model in NONE.items()} | C
     tools = {
         "jaxseg": lambda y: jaxseg.segment(y).change_points,
         "skchange": lambda y: peers.skchange(peers.prepared(y)),
-        "ruptures": (lambda y, k=len(truth): peers.ruptures(peers.prepared(y), k))
+        "ruptures": (lambda y, u=truth: peers.ruptures(peers.prepared(y), len(u)))
         if truth
         else None,
         # It inverts a d x d covariance, which wide data leave singular.

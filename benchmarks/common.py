@@ -33,7 +33,8 @@ def duration(seconds):
 
 def table(title, *columns):
     print(
-        f"\n### {title}\n\nJAX {jax.__version__} on {jax.default_backend()}, {os.cpu_count()} cores.\n"
+        f"\n### {title}\n\nJAX {jax.__version__} on {jax.default_backend()}, {os.cpu_count()} "
+        "cores.\n"
     )
     row(*columns)
     row(*["---"] * len(columns))
@@ -48,7 +49,7 @@ def speed_table(title):
 
 
 def compare(work, ours, peer, seconds, *, faster=None, slower=None):
-    """Print a row. The target is to be so many times `faster`, or at most so many times `slower`."""
+    """Print a row. The target is so many times `faster`, or at most so many times `slower`."""
     gain = seconds / ours.seconds
     target = ""
     if faster:

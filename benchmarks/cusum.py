@@ -79,5 +79,6 @@ for name, locate in {
 }.items():
     against("one change, 100 x 10⁵, from NumPy", ours, name, timed(locate, 2))
 print(
-    f"\nExtra memory at 100 x 10⁶: {scratch:.0%} of the input on the device, {staging:.0%} from NumPy (target: 25%)."
+    f"\nExtra memory at 100 x 10⁶: {scratch:.0%} of the input on the device, {staging:.0%} from "
+    "NumPy (target: 25%)."
 )

@@ -78,5 +78,6 @@ for count in (10**6, 10**7):
         0,
     )
     print(
-        f"{count:,} repetitions of 10 x 5 took {run.seconds:.1f} s and added {run.value[1] / 1e6:.0f} MB."
+        f"{count:,} repetitions of 10 x 5 took {run.seconds:.1f} s and added "
+        f"{run.value[1] / 1e6:.0f} MB."
     )

@@ -1,4 +1,4 @@
-"""Designs with known changes. Jumps are in standard deviations of the noise, up or down at random."""
+"""Designs with known changes. Jumps are in standard deviations of the noise, of random sign."""
 
 import jax
 import numpy as np

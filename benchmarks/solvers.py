@@ -36,7 +36,8 @@ def lasso(work, y, penalty=None):
     ours = timed(lambda: jaxseg.group_fused_lasso(x, penalty), 15)
     fista = timed(lambda: jaxseg.group_fused_lasso(x, penalty, solver="fista"), 3)
     for fit in (ours.value, fista.value):
-        assert fit.converged and fit.gap < 1e-9 * fit.objective
+        assert fit.converged
+        assert fit.gap < 1e-9 * fit.objective
     np.testing.assert_array_equal(ours.value.is_change, fista.value.is_change)
     compare(f"FISTA, {work}", fista, "the default solver", ours.seconds)
     both = timed(functools.partial(jax.jit(jax.value_and_grad(forward, (0, 1))), x, penalty))

@@ -1,6 +1,6 @@
 """The paper's limits and bounds, for a fixed n as the number of panels grows.
 
-Vectors run over i = 1, ..., n-1. `variance` is always V(i)^2, by default that of uncorrelated noise.
+Vectors run over i = 1, ..., n-1. `variance` is V(i)^2, by default that of uncorrelated noise.
 """
 
 from jaxseg._theory.limits import (

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jaxseg._analysis.auto.factors import segment_means
+from jaxseg._analysis.means import block_means
 from jaxseg._core import limits
 from jaxseg._data import files
 from jaxseg._data.sources import Source
@@ -48,13 +48,6 @@ class Effects:
         )
 
 
-def block_means(block: np.ndarray, edges: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the segments' means over the observed values, and how many those are."""
-    lengths, seen = np.diff(edges), ~np.isnan(block)
-    counts = lengths[:, None] if seen.all() else np.add.reduceat(seen, edges[:-1], dtype=int)
-    return segment_means(block, lengths), counts
-
-
 def _fill(effects: Effects, source: Source) -> None:
     start = 0
     for raw in source.blocks(max(_BLOCK_VALUES // source.n, 16), "measuring panels"):
@@ -87,11 +80,11 @@ def measure(
     rate: float,
     folder: Path | None,
 ) -> Effects:
-    """Go through the panels again. With a `folder`, the large results are mapped from files in it."""
+    """Go through the panels again. With a `folder`, large results are mapped from files there."""
     if not source.repeatable:
         raise ValueError(
-            "results for single panels need a second pass, which a summary or a long one-off stream "
-            "cannot give; pass an array, a file or a list of blocks"
+            "results for single panels need a second pass, which a summary or a long one-off "
+            "stream cannot give; pass an array, a file or a list of blocks"
         )
     rows = len(edges) - 1
     if folder is None:

@@ -7,7 +7,7 @@ import numpy as np
 import polars as pl
 
 from jaxseg._analysis import tables
-from jaxseg._analysis.effects import block_means
+from jaxseg._analysis.means import block_means
 from jaxseg._data import files
 
 if TYPE_CHECKING:

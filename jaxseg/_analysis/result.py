@@ -107,7 +107,7 @@ class Segmentation:
 
     @property
     def means(self) -> np.ndarray:
-        """Each segment's mean in each panel, in the data's units: (k+1, d), NaN if none is observed."""
+        """Each segment's mean in each panel, in the data's units or NaN if unobserved: (k+1, d)."""
         return self._effects.means
 
     @property
@@ -157,7 +157,7 @@ class Segmentation:
         return tables.frame(self, table, threshold)
 
     def to_dict(self) -> dict[str, Any]:
-        """Return what `jaxseg segment --json` prints: everything but the results for single panels."""
+        """Return what `jaxseg segment --json` prints: all but the results for single panels."""
         return report.as_dict(self)
 
     def summary(self) -> str:

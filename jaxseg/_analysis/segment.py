@@ -140,9 +140,7 @@ def segment(
         wanted = 1 if chosen == "cusum" and count is None else count
         checks.change_count(wanted or 0, np.diff([0, *source.breaks, source.n]), min_size)
         if chosen == "auto":
-            from jaxseg._analysis.auto import (
-                method as auto,
-            )  # it needs SciPy, which is slow to import
+            from jaxseg._analysis.auto import method as auto  # SciPy is slow to import
 
             estimate = auto.run(cohort, count, alpha, min_size, confidence)
         else:

@@ -93,7 +93,8 @@ class Summary:
                 )
         if self._labels and other._labels and self._breaks != other._breaks:
             raise ValueError(
-                "the cohorts are cut into different chromosomes or arms; read them with the same options"
+                "the cohorts are cut into different chromosomes or arms; read them with the same "
+                "options"
             )
 
     def merge(self, other: "Summary") -> "Summary":
@@ -146,10 +147,12 @@ class Summary:
                     return summary
         except (zipfile.BadZipFile, zlib.error, EOFError, KeyError, TypeError, ValueError) as error:
             raise ValueError(
-                f"{path} is not a jaxseg summary, or is truncated or damaged ({error}); save it again"
+                f"{path} is not a jaxseg summary, or is truncated or damaged ({error}); save it "
+                "again"
             ) from error
         raise ValueError(
-            f"{path} has format version {header['version']}, and this release reads {VERSION}; upgrade jaxseg"
+            f"{path} has format version {header['version']}, and this release reads {VERSION}; "
+            "upgrade jaxseg"
         )
 
     def _restore(self, header: dict[str, Any], stored: Any) -> None:

@@ -67,7 +67,7 @@ def coordinates(result: "Segmentation") -> tuple[np.ndarray, np.ndarray, np.ndar
 
 
 def shares(result: "Segmentation", threshold: float) -> tuple[np.ndarray, np.ndarray]:
-    """Return the shares of the observed panels whose mean is above, and below minus, the threshold."""
+    """Return the shares of observed panels with a mean above the threshold, and below minus it."""
     checks.scalar(threshold, "threshold", lambda x: x >= 0, "non-negative")
     observed = np.sum(~np.isnan(result.means), axis=1)
     observed = np.where(observed, observed, np.nan)

@@ -60,7 +60,7 @@ class LassoResult(_Certified):
         multipliers: z, with U[i+1] - U[i] = z[i] Q[i] for the dual Q. A warm start uses them.
     """
 
-    signal: Float[Array, "n *d"]
+    signal: Float[Array, "n ..."]
     objective: Float[Array, ""]
     multipliers: Float[Array, " n-1"]
 
@@ -230,7 +230,8 @@ def lasso_path(
         max_changes: As for `group_fused_lasso`.
 
     Example:
-        >>> jaxseg.lasso_path([0.0, 0.0, 3.0, 4.0], [4.0, 1.0, 0.1], "simple").is_change.sum(1).tolist()
+        >>> path = jaxseg.lasso_path([0.0, 0.0, 3.0, 4.0], [4.0, 1.0, 0.1], "simple")
+        >>> path.is_change.sum(axis=1).tolist()
         [0, 1, 2]
     """
     data, x, _, w = load(y, weights)

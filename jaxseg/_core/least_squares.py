@@ -84,7 +84,7 @@ def _trace_back(table: Array, points: _Points, last: int, count: Array, min_size
 
 
 def _residual(y: Float[Array, "n d"], change_points: Int[Array, " k"]) -> Float[Array, ""]:
-    """Sum the squares about the segment means: total less gain would cancel, and not differentiate."""
+    """Sum the squares about the segment means: total less gain cancels, and has no derivative."""
     n, slots = len(y), len(change_points) + 1
     starts = (
         jnp.zeros(n, int).at[jnp.where(change_points < 0, n, change_points)].set(1, mode="drop")

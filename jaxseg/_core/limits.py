@@ -47,7 +47,7 @@ def require_gram(n: int, copies: int, alternative: str, what: str = "positions")
     size = 8 * n * n * copies
     if n > MAX_GRAM_ROWS:
         raise ValueError(
-            f"{n} {what} is past the limit of {MAX_GRAM_ROWS} for a square matrix of them, which would "
-            f"need about {size / 1e9:.3g} GB of memory; {alternative}"
+            f"{n} {what} is past the limit of {MAX_GRAM_ROWS} for a square matrix of them, which "
+            f"would need about {size / 1e9:.3g} GB of memory; {alternative}"
         )
     require_memory(size, f"the {n} x {n} Gram matrix", alternative)

@@ -30,7 +30,8 @@ def paths_in(data: Any) -> list[Path]:
         )
         if not found:
             raise FileNotFoundError(
-                f"no such file: {str(path)[:200]!r}; data must be numbers, a table or the path of one"
+                f"no such file: {str(path)[:200]!r}; data must be numbers, a table or the path of "
+                "one"
             )
         paths += sorted(path.glob("*.cnr*")) or found
     return paths

@@ -19,7 +19,8 @@ def local_devices(mesh: Mesh | None) -> Mesh | None:
         return None
     if not isinstance(mesh, Mesh):
         raise TypeError(
-            "mesh must be a jax.sharding.Mesh, such as jax.make_mesh((jax.device_count(),), ('panels',))"
+            "mesh must be a jax.sharding.Mesh, such as jax.make_mesh((jax.device_count(),), "
+            "('panels',))"
         )
     return Mesh(np.array(mesh.local_devices), (_AXIS,))
 

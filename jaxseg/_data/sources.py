@@ -98,7 +98,8 @@ def from_array(
                 )
             except (OSError, RuntimeError, ValueError) as error:
                 raise ValueError(
-                    f"panels from {start} on cannot be read, so the store is truncated or damaged: {error}"
+                    f"panels from {start} on cannot be read, so the store is truncated or damaged: "
+                    f"{error}"
                 ) from error
             yield from blocks.columns(block.reshape(n, -1), width)
             if after_read:

@@ -16,7 +16,7 @@ INK, GAIN, LOSS, SET = "#222222", "#c0392b", "#2166ac", "#f2b01e"
 
 
 def figure(width: float, height: float) -> Figure:
-    """Make a figure that `plt.show()` shows if the user has pyplot, and that needs no screen if not."""
+    """Make a figure for `plt.show()` if the user has pyplot, and for no screen if not."""
     make = sys.modules["matplotlib.pyplot"].figure if "matplotlib.pyplot" in sys.modules else Figure
     return make(figsize=(width, height), layout="constrained", dpi=110)
 

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, NullFormatter, ScalarFormatter
 
 from jaxseg._analysis import tables
-from jaxseg._analysis.auto.factors import segment_means
+from jaxseg._analysis.means import segment_means
 from jaxseg._analysis.report import plain
 from jaxseg._analysis.result import Segmentation
 from jaxseg._core import blocks, checks

@@ -69,7 +69,7 @@ def uses_moments(n: int, widths: Sequence[int]) -> bool:
 def repetition(
     key: Array, models: Model, widths: Sequence[int], estimators: Sequence[Estimator]
 ) -> list[Array]:
-    """Return each estimator's results as (variants, widths, outputs). `models` stacks the variants."""
+    """Return each estimator's results on the stacked `models`, as (models, widths, outputs)."""
     draws = random_parts(key, jax.tree.map(lambda x: x[0], models))
 
     def variant(model: Model) -> list[Array]:

@@ -146,9 +146,7 @@ class Model:
 
     @classmethod
     def tree_unflatten(cls, static: tuple[Any, ...], leaves: Sequence[Any]) -> "Model":
-        model = object.__new__(
-            cls
-        )  # JAX puts placeholders in the leaves, which the checks would refuse
+        model = object.__new__(cls)  # the checks would refuse JAX's placeholder leaves
         names = [field.name for field in dataclasses.fields(cls) if field.name not in _STATIC]
         vars(model).update(zip((*_STATIC, *names), (*static, *leaves), strict=True))
         return model

@@ -107,7 +107,8 @@ def _batching(
     )
     if size > memory:
         raise ValueError(
-            f"one repetition needs about {size:,} bytes, over the budget memory={memory:,.0f}; raise it, or lower n or d"
+            f"one repetition needs about {size:,} bytes, over the budget memory={memory:,.0f}; "
+            "raise it, or lower n or d"
         )
     limits.require_memory(size, "one repetition", "lower n or d")
     share = -(-repetitions // devices)
@@ -162,7 +163,8 @@ def monte_carlo(
 
     Example:
         >>> model = jaxseg.simulate.Model(n=30, d=500, changes=20, phi=-1.0, variance=9.0)
-        >>> jaxseg.simulate.monte_carlo(0, model, ["standard", "exact"])["accuracy"].round().to_list()
+        >>> table = jaxseg.simulate.monte_carlo(0, model, ["standard", "exact"])
+        >>> table["accuracy"].round().to_list()
         [0.0, 1.0]
     """
     import polars as pl

@@ -92,11 +92,12 @@ def critical_peak(
     weights: schemes.Weights = "standard",
     variance: ArrayLike | None = None,
 ) -> Int[Array, ""]:
-    """Return where `critical_function` peaks: the limit of the estimate, which is u if it is consistent.
+    """Return where `critical_function` peaks: the estimate's limit, u if it is consistent.
 
     Example:
         >>> variance = jaxseg.theory.ma1_variance(100, -3.0)
-        >>> [int(jaxseg.theory.critical_peak(100, 70, 1.8, w, variance)) for w in ("simple", "standard", "exact")]
+        >>> schemes = "simple", "standard", "exact"
+        >>> [int(jaxseg.theory.critical_peak(100, 70, 1.8, w, variance)) for w in schemes]
         [57, 99, 70]
     """
     return peak(critical_function(n, u, ratio, weights, variance))
@@ -134,7 +135,7 @@ def consistency_bound(n: int, u: ArrayLike, gamma: ArrayLike) -> Float[Array, ""
 
 
 def boundary(gamma: ArrayLike) -> Array:
-    """Return B(gamma) = (1 + sqrt(gamma)) / (1 + 2 sqrt(gamma)), up to which `limit_bound` holds."""
+    """Return B(gamma) = (1 + sqrt(gamma)) / (1 + 2 sqrt(gamma)), where `limit_bound` ends."""
     root = jnp.sqrt(_within(gamma, "gamma", 0, 0.5))
     return (1 + root) / (1 + 2 * root)
 
@@ -153,7 +154,8 @@ def limit_bound(zeta: ArrayLike, gamma: ArrayLike) -> Array:
     beyond = z > boundary(g) * (1 + 4 * jnp.finfo(z.dtype).eps)
     if not checks.is_traced(beyond) and beyond.any():
         raise ValueError(
-            "the formula holds only for zeta <= boundary(gamma); use limit_bound_quarter or consistency_bound"
+            "the formula holds only for zeta <= boundary(gamma); use limit_bound_quarter or "
+            "consistency_bound"
         )
     return jnp.where(beyond, jnp.nan, z * (1 - z) * ((1 - g) / (1 - 2 * g) - z) / (z - 0.5))
 

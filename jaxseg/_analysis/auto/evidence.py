@@ -32,7 +32,7 @@ class Evidence:
         return np.array([self._margin(part, windows) for part in range(len(self.components))])
 
     def p_values(self, windows: Windows) -> np.ndarray:
-        """Return p-values adjusted for the whole search. They are below alpha where a margin is positive."""
+        """Return p-values adjusted for the search: below alpha where a margin is positive."""
         each = [
             special.ndtr(-windows.in_pieces(part.z_scores)) * tests[windows.scale]
             for part, tests in zip(self.components, self._tests, strict=True)
@@ -53,7 +53,7 @@ class Evidence:
         ), first
 
     def support(self, changes: Windows) -> np.ndarray:
-        """Return each component's best margin at each change, in windows that stop at its neighbours."""
+        """Return each component's best margin at each change, between that change's neighbours."""
         windows, first = self._around(changes)
         return np.maximum.reduceat(self.margins(windows), first, axis=1)
 
@@ -77,7 +77,7 @@ class Evidence:
     def _profiles(
         self, start: np.ndarray, stop: np.ndarray
     ) -> tuple[Windows, np.ndarray, np.ndarray, np.ndarray]:
-        """Return every split of each range, its range, and each component's gain and noise there."""
+        """Return every split of each range, its range, and each component's gain and noise."""
         windows, owner = every_split(start, stop, self.min_size)
         gains, noises = np.transpose(
             [windows.in_pieces(part.gain) for part in self.components], (1, 0, 2)

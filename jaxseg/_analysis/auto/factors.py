@@ -2,12 +2,13 @@
 
 import numpy as np
 
+from jaxseg._analysis.means import segment_means
+
 _MOST = 20
 _STANDS_OUT = 4.0  # standard deviations of the smaller eigenvalues; noise alone reaches 2 to 3
 _MATTERS = 0.5  # its variance, in panels, over the root of their number
 JUMP_DIRECTIONS = 3
 _EXACT_UP_TO = 256
-_LOOP_FROM = 4096  # numbers in a typical segment
 
 
 def prewhiten(x: np.ndarray, edges: np.ndarray, rho: float) -> np.ndarray:
@@ -21,23 +22,6 @@ def prewhiten(x: np.ndarray, edges: np.ndarray, rho: float) -> np.ndarray:
     lengths = lengths[lengths > 0]
     filtered -= np.repeat(segment_means(filtered, lengths), lengths, axis=0)
     return np.nan_to_num(filtered, copy=False) if np.isnan(filtered.sum()) else filtered
-
-
-def segment_means(x: np.ndarray, lengths: np.ndarray) -> np.ndarray:
-    """Return the mean of the observed values in consecutive runs of rows, or NaN for none."""
-    starts = np.cumsum(lengths) - lengths
-    if x.size > _LOOP_FROM * len(lengths) > 0:  # reduceat is slow down long columns
-        means = np.array([np.einsum("ij->j", part) for part in np.split(x, starts[1:])])
-    else:
-        means = np.add.reduceat(x, starts)
-    means = means / lengths[:, None]
-    if np.isnan(means).any():
-        seen = ~np.isnan(x)
-        with np.errstate(invalid="ignore"):
-            means = np.add.reduceat(np.where(seen, x, 0), starts) / np.add.reduceat(
-                seen, starts, dtype=int
-            )
-    return means
 
 
 def probes(rows: int) -> np.ndarray:

@@ -2,9 +2,11 @@
 
 import numpy as np
 
+from jaxseg._analysis.auto.distances import Distances
+from jaxseg._analysis.auto.panels import GappedPanels, Panels
 from jaxseg._analysis.auto.search import search
 from jaxseg._analysis.auto.variogram import Variogram
-from jaxseg._analysis.auto.views import Distances, GappedPanels, Panels, View
+from jaxseg._analysis.auto.views import View
 from jaxseg._analysis.cohort import Cohort
 from jaxseg._analysis.estimate import Estimate, Noise
 from jaxseg._core import checks, limits

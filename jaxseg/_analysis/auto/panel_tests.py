@@ -50,7 +50,7 @@ def scores(
 
 
 def _redundancy(noise: Variogram) -> float:
-    """Return by how much dependence that the blend leaves lowers the residuals' degrees of freedom."""
+    """Return the factor by which dependence left in the residuals lowers their freedom."""
     gamma = noise.values[: noise.reach + 2]
     covariance = noise.blend * (gamma[noise.reach] - gamma[:-1]) + (1 - noise.blend) * np.diff(
         [gamma[1], *gamma], 2

@@ -1,11 +1,11 @@
-"""The search: alternate between fitting the noise and keeping the changes that stand out from it."""
+"""The search: fit the noise, keep the changes that stand out from it, and repeat."""
 
 import itertools
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxseg._analysis.auto import component
+from jaxseg._analysis.auto import fitting
 from jaxseg._analysis.auto.evidence import Evidence
 from jaxseg._analysis.auto.views import View
 from jaxseg._analysis.auto.windows import SHORTEST, Windows, best_of_each, family
@@ -164,7 +164,7 @@ def _significant(
     view: View, fixed: np.ndarray, alpha: float, min_size: int
 ) -> tuple[np.ndarray, Evidence]:
     """Return changes that are significant against the noise between them, with no more to add."""
-    parts = component.first_guess(view, fixed)
+    parts = fitting.first_guess(view, fixed)
     evidence = Evidence(parts, alpha, min_size, len(fixed) - 1)
     points = _add(evidence, fixed[:0], fixed, max(view.n // _ROWS_PER_SUSPECT, 1))
     bar, count_at_factoring = _SUSPECT_BAR, 0
@@ -173,9 +173,9 @@ def _significant(
         edges, few = np.union1d(points, fixed), len(points) <= _FEW
         # With many changes to go by, the factors are as well known as they will be.
         if few or not history or 3 * len(points) < count_at_factoring:
-            parts, count_at_factoring = component.decompose(view, edges, parts), len(points)
+            parts, count_at_factoring = fitting.decompose(view, edges, parts), len(points)
         else:
-            parts = component.refit(parts, edges)
+            parts = fitting.refit(parts, edges)
         evidence = Evidence(parts, alpha, min_size, len(edges) - 1)
         kept = _tidy(evidence, points, fixed, bar) if few else _prune(evidence, points, fixed, 0)
         if _alike(len(points) - len(kept), points):  # only add to a set that its own noise upholds

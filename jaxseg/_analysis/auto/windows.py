@@ -123,7 +123,7 @@ def covariances(
     other: Windows,
     blend: float,
 ) -> np.ndarray:
-    """Return the covariance of two sets of contrasts, given that of running sums. They broadcast."""
+    """Return the covariance of two sets of contrasts, broadcast, from that of running sums."""
 
     def terms(windows: Windows) -> tuple[np.ndarray, np.ndarray]:
         (start, split, stop), (left, right) = windows, windows.sides

@@ -136,7 +136,7 @@ def xarray_frame(array: Any, options: ReadOptions) -> Any:
 
 
 def anndata_frame(data: Any, options: ReadOptions) -> Any:
-    """Take the variables for positions if they carry coordinates, and otherwise the observations."""
+    """Take the variables for positions if they carry coordinates, or else the observations."""
     import pandas as pd
 
     limits.require_memory(

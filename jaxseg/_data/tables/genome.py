@@ -38,7 +38,7 @@ def _natural(name: str) -> tuple[Any, ...]:
 
 
 def columns(table: Table, roles: dict[str, list[int]], options: ReadOptions) -> dict[str, int]:
-    """Return the columns that place a row in the genome, by role: none if there is no chromosome."""
+    """Return the columns that place a row in the genome, by role: none without a chromosome."""
     chromosome = roles["chromosome"] or [
         int(c)
         for c in np.flatnonzero(table.is_text[:4])
@@ -81,8 +81,8 @@ def locate(table: Table, found: dict[str, int]) -> tuple[Table, Sites, np.ndarra
         if odd.any():
             row = int(odd.argmax())
             raise ValueError(
-                f"{table.where(row)}, column {table.name(column)!r}: {cells[row]!r} is not a position in "
-                f"base pairs; mend it, or set {option('ignore', table.name(column))}"
+                f"{table.where(row)}, column {table.name(column)!r}: {cells[row]!r} is not a "
+                f"position in base pairs; mend it, or set {option('ignore', table.name(column))}"
             )
     names = table.text(found["chromosome"])
     placed = ~names.fill_null("NA").is_in(["NA"]).to_numpy() & ~np.isnan(
@@ -124,7 +124,7 @@ def locate(table: Table, found: dict[str, int]) -> tuple[Table, Sites, np.ndarra
 
 
 def _centromeres(arms: Any) -> dict[str, int]:
-    """Read the last base of each p arm from a mapping, a file of two columns, or UCSC's cytoBand."""
+    """Read the last base of each p arm from a mapping, a two-column file or UCSC's cytoBand."""
     if isinstance(arms, Mapping):
         return {_bare(name): int(position) for name, position in arms.items()}
     rows = text.split(text.load(arms), ReadOptions(), [])
@@ -144,13 +144,15 @@ def panel(
         distinct, index = np.unique(chromosome, return_inverse=True)
         if start is None or not centromeres.keys() & set(map(_bare, distinct)):
             raise ValueError(
-                f"arms must give a position on some of the chromosomes {listing(distinct.tolist())}, and the data must have positions"
+                "arms must give a position on some of the chromosomes "
+                f"{listing(distinct.tolist())}, and the data must have positions"
             )
         arm = start > np.array([centromeres.get(_bare(name), 0) for name in distinct])[index]
     opens = chromosome[1:] != chromosome[:-1]
     if options.chromosomes:
         notes.append(
-            f"{opens.sum() + 1} chromosomes, each {'' if arm is None else 'arm '}segmented on its own"
+            f"{opens.sum() + 1} chromosomes, each {'' if arm is None else 'arm '}segmented on its "
+            "own"
         )
         opens = opens if arm is None else opens | (arm[1:] != arm[:-1])
     labels = (

@@ -84,8 +84,9 @@ def _first_data_row(grid: _Grid, options: ReadOptions) -> tuple[int, list[int]]:
     numeric = figures >= words
     if not (figures > words).any():
         raise ValueError(
-            f"no column holds numbers: line {grid.lines[-1]} reads {grid.row(-1).head(3).to_list()}; "
-            f"check {option('separator', ';')} and {option('decimal', ',')}"
+            f"no column holds numbers: line {grid.lines[-1]} reads "
+            f"{grid.row(-1).head(3).to_list()}; check {option('separator', ';')} and "
+            f"{option('decimal', ',')}"
         )
     header: list[int] = []
     for row in range(min(count, _MOST_ROWS_ABOVE)):
@@ -126,7 +127,8 @@ def _first_data_row(grid: _Grid, options: ReadOptions) -> tuple[int, list[int]]:
         else:
             return row, header
     raise ValueError(
-        f"no rows of data were found near the top; skip the text above them with {option('skip_rows', 'N')}"
+        "no rows of data were found near the top; skip the text above them with "
+        f"{option('skip_rows', 'N')}"
     )
 
 
@@ -180,8 +182,9 @@ def _require_even(grid: _Grid, header: list[int], body: slice) -> None:
     )
     if len(odd):
         raise ValueError(
-            f"line {grid.lines[body][odd[0]]} has {lengths[odd[0]]} cells where the table has {width}; "
-            f"mend the line, write NA for a missing value, or check {option('separator', ',')}"
+            f"line {grid.lines[body][odd[0]]} has {lengths[odd[0]]} cells where the table has "
+            f"{width}; mend the line, write NA for a missing value, or check "
+            f"{option('separator', ',')}"
         )
 
 

@@ -26,8 +26,8 @@ ROLES = {
     "time": "date dates time timestamp datetime period week t step datum fecha observationdate "
     "timeperiod yearmonth timepoint",
     "row": "index row rowid rownames obs unnamed0 indexlevel0",
-    "panel": "id panel series sample name code fips fipscode unit entity variable sampleid seriesid "
-    "panelid probe probeid snp gene clone",
+    "panel": "id panel series sample name code fips fipscode unit entity variable sampleid "
+    "seriesid panelid probe probeid snp gene clone",
     "value": "value values obsvalue log2",
 }
 _ROLE_OF = {name: role for role, names in ROLES.items() for name in names.split()}
@@ -58,6 +58,12 @@ class Table:
             else f"column {column + 1}"
         )
 
+    def listed(self, columns: Sequence[int]) -> str:
+        return listing([self.name(column) for column in columns], 10)
+
+    def labels(self, column: int) -> Sequence[Any]:
+        return self.objects(column) if self.objects else self.text(column).to_list()
+
     def aliases(self, column: int) -> list[str]:
         return [self.name(column), *(row[column] for row in self.headings if row[column])]
 
@@ -79,8 +85,9 @@ class Table:
         written = numbers.parse(cells, None, ".", as_list(missing))[1] != numbers.MISSING
         row = int(np.argmax(written & ~np.isfinite(values)))
         raise ValueError(
-            f"{source}{self.where(row)}, column {self.name(column)!r}: {cells[row]!r} is not a finite number; "
-            f"mend it, or set {option('missing', cells[row])} or {option('ignore', self.name(column))}"
+            f"{source}{self.where(row)}, column {self.name(column)!r}: {cells[row]!r} is not a "
+            f"finite number; mend it, or set {option('missing', cells[row])} or "
+            f"{option('ignore', self.name(column))}"
         )
 
     def find(self, wanted: Any) -> list[int]:
@@ -99,5 +106,5 @@ class Table:
             return int(wanted) - 1
         raise ValueError(
             f"{'several columns are' if loose else 'no column is'} named {wanted!r}; give a number "
-            f"from 1 or one of {listing([self.name(c) for c in loose or columns], 12)}"
+            f"from 1 or one of {self.listed(loose or columns)}"
         )

@@ -80,7 +80,8 @@ def _decode(raw: bytes, encoding: str | None, notes: list[str]) -> str:
             ) from None
         text = raw.decode("cp1252", errors="replace")
         notes.append(
-            f"not UTF-8, so read as Windows-1252; if names look wrong, set {option('encoding', 'cp1250')}"
+            "not UTF-8, so read as Windows-1252; if names look wrong, set "
+            f"{option('encoding', 'cp1250')}"
         )
     text = text.lstrip("\ufeff").rstrip("\x1a\0")
     if "\0" in text:

@@ -8,17 +8,22 @@ from jaxseg._data.tables.options import option
 _DAYS = ("%Y-%m-%d", "%Y%m%d", "%d-%m-%Y", "%m-%d-%Y", "%d-%b-%Y", "%b-%d-%Y", "%Y-%b-%d")
 _SHORT_DAYS = ("%d-%m-%y", "%m-%d-%y", "%d-%b-%y")
 _MONTHS = ("%Y-%m", "%m-%Y", "%b-%Y", "%Y-%b", "%b-%y")
-_CLOCK = r"[T ,]+(\d{1,2}):(\d\d)(?::(\d\d(?:\.\d+)?))?\s*([AaPp][Mm])?\s*(?:Z|UTC|([-+]\d\d):?(\d\d)?)?$"
+_CLOCK = (
+    r"[T ,]+(\d{1,2}):(\d\d)(?::(\d\d(?:\.\d+)?))?\s*([AaPp][Mm])?"
+    r"\s*(?:Z|UTC|([-+]\d\d):?(\d\d)?)?$"
+)
 _MONTH_NAMES = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
 
 
 def _seconds(labels: pl.Series) -> np.ndarray:
     clock = labels.str.extract_groups(_CLOCK).struct.unnest()
-    hour, minute, second, zone = (clock[g].cast(pl.Float64).fill_null(0).to_numpy() for g in "1235")
+    hour, minute, second, zone, zone_minute = (
+        clock[group].cast(pl.Float64).fill_null(0).to_numpy() for group in "12356"
+    )
     half = clock["4"].str.to_lowercase().fill_null("").to_numpy()
     return (
         3600 * (np.where(half == "", hour, hour % 12 + 12 * (half == "pm")) - zone)
-        + 60 * minute
+        + 60 * (minute - np.copysign(zone_minute, zone))
         + second
     )
 
@@ -77,8 +82,8 @@ def dates(labels: pl.Series, date_format: str | None = None) -> np.ndarray | Non
         if is_monotone(first_seen):
             return reading
     raise ValueError(
-        f"dates such as {labels[0]!r} could be day first or month first, and the rows are in neither "
-        f"order; set {option('date_format', '%d/%m/%Y')} or the like"
+        f"dates such as {labels[0]!r} could be day first or month first, and the rows are in "
+        f"neither order; set {option('date_format', '%d/%m/%Y')} or the like"
     )
 
 
@@ -115,7 +120,7 @@ def is_count(keys: np.ndarray) -> bool:
 
 
 def axis(labels: pl.Series, date_format: str | None = None) -> np.ndarray | None:
-    """Return keys if the labels plainly name distinct points in time: dates, years, or "t1", "t2"."""
+    """Return keys if the labels plainly name distinct times: dates, years, or t1, t2, ..."""
     if len(labels) < 3 or labels.null_count():
         return None
     counted = labels.str.extract(r"(?i)^(?:t|time|day|week|month|period|pos|position)[ _.]?(\d+)$")

@@ -1,0 +1,29 @@
+"""Means over runs of rows, with missing values masked."""
+
+import numpy as np
+
+_LOOP_FROM = 4096  # numbers in a typical segment
+
+
+def segment_means(x: np.ndarray, lengths: np.ndarray) -> np.ndarray:
+    """Return the mean of the observed values in consecutive runs of rows, or NaN for none."""
+    starts = np.cumsum(lengths) - lengths
+    if x.size > _LOOP_FROM * len(lengths) > 0:  # reduceat is slow down long columns
+        means = np.array([np.einsum("ij->j", part) for part in np.split(x, starts[1:])])
+    else:
+        means = np.add.reduceat(x, starts)
+    means = means / lengths[:, None]
+    if np.isnan(means).any():
+        seen = ~np.isnan(x)
+        with np.errstate(invalid="ignore"):
+            means = np.add.reduceat(np.where(seen, x, 0), starts) / np.add.reduceat(
+                seen, starts, dtype=int
+            )
+    return means
+
+
+def block_means(block: np.ndarray, edges: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the segments' means over the observed values, and how many those are."""
+    lengths, seen = np.diff(edges), ~np.isnan(block)
+    counts = lengths[:, None] if seen.all() else np.add.reduceat(seen, edges[:-1], dtype=int)
+    return segment_means(block, lengths), counts

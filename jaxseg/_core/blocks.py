@@ -56,7 +56,7 @@ def is_adoptable(y: Any) -> bool:
         isinstance(y, np.ndarray)
         and y.ndim == 2
         and y.flags.c_contiguous
-        and y.dtype == float_type(y.dtype)
+        and y.dtype in (np.float32, float_type())
     )
     return plain and y.ctypes.data % _ALIGNMENT == 0 and jax.default_backend() == "cpu"
 

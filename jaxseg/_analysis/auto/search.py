@@ -200,7 +200,10 @@ def search(view: View, breaks: np.ndarray, alpha: float, min_size: int, count: i
     # then stays where it is, and the smaller cannot push it aside.
     found, evidence = _significant(view, fixed, alpha, (min_size + 1) // 2)
     points = _thin(evidence, found, fixed, min_size, view.n)
-    if len(points) < len(found):
+    if len(points) < len(found) and evidence.min_size > 1:  # two may have straddled one change
+        evidence = Evidence(evidence.components, alpha, min_size, len(fixed) + len(points) - 1)
+        found = points = _tidy(evidence, points, fixed)
+    elif len(points) < len(found):
         points = _prune(evidence, points, fixed, 0)
     p_value = _p_value(evidence, points, fixed)
     if count is not None and count > len(points):

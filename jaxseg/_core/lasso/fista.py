@@ -10,7 +10,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from jaxseg._core.forms import norms
-from jaxseg._core.lasso.restricted import Restricted, violation
+from jaxseg._core.lasso.restricted import Restricted, is_open, ratios, violation
 from jaxseg._core.lasso.smoother import smooth
 
 _STEPS_PER_CHECK = 32
@@ -42,8 +42,8 @@ def fista(
     def check(state: tuple) -> tuple:
         inner, best_z, best, idle, count = state
         inner = lax.fori_loop(0, _STEPS_PER_CHECK, step, inner)
-        z = inner[3]
-        error = violation(norms(smooth(means, mass, z)[1]) / p, z)
+        z = jnp.where(is_open(p), best_z, inner[3])
+        error = violation(ratios(smooth(means, mass, z)[1], p), z)
         better = error < best
         return (
             inner,

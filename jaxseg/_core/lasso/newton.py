@@ -6,7 +6,7 @@ from jax.scipy.linalg import cho_factor, cho_solve
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxseg._core.forms import matmul, norms
-from jaxseg._core.lasso.restricted import Restricted, violation
+from jaxseg._core.lasso.restricted import Restricted, is_open, violation
 from jaxseg._core.lasso.smoother import inverse, smooth
 
 _PATIENCE = 40  # steps on one working set; a handful suffice unless rounding has the last word
@@ -30,7 +30,7 @@ def newton(
     problem: Restricted, z: Float[Array, " K"], tolerance: Array, budget: Array
 ) -> tuple[Float[Array, " K"], Int[Array, ""]]:
     """Return the multipliers that solve the restricted problem, and the steps taken."""
-    p = problem.radius
+    p, held = problem.radius, is_open(problem.radius)
 
     def dual(z: Array) -> Array:
         return smooth(problem.means, problem.mass, z)[1] / p[:, None]
@@ -42,12 +42,12 @@ def newton(
         curvature = jnp.where(problem.used, jnp.diagonal(m_inverse), 1)
         # 1/|Q_i| is linear in z_i, so this is the exact step when the others stand still.
         alone = (ratio - 1) / curvature
-        free = problem.used & (z + alone > 0)
+        free = problem.used & ~held & (z + alone > 0)
         # The Newton step, scaled on both sides to agree with that, is still a descent direction.
         stretch = jnp.sqrt(2 / (safe + 1)) / p
         pull = stretch * p**2 * (ratio**2 - 1) / 2
         joint = stretch * solve_hessian(m_inverse, q / safe[:, None], free, pull)
-        direction = jnp.where(free, joint, -z)
+        direction = jnp.where(free, joint, jnp.where(held, 0, -z))
 
         def attempt(trial: tuple[Array, ...]) -> tuple[Array, ...]:
             length = trial[0] / 2
@@ -69,7 +69,7 @@ def newton(
 
     def unfinished(state: tuple[Array, ...]) -> Array:
         z, q, count, moving = state
-        wanted = (count == 0) | (violation(norms(q), z) > tolerance)
+        wanted = (count == 0) | (violation(jnp.where(held, 1, norms(q)), z) > tolerance)
         return wanted & moving & (count < jnp.minimum(budget, _PATIENCE))
 
     z, _, count, _ = lax.while_loop(unfinished, step, (z, dual(z), jnp.array(0), jnp.array(True)))

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxseg._core.forms import running_count
+from jaxseg._core.forms import norms, running_count
 
 
 class Restricted(NamedTuple):
@@ -32,6 +32,18 @@ def slots(
 
 def take(x: Array, index: Int[Array, " K"], padding: float = 0) -> Array:
     return x.at[index].get(mode="fill", fill_value=padding)
+
+
+def is_open(p: Float[Array, " K"]) -> Bool[Array, " K"]:
+    """Mark positions that are as good as unpenalised, such as the ends of chromosomes.
+
+    Rounding hides their share of the objective, so their multipliers are held huge, not solved for.
+    """
+    return p < jnp.finfo(p.dtype).eps / 8
+
+
+def ratios(dual: Float[Array, "K d"], p: Float[Array, " K"]) -> Float[Array, " K"]:
+    return jnp.where(is_open(p), 1, norms(dual) / p)
 
 
 def violation(ratio: Float[Array, " K"], z: Float[Array, " K"]) -> Float[Array, ""]:

@@ -11,7 +11,7 @@ from jaxseg._core.cusum import bridge, centre
 from jaxseg._core.forms import best_between, norms, running_count, squared_norms
 from jaxseg._core.lasso.fista import fista
 from jaxseg._core.lasso.newton import newton
-from jaxseg._core.lasso.restricted import Restricted, slots, take, violation
+from jaxseg._core.lasso.restricted import Restricted, is_open, ratios, slots, take, violation
 from jaxseg._core.lasso.smoother import smooth
 
 _Inner = Callable[[Restricted, Array, Array, Array], tuple[Array, Array]]
@@ -110,7 +110,7 @@ def _round(
     anchor = jnp.pad(q, ((1, 0), (0, 0)))
     run = (position - edges[segment]).astype(p.dtype)[:, None]
     dual = anchor[segment] + (run * fit[segment] - (sums[1:-1] - sums[edges][segment]))
-    ratio = norms(dual) / p
+    ratio = ratios(dual, p)
     z = jnp.zeros_like(p).at[index].set(z, mode="drop")
 
     error = violation(ratio, z)
@@ -134,7 +134,7 @@ def _target(problem: Problem, p: Array, tolerance: float | None) -> Array:
     if tolerance is not None:
         return jnp.array(tolerance, p.dtype)
     eps = jnp.finfo(p.dtype).eps
-    rounding = 8 * eps * jnp.max(jnp.where(p > eps, norms(problem.sums[1:-1]) / p, 0))
+    rounding = 8 * eps * jnp.max(ratios(problem.sums[1:-1], p))
     return jnp.clip(rounding, 1e-10 if p.dtype == jnp.float64 else 1e-5, 1e-2)
 
 
@@ -154,7 +154,7 @@ def solve(
     unpenalised = jnp.all(radius <= floor)
     target, ladder = _target(problem, p, options.tolerance), stages(n, options)
     usable = jnp.all(jnp.isfinite(start) & (start >= 0)) & (jnp.sum(start > 0) <= ladder[-1][1])
-    z = jnp.where(usable, start, 0)
+    z = jnp.where(is_open(p), 1 / p, jnp.where(usable, start, 0))
     # From a cold start the dual is known; a warm one is measured by the first round.
     ratio = jnp.where(jnp.any(z > 0), 2, norms(problem.sums[1:-1]) / p)
     entering = _worst_violators(ratio, z, target) & ~jnp.any(z > 0)

@@ -14,7 +14,7 @@ from jaxseg._arrays import lasso, schemes, several
 from jaxseg._arrays.single import peak
 from jaxseg._core import checks
 from jaxseg._core.cusum import cusum_energy
-from jaxseg._core.gram import Moments, is_wide, stand_in
+from jaxseg._core.gram import is_wide, moments, stand_in
 from jaxseg._core.lasso.path import path
 
 _PATH_STEPS = 80
@@ -60,8 +60,8 @@ def _problem(cohort: Cohort, method: str, weights: schemes.Weights) -> _Problem:
     data: schemes.Data
     if cohort.is_wide and (is_wide((n, n + 1)) or not source.in_memory or cohort.mesh):
         sums = cohort.sums(["moments"])
-        data = Moments(*(jnp.asarray(sums[name]) for name in ("gram", "row_sums", "count")))
-        x, count = np.asarray(jax.jit(stand_in)(data.gram)), int(sums["count"])
+        data = moments(sums["gram"], sums["row_sums"], sums["count"])
+        x, count = np.asarray(jax.jit(stand_in)(sums["gram"])), int(sums["count"])
     else:
         data = x = source.load(3 if method == "cusum" else 12, f'method="{method}"').astype(
             np.float64

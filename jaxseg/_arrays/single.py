@@ -12,7 +12,7 @@ from jaxseg._core.blocks import float_type, over_panels
 from jaxseg._core.cusum import cusum_energy
 from jaxseg._core.forms import first_argmax
 from jaxseg._core.gram import Moments, centred_gram
-from jaxseg._core.quadratic import leading_sums, matrix_forms, stationary_forms
+from jaxseg._core.quadratic import matrix_forms, stationary_forms
 
 
 def cusum(y: ArrayLike, weights: schemes.Weights = "standard") -> Float[Array, " n-1"]:
@@ -31,9 +31,7 @@ def cusum(y: ArrayLike, weights: schemes.Weights = "standard") -> Float[Array, "
     """
     data = schemes.as_data(y)
     w = schemes.resolve(weights, data)
-    energy = (
-        leading_sums(data.gram) if isinstance(data, Moments) else over_panels(cusum_energy, data)
-    )
+    energy = data.energy if isinstance(data, Moments) else over_panels(cusum_energy, data)
     t = w * w * energy
     checks.explain_failure(data, t)
     return t

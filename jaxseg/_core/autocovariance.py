@@ -10,10 +10,16 @@ from jaxtyping import Array, Float, Int
 from jaxseg._core.cusum import centre, cusum_energy
 from jaxseg._core.forms import running, squared_norms
 from jaxseg._core.gram import Moments
-from jaxseg._core.quadratic import double_centre, lag_means, leading_sums
+from jaxseg._core.quadratic import double_centre, lag_means
 
 Data = Array | Moments
 _FOLDS = 10
+
+
+def _scatter(data: Moments, start: int, stop: int) -> Float[Array, "m m"]:
+    """Return the products of some rows, centred along those rows and across the panels."""
+    sums = data.row_sums[start:stop]
+    return double_centre(data.gram[start:stop, start:stop] - sums[:, None] * sums / data.count)
 
 
 @jax.jit
@@ -21,8 +27,9 @@ def natural_forms(data: Data) -> Float[Array, " n-1"]:
     """Return V^2 for the sample covariance across panels, which is never formed from an array."""
     n = data.shape[0]
     if isinstance(data, Moments):
-        forms = leading_sums(data.gram) - running(jnp.add, data.row_sums)[:-1] ** 2 / data.count
-        trace = jnp.trace(data.gram) - jnp.sum(data.row_sums**2) / data.count
+        forms = data.energy - running(jnp.add, data.row_sums)[:-1] ** 2 / data.count
+        rows = len(data.gram)  # the trace only sets the scale, so a few rows can stand for all
+        trace = jnp.trace(_scatter(data, 0, rows)) * ((n - 1) / (rows - 1))
     else:
         x = centre(centre(data).T).T
         forms, trace = cusum_energy(x), jnp.sum(x * x)
@@ -45,9 +52,7 @@ def training_autocovariance(
 ) -> Float[Array, " bandwidth+1"]:
     """Return the paper's xi_r for r = 0, ..., bandwidth."""
     if isinstance(data, Moments):
-        sums = data.row_sums[start:stop]
-        scatter = data.gram[start:stop, start:stop] - sums[:, None] * sums[None, :] / data.count
-        return lag_means(double_centre(scatter), bandwidth + 1) / (data.count - 1)
+        return lag_means(_scatter(data, start, stop), bandwidth + 1) / (data.count - 1)
     x = _training_rows(data, start, stop, center)
 
     def at(lag: Array) -> Array:

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 
 from jaxseg._core.cusum import centre
 from jaxseg._core.forms import matmul, outer, root, sum_over_columns
-from jaxseg._core.quadratic import double_centre
+from jaxseg._core.quadratic import double_centre, leading_sums
 
 _MAX_CHOLESKY_ROWS = 256
 _MAX_REDUCED_ROWS = 2048  # past this, factoring costs more than the solvers' passes over d
@@ -43,13 +43,19 @@ def centred_gram(y: Float[Array, "n d"]) -> Float[Array, "n n"]:
 class Moments:
     """What the paper's estimators need of the data. Each field adds over panels."""
 
-    gram: Float[Array, "n n"]
+    gram: Float[Array, "m m"]  # of as many leading rows as the estimators look at, at any levels
     row_sums: Float[Array, " n"]
     count: Float[Array, ""]
+    energy: Float[Array, " n-1"]  # the CUSUM statistic before weighting
 
     @property
     def shape(self) -> tuple[int]:
         return (self.row_sums.shape[0],)
+
+
+@jax.jit
+def moments(gram: Float[Array, "n n"], row_sums: Float[Array, " n"], count: Array) -> Moments:
+    return Moments(gram, row_sums, count, leading_sums(gram))
 
 
 @jax.jit

@@ -1,6 +1,9 @@
 """One repetition of every cell of a grid, from a single set of draws."""
 
+import functools
 import inspect
+import itertools
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -11,59 +14,81 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxseg._arrays import schemes
-from jaxseg._arrays.single import locate_change
+from jaxseg._arrays.single import locate_change, peak
 from jaxseg._core import checks
+from jaxseg._core.cusum import partial_sums
 from jaxseg._core.forms import matmul
 from jaxseg._core.gram import Moments
 from jaxseg._simulation.model import Model, assemble, random_parts
 
-Estimator = str | tuple[float, ...] | Callable[..., Any]
+Estimator = str | tuple[float, ...] | Callable[..., Any]  # a tuple holds weights, and is hashable
 SCHEMES = ("exact", *schemes.NAMES)
-_MAX_GRAM_ROWS = 256
+MAX_GRAM_ROWS = 256
 
 
-def _nested_moments(x: Float[Array, "d n"], widths: Sequence[int]) -> Moments:
-    """Return the moments of the first d panels for each d, multiplying each panel once."""
-    size = -(-widths[-1] // len(widths))
-    size = min(max(np.diff([0, *widths])), 2 * size)
-    runs = [
-        (start, stop)
-        for low, stop in zip([0, *widths], widths, strict=False)
-        for start in range(low, stop, size)
-    ]
-    index = np.array([start + np.arange(size) for start, _ in runs])
-    inside = index < np.array([stop for _, stop in runs])[:, None]
-    chunks = x[np.minimum(index, len(x) - 1)]
-    chunks = jnp.where(inside[..., None], chunks - jnp.mean(chunks, axis=-1, keepdims=True), 0)
-    within = jnp.asarray(index[:, 0] < np.array(widths)[:, None], x.dtype)
-    grams = matmul(within, matmul(chunks.mT, chunks).reshape(len(runs), -1))
+def _nested_grams(y: Float[Array, "m d"], widths: Sequence[int]) -> Float[Array, "widths m m"]:
+    """Multiply each panel once: in runs of one size, none of which crosses a width."""
+    size = min(max(np.diff([0, *widths])), 2 * -(-widths[-1] // len(widths)))
+    spans = itertools.pairwise([0, *widths])
+    starts, stops = np.transpose(
+        [(at, stop) for low, stop in spans for at in range(low, stop, size)]
+    )
+    index = starts[:, None] + np.arange(size)
+    runs = jnp.where((index < stops[:, None])[..., None], y.T[np.minimum(index, widths[-1] - 1)], 0)
+    within = jnp.asarray(starts < np.array(widths)[:, None], y.dtype)
+    return matmul(within, matmul(runs.mT, runs).reshape(len(runs), -1)).reshape(-1, len(y), len(y))
+
+
+def _nested_moments(y: Float[Array, "n d"], widths: Sequence[int], rows: int) -> Moments:
+    """Return the moments of the first d panels for each d. XLA drops those that go unused."""
+    grain = math.gcd(*widths)
+    within = (np.arange(0, widths[-1], grain)[:, None] < widths).astype(y.dtype)
+
+    def total(x: Array) -> Array:
+        grains = matmul(x.reshape(-1, grain), jnp.ones(grain, y.dtype))
+        return matmul(grains.reshape(*x.shape[:-1], -1), within)
+
+    sums = partial_sums(y)
     return Moments(
-        grams.reshape(-1, x.shape[1], x.shape[1]),
-        matmul(within, chunks.sum(axis=1)),
-        jnp.asarray(widths, x.dtype),
+        _nested_grams(y[:rows], widths),
+        jnp.diff(jnp.pad(total(sums), ((1, 1), (0, 0))), axis=0).T,
+        jnp.asarray(widths, y.dtype),
+        total(sums * sums).T,
     )
 
 
-def _as_function(estimator: Estimator, model: Model) -> Callable[[Any], Any]:
-    if isinstance(estimator, str):
-        checks.choice(estimator, "estimator", SCHEMES)
-        weights: Any = estimator
-        if estimator == "exact":
-            weights = lax.rsqrt(model.partial_sum_variance())
-        return lambda data: locate_change(data, weights)
-    if isinstance(estimator, tuple):  # given weights, in a form that jit can take as static
-        return lambda data: locate_change(data, np.array(estimator))
+def _weights(estimator: str | tuple[float, ...], model: Model) -> schemes.Weights:
+    if isinstance(estimator, tuple):
+        return np.array(estimator)
+    checks.choice(estimator, "estimator", SCHEMES)
+    return lax.rsqrt(model.partial_sum_variance()) if estimator == "exact" else estimator
+
+
+def _as_function(estimator: Estimator, model: Model) -> Callable[[Array], Any]:
     if not callable(estimator):
-        raise TypeError(
-            f"an estimator is a function of the data or a scheme's name, got {estimator!r}"
-        )
+        return functools.partial(locate_change, weights=_weights(estimator, model))
     if "model" in inspect.signature(estimator).parameters:
-        return lambda y: estimator(y, model=model)
+        return functools.partial(estimator, model=model)
     return estimator
 
 
-def uses_moments(n: int, widths: Sequence[int]) -> bool:
-    return len(widths) > 1 and n <= _MAX_GRAM_ROWS
+def _from_moments(
+    y: Float[Array, "n d"], model: Model, widths: Sequence[int], estimators: Sequence[Estimator]
+) -> dict[int, Array]:
+    """Locate the change for all weighting schemes and widths together, by estimator's number."""
+    looks_at = {"banded": schemes.training_period(len(y), None)[1], "from_differences": len(y)}
+    rows = {i: looks_at.get(str(e), 2) for i, e in enumerate(estimators) if not callable(e)}
+    rows = {i: count for i, count in rows.items() if count <= MAX_GRAM_ROWS}
+    if not rows:
+        return {}
+    weights = [_weights(estimators[i], model) for i in rows]  # type: ignore[arg-type]
+
+    def locate(data: Moments) -> Array:
+        w = jnp.stack([schemes.resolve(scheme, data) for scheme in weights])
+        return jax.vmap(peak)(w * w * data.energy)
+
+    found = jax.vmap(locate, out_axes=1)(_nested_moments(y, widths, max(rows.values())))
+    return dict(zip(rows, found, strict=True))
 
 
 def repetition(
@@ -73,16 +98,12 @@ def repetition(
     draws = random_parts(key, jax.tree.map(lambda x: x[0], models))
 
     def variant(model: Model) -> list[Array]:
-        x = assemble(draws, model)
-        moments = _nested_moments(x, widths) if uses_moments(model.n, widths) else None
-        results = []
-        for estimator in estimators:
-            estimate = _as_function(estimator, model)
-            if moments is not None and not callable(estimator):
-                found = jax.vmap(estimate)(moments)
-            else:
-                found = jnp.stack([jnp.asarray(estimate(x[:d].T)) for d in widths])
-            results.append(found.reshape(len(widths), -1))
-        return results
+        y = assemble(draws, model)
+        found = _from_moments(y, model, widths, estimators)
+        for i, estimator in enumerate(estimators):
+            if i not in found:
+                estimate = _as_function(estimator, model)
+                found[i] = jnp.stack([jnp.asarray(estimate(y[:, :d])) for d in widths])
+        return [found[i].reshape(len(widths), -1) for i in range(len(estimators))]
 
     return lax.map(variant, models)

@@ -15,6 +15,7 @@ from jaxseg._arrays.single import partial_sum_variance
 from jaxseg._core import checks, limits
 from jaxseg._core.blocks import float_type
 from jaxseg._core.forms import matmul
+from jaxseg._simulation import random
 
 _STATIC = ("n", "d", "factors", "jitter", "epidemic", "mixed_signs", "tails")
 _RULES: dict[str, tuple[Any, str]] = {
@@ -157,60 +158,59 @@ def _real(x: Any) -> Array:
 
 
 class Draws(NamedTuple):
-    """All the randomness of one data set. Panels come first, so that more of them only add rows."""
+    """All the randomness of one data set."""
 
-    innovations: Float[Array, "d+1 n+2"]
-    factors: Float[Array, "factors n"]
-    by_panel: Float[Array, "d columns"]
-    gaps: Float[Array, "d n"] | None
+    innovations: Float[Array, "n+2 d+1"]
+    factors: Float[Array, "n factors"]
+    by_panel: Float[Array, "rows d"]
+    gaps: Float[Array, "n d"] | None
 
 
 def random_parts(key: Array, model: Model) -> Draws:
-    n, d, keys = model.n, model.d, jax.random.split(key, 4)
-    if model.tails is None:
-        innovations = jax.random.normal(keys[0], (d + 1, n + 2))
+    n, d = model.n, model.d
+    if (tails := model.tails) is None:
+        eta = random.normal(key, 1, (n + 2, d + 1))
     else:
-        innovations = (
-            jax.random.t(keys[0], model.tails, (d + 1, n + 2)) * (1 - 2 / model.tails) ** 0.5
-        )
+        keys = jax.vmap(jax.random.fold_in, (None, 0))(key, jnp.arange(d + 1))
+        eta = jax.vmap(lambda key: jax.random.t(key, tails, (n + 2,)), out_axes=1)(keys)
+        eta = eta * (1 - 2 / tails) ** 0.5
     return Draws(
-        innovations,
-        jax.random.uniform(keys[1], (model.factors, n), minval=-(3**0.5), maxval=3**0.5),
-        jax.random.normal(keys[2], (d, 1 + model.factors + 2 * np.size(model.changes))),
-        None if model.missing is None else jax.random.uniform(keys[3], (d, n)),
+        eta,
+        3**0.5 * random.uniform(key, 2, (n, model.factors)),
+        random.normal(key, 3, (1 + model.factors + 2 * np.size(model.changes), d)),
+        None if model.missing is None else (random.uniform(key, 4, (n, d)) + 1) / 2,
     )
 
 
-def _autoregress(x: Float[Array, "m n"], rate: Array, start: Float[Array, " m"]) -> Array:
-    return lax.scan(lambda last, term: (rate * last + term,) * 2, start, x.T)[1].T
+def _autoregress(x: Float[Array, "n m"], rate: Array, start: Float[Array, " m"]) -> Array:
+    return lax.scan(lambda last, term: (rate * last + term,) * 2, start, x)[1]
 
 
-def _noise(eta: Array, model: Model) -> Float[Array, "d n"]:
-    phi = _real(model.phi)
+def _noise(eta: Array, model: Model) -> Float[Array, "n d"]:
+    phi, eta = _real(model.phi), eta[:, 1:] + _real(model.theta) * eta[:, :-1]
     if model.covariance is not None:
-        a = matmul(eta[:, 2:], jnp.linalg.cholesky(_real(model.covariance)).T)
-    else:
-        a = eta[:, 2:] + phi * eta[:, 1:-1]
-    if model.ar is not None:
-        ar = _real(model.ar)
-        a = _autoregress(a, ar, eta[:, 1] + (ar + phi) / jnp.sqrt(1 - ar**2) * eta[:, 0])
-    return a[1:] + _real(model.theta) * a[:-1]
+        return matmul(jnp.linalg.cholesky(_real(model.covariance)), eta[2:])
+    e = eta[2:] + phi * eta[1:-1]
+    if model.ar is None:
+        return e
+    ar = _real(model.ar)
+    return _autoregress(e, ar, eta[1] + (ar + phi) / jnp.sqrt(1 - ar**2) * eta[0])
 
 
-def _common(draws: Draws, model: Model) -> Float[Array, "d n"]:
+def _common(draws: Draws, model: Model) -> Float[Array, "n d"]:
     series = draws.factors
     if model.factor_ar is not None:
         rate = _real(model.factor_ar)
-        later = _autoregress(series[:, 1:] * jnp.sqrt(1 - rate**2), rate, series[:, 0])
-        series = jnp.concatenate([series[:, :1], later], axis=1)
+        later = _autoregress(series[1:] * jnp.sqrt(1 - rate**2), rate, series[0])
+        series = jnp.concatenate([series[:1], later])
     if model.loadings is None:
         loadings = _real(np.arange(1, model.d + 1) ** -0.5)
     elif np.ndim(model.loadings):
         loadings = _real(model.loadings)
     else:
-        loadings = _real(model.loadings) * draws.by_panel[:, 1 : 1 + model.factors].T
+        loadings = _real(model.loadings) * draws.by_panel[1 : 1 + model.factors]
     loadings = jnp.broadcast_to(loadings, (model.factors, model.d))
-    return loadings[0][:, None] * series[0] if model.factors == 1 else matmul(loadings.T, series)
+    return series * loadings if model.factors == 1 else matmul(series, loadings)
 
 
 def jumps(model: Model) -> Float[Array, "changes d"]:
@@ -222,21 +222,19 @@ def jumps(model: Model) -> Float[Array, "changes d"]:
     return size * _real((-1.0) ** np.arange(len(size)))[:, None] if model.epidemic else size
 
 
-def assemble(draws: Draws, model: Model) -> Float[Array, "d n"]:
+def assemble(draws: Draws, model: Model) -> Float[Array, "n d"]:
     y = _noise(draws.innovations, model)
     y = jnp.sqrt(_real(model.variance)) * (y + _common(draws, model) if model.factors else y)
-    coins, changes = draws.by_panel[:, 1 + model.factors :] > 0, jnp.asarray(model.changes)
+    coins, changes = draws.by_panel[1 + model.factors :] > 0, jnp.asarray(model.changes)
     for change, size in enumerate(jumps(model)):
         if model.mixed_signs:
-            size = jnp.where(
-                coins[:, change - change % 2 if model.epidemic else change], size, -size
-            )
+            size = jnp.where(coins[change - change % 2 if model.epidemic else change], size, -size)
         u = changes[change].astype(int)
         if model.jitter:
-            u = u + jnp.where(coins[:, len(changes) + change, None], model.jitter, -model.jitter)
-        y = y + jnp.where(jnp.arange(model.n) >= u, size[:, None], 0)
+            u = u + jnp.where(coins[len(changes) + change], model.jitter, -model.jitter)
+        y = y + jnp.where(jnp.arange(model.n)[:, None] >= u, size, 0)
     if model.spread is not None:
-        y = y * jnp.exp(_real(model.spread) * draws.by_panel[:, :1])
+        y = y * jnp.exp(_real(model.spread) * draws.by_panel[0])
     return y if draws.gaps is None else jnp.where(draws.gaps < _real(model.missing), jnp.nan, y)
 
 
@@ -246,7 +244,7 @@ def as_key(key: Array | int) -> Array:
 
 @jax.jit
 def _draw(key: Array, model: Model) -> Float[Array, "n d"]:
-    return assemble(random_parts(key, model), model).T
+    return assemble(random_parts(key, model), model)
 
 
 def draw(key: Array | int, model: Model) -> Float[Array, "n d"]:

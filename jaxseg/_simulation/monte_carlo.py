@@ -1,122 +1,24 @@
-"""Repetitions in batches, and their tally as a table."""
+"""A grid of models and estimators, and its results as a table."""
 
 import dataclasses
-import functools
 import itertools
 from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
-from jax import lax
-from jax.sharding import Mesh, PartitionSpec
+from jax.sharding import Mesh
 from jaxtyping import Array
 
-from jaxseg._core import checks, limits
-from jaxseg._core.blocks import float_type
+from jaxseg._core import checks
 from jaxseg._progress import bar
 from jaxseg._simulation import cells
+from jaxseg._simulation.batches import tallies
 from jaxseg._simulation.model import Model, as_key
+from jaxseg._simulation.tally import statistics
 
 if TYPE_CHECKING:
     import polars as pl
-
-_CPU_STEP_BYTES = 2**22  # vectorizing over more than stays in cache only slows a CPU
-_BATCH_VALUES = 2**25  # work between two updates of the progress bar
-
-
-@functools.partial(jax.jit, static_argnums=(3, 4, 5, 6))
-def run_batch(
-    key: Array,
-    index: Array,
-    models: Model,
-    widths: tuple[int, ...],
-    estimators: tuple[Any, ...],
-    step: int,
-    mesh: Mesh | None,
-) -> list[Array]:
-    """Repetition r always draws from fold_in(key, r), whichever batch or device it falls to."""
-
-    def run(key: Array, index: Array, models: Model) -> list[Array]:
-        def one(r: Array) -> list[Array]:
-            return cells.repetition(jax.random.fold_in(key, r), models, widths, estimators)
-
-        return lax.map(one, index, batch_size=step if step > 1 else None)
-
-    if mesh is None:
-        return run(key, index, models)
-    split, whole = PartitionSpec(mesh.axis_names), PartitionSpec()
-
-    def gathered(*args: Any) -> list[Array]:
-        return lax.all_gather(run(*args), mesh.axis_names, tiled=True)
-
-    return jax.shard_map(
-        gathered, mesh=mesh, in_specs=(whole, split, whole), out_specs=whole, check_vma=False
-    )(key, index, models)
-
-
-def _tally(found: np.ndarray, models: Model) -> np.ndarray:
-    """Add up (repetitions, variants, widths, outputs) as hits and powers 0 to 4 of the error."""
-    truth = np.asarray(models.changes, float)[:, None, :]
-    found = np.sort(found.astype(float), axis=-1)
-    if found.shape[-1] == truth.shape[-1]:
-        hit = np.all(np.abs(np.rint(found) - truth) == models.jitter, axis=-1, keepdims=True)
-    else:  # the estimator gives another number of changes; only -1 can stand for none
-        hit = np.all(found == -1, axis=-1, keepdims=True) & (truth.shape[-1] == 0)
-    valid = np.isfinite(found) & (found != -1)
-    error, term = np.where(valid, found - models.n // 2, 0), valid.astype(float)
-    sums = [np.broadcast_to(hit, found.shape).sum(axis=0)]
-    for _ in range(5):
-        sums.append(term.sum(axis=0))
-        term = term * error
-    return np.stack(sums, axis=-1)
-
-
-def _statistics(sums: np.ndarray, repetitions: int, origin: int) -> dict[str, Any]:
-    hits, count = sums[:2]
-    with np.errstate(divide="ignore", invalid="ignore"):
-        m1, m2, m3, m4 = sums[2:] / count
-        second, fourth = np.maximum(m2 - m1**2, 0), m4 - 4 * m1 * m3 + 6 * m1**2 * m2 - 3 * m1**4
-        std, accuracy = np.sqrt(second * count / (count - 1)), hits / repetitions
-        return {
-            "accuracy": accuracy,
-            "accuracy_se": np.sqrt(accuracy * (1 - accuracy) / repetitions),
-            "mean": origin + m1,
-            "mean_se": std / np.sqrt(count),
-            "std": std,
-            "std_se": np.sqrt(np.maximum(fourth - second**2, 0) / count) / (2 * std)
-            if std
-            else 0.0,
-            "failures": repetitions - int(count),
-            "repetitions": repetitions,
-        }
-
-
-def _batching(
-    model: Model,
-    variants: int,
-    widths: Sequence[int],
-    repetitions: int,
-    memory: float,
-    devices: int,
-) -> tuple[int, int]:
-    """Return how many repetitions a device vectorizes over, and how many make a batch."""
-    values = model.n * model.d
-    size = float_type().itemsize * (
-        6 * values + 4 * len(widths) * model.n**2 * cells.uses_moments(model.n, widths)
-    )
-    if size > memory:
-        raise ValueError(
-            f"one repetition needs about {size:,} bytes, over the budget memory={memory:,.0f}; "
-            "raise it, or lower n or d"
-        )
-    limits.require_memory(size, "one repetition", "lower n or d")
-    share = -(-repetitions // devices)
-    room = min(memory, _CPU_STEP_BYTES) if jax.default_backend() == "cpu" else memory
-    step = int(np.clip(room // size, 1, share))
-    most = min(_BATCH_VALUES // (values * variants), memory // (256 * variants * len(widths)))
-    batches = -(-share // max(int(most), step))
-    return step, devices * step * -(-share // (batches * step))
 
 
 def _shown(value: Any) -> Any:
@@ -184,6 +86,11 @@ def monte_carlo(
             raise ValueError(
                 "two estimators have the same name; pass a dict from names to estimators"
             )
+    for estimator in estimators.values():
+        if not isinstance(estimator, str | tuple) and not callable(estimator):
+            raise TypeError(
+                f"an estimator is a function of the data or a scheme's name, got {estimator!r}"
+            )
     axes = {name: list(values) for name, values in (grid or {}).items()}
     for name, values in axes.items():
         checks.choice(name, "grid parameter", [field.name for field in dataclasses.fields(Model)])
@@ -201,31 +108,21 @@ def monte_carlo(
         variant = dataclasses.replace(model, d=widths[-1], **setting)
         leaves, structure = jax.tree.flatten(variant)
         groups.setdefault((structure, *map(np.shape, leaves)), {})[number] = variant
-    if mesh is not None:
-        mesh = Mesh(mesh.devices.ravel(), ("repetitions",))
     rows: dict[int, list[dict[str, Any]]] = {}
     with bar("repetitions", repetitions * len(groups), progress) as shown:
         for group in groups.values():
             models = jax.tree.map(lambda *leaves: np.stack(leaves), *group.values())
-            step, batch = _batching(
-                models, len(group), widths, repetitions, memory, mesh.size if mesh else 1
-            )
             totals: list[Any] = [0] * len(estimators)
-            for start in range(0, repetitions, batch):
-                index = np.arange(start, start + batch, dtype=np.uint32)
-                found = run_batch(
-                    as_key(key), index, models, widths, tuple(estimators.values()), step, mesh
-                )
-                totals = [
-                    t + _tally(np.asarray(x)[: repetitions - start], models)
-                    for t, x in zip(totals, found, strict=True)
-                ]
-                shown.update(min(batch, repetitions - start))
+            for count, sums in tallies(
+                as_key(key), models, widths, tuple(estimators.values()), repetitions, memory, mesh
+            ):
+                totals = list(map(np.add, totals, sums))
+                shown.update(count)
             for slot, number in enumerate(group):
                 rows[number] = [
                     {name: d if name == "d" else _shown(settings[number][name]) for name in axes}
                     | {"estimator": label, "output": output}
-                    | _statistics(sums, repetitions, models.n // 2)
+                    | statistics(sums, repetitions, models.n // 2)
                     for column, d in enumerate(widths)
                     for label, total in zip(estimators, totals, strict=True)
                     for output, sums in enumerate(total[slot, column])

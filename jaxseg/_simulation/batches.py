@@ -1,0 +1,106 @@
+"""Running repetitions in batches that fit in memory, over cores or devices."""
+
+import functools
+import os
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import jax
+import numpy as np
+from jax import lax
+from jax.sharding import Mesh, PartitionSpec
+from jaxtyping import Array
+
+from jaxseg._core import limits
+from jaxseg._core.blocks import float_type
+from jaxseg._simulation import cells
+from jaxseg._simulation.model import Model
+from jaxseg._simulation.tally import tally
+
+_CPU_STEP_BYTES = 2**22  # vectorizing over more than stays in cache only slows a CPU
+_BATCH_VALUES = 2**25  # work between two updates of the progress bar
+
+
+@functools.partial(jax.jit, static_argnums=(3, 4, 5, 6))
+def _run_batch(
+    key: Array,
+    index: Array,
+    models: Model,
+    widths: tuple[int, ...],
+    estimators: tuple[Any, ...],
+    step: int,
+    mesh: Mesh | None,
+) -> list[Array]:
+    """Repetition r always draws from fold_in(key, r), whichever batch or device it falls to."""
+
+    def run(key: Array, index: Array, models: Model) -> list[Array]:
+        def one(r: Array) -> list[Array]:
+            return cells.repetition(jax.random.fold_in(key, r), models, widths, estimators)
+
+        return lax.map(one, index, batch_size=step if step > 1 else None)
+
+    if mesh is None:
+        return run(key, index, models)
+    split, whole = PartitionSpec(mesh.axis_names), PartitionSpec()
+
+    def gathered(*args: Any) -> list[Array]:
+        return lax.all_gather(run(*args), mesh.axis_names, tiled=True)
+
+    return jax.shard_map(
+        gathered, mesh=mesh, in_specs=(whole, split, whole), out_specs=whole, check_vma=False
+    )(key, index, models)
+
+
+def _sizes(
+    models: Model, widths: int, repetitions: int, memory: float, mesh: Mesh | None
+) -> tuple[int, int, int]:
+    """Return how many repetitions are vectorized over and make a batch, and how many batches
+    run at once."""
+    values, variants = models.n * models.d, len(np.asarray(models.changes))
+    size = float_type().itemsize * (
+        6 * values + 4 * widths * min(models.n, cells.MAX_GRAM_ROWS) ** 2
+    )
+    if size > memory:
+        raise ValueError(
+            f"one repetition needs about {size:,} bytes, over the budget memory={memory:,.0f}; "
+            "raise it, or lower n or d"
+        )
+    limits.require_memory(size, "one repetition", "lower n or d")
+    on_cpu = jax.default_backend() == "cpu"
+    # XLA cannot spread arrays this small over a CPU's cores, so each core takes its own batches.
+    threads = int(min(os.cpu_count() or 1, memory // size)) if on_cpu and mesh is None else 1
+    devices, memory = 1 if mesh is None else mesh.size, memory / threads
+    share = -(-repetitions // (devices * threads))
+    step = int(np.clip((min(memory, _CPU_STEP_BYTES) if on_cpu else memory) // size, 1, share))
+    most = min(_BATCH_VALUES // (values * variants), memory // (256 * variants * widths))
+    batches = -(-share // max(int(most), step))
+    return step, devices * step * -(-share // (batches * step)), threads
+
+
+def tallies(
+    key: Array,
+    models: Model,
+    widths: tuple[int, ...],
+    estimators: tuple[cells.Estimator, ...],
+    repetitions: int,
+    memory: float,
+    mesh: Mesh | None,
+) -> Iterator[tuple[int, list[np.ndarray]]]:
+    """Yield each batch's number of repetitions, and every estimator's tally over them."""
+    if mesh is not None:
+        mesh = Mesh(mesh.devices.ravel(), ("repetitions",))
+    step, batch, threads = _sizes(models, len(widths), repetitions, memory, mesh)
+    index, x64 = np.arange(batch, dtype=np.uint32), float_type() == np.float64
+    program = _run_batch.lower(key, index, models, widths, estimators, step, mesh).compile()
+
+    def run(start: int) -> tuple[int, list[np.ndarray]]:
+        with jax.enable_x64(x64):  # the setting belongs to a thread
+            found = program(key, index + np.uint32(start), models)
+        count = min(batch, repetitions - start)
+        return count, [tally(np.asarray(x)[:count], models) for x in found]
+
+    with ThreadPoolExecutor(threads) as pool:
+        for first in range(0, repetitions, 64 * threads * batch):
+            last = min(first + 64 * threads * batch, repetitions)
+            yield from pool.map(run, range(first, last, batch))

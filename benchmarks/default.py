@@ -11,7 +11,7 @@ from benchmarks.common import bladder, compare, peak_memory, speed_table, steppe
 
 
 def ours(y, truth=None):
-    run = timed(lambda: jaxseg.segment(y, progress=False).change_points, 7 if y.size < 2e6 else 2)
+    run = timed(lambda: jaxseg.segment(y, progress=False).change_points, 7 if y.size < 2e6 else 4)
     assert truth is None or np.array_equal(run.value, truth)
     return run
 

@@ -136,7 +136,7 @@ class Segmentation:
     @property
     def set_aside(self) -> list[Any]:
         """The names of the panels that are constant or have fewer than three values."""
-        return [self.panel_names[panel] for panel in np.flatnonzero(self._effects.aside)]
+        return [self.panel_names[panel] for panel in np.flatnonzero(self._effects.aside).tolist()]
 
     def to_frame(
         self,

@@ -107,7 +107,7 @@ class Summary:
             self._require_same_positions(other.n_positions, other)
         both = Summary()
         both._sums = {
-            name: self._sums.get(name, 0) + other._sums.get(name, 0)
+            name: np.add(self._sums.get(name, 0), other._sums.get(name, 0))
             for name in self._sums | other._sums
         }
         both._labels, both._breaks = self._labels or other._labels, self._breaks or other._breaks

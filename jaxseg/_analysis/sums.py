@@ -8,7 +8,8 @@ import numpy as np
 from jax.sharding import Mesh
 
 from jaxseg._core import blocks, checks, limits, standardize
-from jaxseg._core.cusum import columns_energy, cusum_energy
+from jaxseg._core.cores import on_cores
+from jaxseg._core.cusum import columns_energy, cusum_energy, rows_energy
 from jaxseg._core.gram import centred_gram, row_sums
 from jaxseg._data import sharding
 from jaxseg._data.sources import Source
@@ -28,7 +29,11 @@ def _moments(block: jax.Array) -> dict[str, jax.Array]:
     return {"gram": centred_gram(block), "row_sums": row_sums(block)}
 
 
-KERNELS = {"cusum": _cusum, "moments": _moments, "distances": standardize.step_products}
+KERNELS: dict[Statistic, sharding.Kernel] = {
+    "cusum": _cusum,
+    "moments": _moments,
+    "distances": standardize.step_products,
+}
 
 
 def empty(n: int, wanted: Collection[Statistic]) -> Sums:
@@ -45,11 +50,16 @@ def empty(n: int, wanted: Collection[Statistic]) -> Sums:
 
 def _cusum_in_place(source: Source, y: np.ndarray) -> Sums:
     """Sum blocks of a mapped file where they lie: copying them would cost more than the CUSUM."""
-    whole, sums = jax.device_put(np.asarray(y)), empty(source.n, ["cusum"])
+    by_rows = not y.flags.c_contiguous
+    whole, sums = jax.device_put(np.asarray(y.T if by_rows else y)), empty(source.n, ["cusum"])
+
+    def energy(start: int) -> tuple[int, np.ndarray]:
+        width = min(_IN_PLACE_WIDTH, y.shape[1] - start)
+        return width, np.asarray((rows_energy if by_rows else columns_energy)(whole, start, width))
+
     with bar("summing panels", source.d, source.shows_progress) as shown:
-        for start in range(0, y.shape[1], _IN_PLACE_WIDTH):
-            width = min(_IN_PLACE_WIDTH, y.shape[1] - start)
-            sums["energy"] += np.asarray(columns_energy(whole, start, width))
+        for width, term in on_cores(energy, range(0, y.shape[1], _IN_PLACE_WIDTH)):
+            sums["energy"] += term
             sums["count"] += width
             shown.update(width)
     return sums

@@ -94,7 +94,7 @@ class PenaltySearch(_Certified):
         )
 
 
-def _certificate(solution: Solution) -> tuple[Array, ...]:
+def _certificate(solution: Solution) -> tuple[Array, Array, Array, Array, Array]:
     return solution.z > 0, solution.gap, solution.converged, solution.full, solution.iterations
 
 

@@ -87,7 +87,7 @@ def _varying(seed: int, repetitions: int) -> _Result:
 
 
 def _epidemic(seed: int, repetitions: int) -> _Result:
-    estimators = {
+    estimators: dict[str, Callable[..., jax.Array]] = {
         "standard": lambda y: jaxseg.group_fused_lars(y, 2).change_points,
         "exact": lambda y, model: (
             jaxseg.group_fused_lars(y, 2, weights.ma1(100, model.phi)).change_points

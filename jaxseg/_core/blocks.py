@@ -55,7 +55,7 @@ def is_adoptable(y: Any) -> bool:
     plain = (
         isinstance(y, np.ndarray)
         and y.ndim == 2
-        and y.flags.c_contiguous
+        and y.flags.forc
         and y.dtype in (np.float32, float_type())
     )
     return plain and y.ctypes.data % _ALIGNMENT == 0 and jax.default_backend() == "cpu"
@@ -140,7 +140,7 @@ def over_panels(kernel: Callable[[Array], Array], y: AnyArray) -> Array:
     wide = y.nbytes > BLOCK_BYTES and y.shape[1] > 2 * len(y)
     if isinstance(y, jax.Array) or not wide or is_traced(jnp.zeros(()) + 0):
         return kernel(to_device(y)[0])
-    width = block_width(*y.shape, y.dtype)
+    width = block_width(len(y), y.shape[1], y.dtype)
     total = sum_blocks(
         lambda x: {"sum": kernel(jax.device_put(x))}, staged(columns(y, width), width)
     )

@@ -26,7 +26,7 @@ def numbers(value: Any, name: str) -> AnyArray:
         value = jax.numpy.asarray(value)
     if not isinstance(value, jax.Array):
         if isinstance(value, np.ma.MaskedArray):
-            value = value.astype(float).filled(np.nan)
+            value = np.ma.filled(value.astype(float), np.nan)
         try:
             value = np.asarray(value)
         except ValueError as error:

@@ -40,7 +40,7 @@ def _find_knots(w: Float[Array, " m"]) -> Bool[Array, " m"]:
     m = len(w)
     ends = (jnp.arange(m) == 0) | (jnp.arange(m) == m - 1)
 
-    def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def step(state: tuple) -> tuple:
         knots, bends, loss, _, count = state
         fit = _spline(w, knots)
         target = _bends(fit, knots)

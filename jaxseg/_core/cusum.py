@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 from jaxseg._core.forms import by_platform, matmul, squared_norms
 
 _ROWS_PER_STEP = 10
+_TILE_ELEMENTS = 100_000
 _COMPENSATE_FROM = 1024  # rows; below this a plain float32 running sum keeps six digits
 
 
@@ -107,3 +108,20 @@ def cusum_energy(y: Float[Array, "n d"]) -> Float[Array, " n-1"]:
 def columns_energy(y: Float[Array, "n d"], start: Array, width: int) -> Float[Array, " n-1"]:
     """Return `cusum_energy` of a run of columns without copying them out. For a CPU."""
     return _scan_rows(y, lambda s: matmul(s, s), start, width)
+
+
+@functools.partial(jax.jit, static_argnames="width")
+def rows_energy(y: Float[Array, "d n"], start: Array, width: int) -> Float[Array, " n-1"]:
+    """Return `columns_energy` for panels stored as rows, transposing what fits in cache."""
+    tile = min(max(_TILE_ELEMENTS // y.shape[1], 8), width)
+
+    def energy(first: Array, size: int) -> Array:
+        return _energy(lax.dynamic_slice_in_dim(y, start + first, size).T)
+
+    head = width % tile or tile
+    return lax.fori_loop(
+        0,
+        (width - head) // tile,
+        lambda i, total: total + energy(head + i * tile, tile),
+        energy(jnp.zeros_like(start), head),
+    )

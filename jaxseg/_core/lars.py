@@ -45,7 +45,7 @@ def lars_entries(
     w = jnp.pad(weights, 1, constant_values=1)
     active = jnp.pad(breaks, 1, constant_values=True)
 
-    def step(state: tuple[Array, ...], _: None) -> tuple[tuple[Array, ...], tuple[Array, Array]]:
+    def step(state: tuple, _: None) -> tuple[tuple, tuple[Array, Array]]:
         sums, active, penalty = state
         direction = interpolate(sums, active)
         share = jnp.where(active, 0, _entry_share(sums, direction, penalty / w))

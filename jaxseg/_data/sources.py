@@ -106,14 +106,8 @@ def from_array(
                 after_read()
 
     in_memory = isinstance(array, checks.AnyArray) and not isinstance(array, np.memmap)
-    return Source(
-        n,
-        d,
-        dtype,
-        read,
-        in_memory,
-        array if blocks.is_adoptable(array) and not transposed else None,
-    )
+    adoptable = (array.T if transposed else array) if blocks.is_adoptable(array) else None
+    return Source(n, d, dtype, read, in_memory, adoptable)
 
 
 def _checked(stream: Iterable[Any], transposed: bool) -> Iterator[np.ndarray]:

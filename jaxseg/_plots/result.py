@@ -28,13 +28,14 @@ def _position_axis(axes: Axes, result: Segmentation) -> None:
     axes.set_xlim(-0.5, n - 0.5)
     if genome is not None:
         edges = np.flatnonzero(np.r_[True, genome.chromosome[1:] != genome.chromosome[:-1], True])
-        names, ticks, last = [], [], -np.inf
+        ticks: dict[float, str] = {}
+        last = -np.inf
         for name, middle in zip(
             genome.chromosome[edges[:-1]], (edges[1:] + edges[:-1] - 1) / 2, strict=True
         ):
             if middle - last > n * len(name := literal(name).removeprefix("chr")) / 110:
-                names, ticks, last = [*names, name], [*ticks, middle], middle
-        axes.set_xticks(ticks, names, fontsize=8)
+                ticks[middle], last = name, middle
+        axes.set_xticks(list(ticks), list(ticks.values()), fontsize=8)
         axes.set_xlabel("chromosome")
     elif result._source.labels is not None:
         rows = [int(x) for x in MaxNLocator(8, integer=True).tick_values(0, n - 1) if 0 <= x < n]

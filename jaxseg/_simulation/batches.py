@@ -1,9 +1,7 @@
 """Running repetitions in batches that fit in memory, over cores or devices."""
 
 import functools
-import os
 from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -14,6 +12,7 @@ from jaxtyping import Array
 
 from jaxseg._core import limits
 from jaxseg._core.blocks import float_type
+from jaxseg._core.cores import core_count, on_cores
 from jaxseg._simulation import cells
 from jaxseg._simulation.model import Model
 from jaxseg._simulation.tally import tally
@@ -55,8 +54,7 @@ def _run_batch(
 def _sizes(
     models: Model, widths: int, repetitions: int, memory: float, mesh: Mesh | None
 ) -> tuple[int, int, int]:
-    """Return how many repetitions are vectorized over and make a batch, and how many batches
-    run at once."""
+    """Return the repetitions vectorized over, those in a batch, and the batches run at once."""
     values, variants = models.n * models.d, len(np.asarray(models.changes))
     size = float_type().itemsize * (
         6 * values + 4 * widths * min(models.n, cells.MAX_GRAM_ROWS) ** 2
@@ -68,8 +66,7 @@ def _sizes(
         )
     limits.require_memory(size, "one repetition", "lower n or d")
     on_cpu = jax.default_backend() == "cpu"
-    # XLA cannot spread arrays this small over a CPU's cores, so each core takes its own batches.
-    threads = int(min(os.cpu_count() or 1, memory // size)) if on_cpu and mesh is None else 1
+    threads = int(min(core_count(), memory // size)) if on_cpu and mesh is None else 1
     devices, memory = 1 if mesh is None else mesh.size, memory / threads
     share = -(-repetitions // (devices * threads))
     step = int(np.clip((min(memory, _CPU_STEP_BYTES) if on_cpu else memory) // size, 1, share))
@@ -91,16 +88,12 @@ def tallies(
     if mesh is not None:
         mesh = Mesh(mesh.devices.ravel(), ("repetitions",))
     step, batch, threads = _sizes(models, len(widths), repetitions, memory, mesh)
-    index, x64 = np.arange(batch, dtype=np.uint32), float_type() == np.float64
+    index = np.arange(batch, dtype=np.uint32)
     program = _run_batch.lower(key, index, models, widths, estimators, step, mesh).compile()
 
     def run(start: int) -> tuple[int, list[np.ndarray]]:
-        with jax.enable_x64(x64):  # the setting belongs to a thread
-            found = program(key, index + np.uint32(start), models)
+        found = program(key, index + np.uint32(start), models)
         count = min(batch, repetitions - start)
         return count, [tally(np.asarray(x)[:count], models) for x in found]
 
-    with ThreadPoolExecutor(threads) as pool:
-        for first in range(0, repetitions, 64 * threads * batch):
-            last = min(first + 64 * threads * batch, repetitions)
-            yield from pool.map(run, range(first, last, batch))
+    return on_cores(run, range(0, repetitions, batch), threads)

@@ -42,7 +42,7 @@ def _nested_grams(y: Float[Array, "m d"], widths: Sequence[int]) -> Float[Array,
 def _nested_moments(y: Float[Array, "n d"], widths: Sequence[int], rows: int) -> Moments:
     """Return the moments of the first d panels for each d. XLA drops those that go unused."""
     grain = math.gcd(*widths)
-    within = (np.arange(0, widths[-1], grain)[:, None] < widths).astype(y.dtype)
+    within = jnp.asarray(np.arange(0, widths[-1], grain)[:, None] < widths, y.dtype)
 
     def total(x: Array) -> Array:
         grains = matmul(x.reshape(-1, grain), jnp.ones(grain, y.dtype))

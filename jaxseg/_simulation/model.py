@@ -124,7 +124,8 @@ class Model:
         cls, n: int = 100, d: int = 1000, changes: ArrayLike | Sequence[int] = 70, **fields: Any
     ) -> "Model":
         """Return the design of the paper's Section 3.1: theta = 1, variance 9 and one factor."""
-        return cls(n, d, changes, **{"theta": 1.0, "variance": 9.0, "factors": 1} | fields)
+        fields = {"theta": 1.0, "variance": 9.0, "factors": 1, **fields}
+        return cls(n, d, changes, **fields)
 
     def partial_sum_variance(self) -> Float[Array, " n-1"]:
         """Return sigma^2 V(i)^2 of the noise e, which leaves out the factors."""

@@ -29,7 +29,7 @@ def _wide(cohort: Cohort) -> tuple[View | None, np.ndarray, int, int]:
     count, usable = int(sums["count"]), int(sums["usable"])
     rows = np.flatnonzero(np.diagonal(sums["pairs"]))
     if not usable:
-        _require_values(count * cohort.source.n - sums["gaps"], count)
+        _require_values(count * cohort.source.n - int(sums["gaps"]), count)
         return None, rows, count, usable
     pairs = sums["pairs"][np.ix_(rows, rows)]
     half = sums["distances"][np.ix_(rows, rows)] * (usable / 2 / np.maximum(pairs, 1))

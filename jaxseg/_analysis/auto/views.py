@@ -3,7 +3,7 @@
 `Panels` answers each in O(d) for long data, and `Distances` in O(1) for wide data.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Protocol
 
 import numpy as np
@@ -15,7 +15,7 @@ Fit = Callable[["View"], tuple[Variogram, float]]
 """Returns a view's noise and its effective number of panels."""
 
 
-class View(Protocol):
+class View(Hashable, Protocol):
     n: int
     panels: int
     exact_across_changes: bool  # whether `products` of windows in different segments are clean

@@ -60,7 +60,7 @@ def family(edges: np.ndarray, min_side: int) -> Windows:
     n, parts = int(edges[-1]), []
     segment = np.repeat(np.arange(len(edges) - 1), np.diff(edges))
     for width in half_widths(n):
-        step = stride(width) if width > 2 * min_side else 1
+        step = int(stride(width)) if width > 2 * min_side else 1
         split = np.arange(step, n, step)
         start = np.maximum(edges[segment[split]], split - width)
         stop = np.minimum(edges[segment[split] + 1], split + width)

@@ -35,7 +35,7 @@ def newton(
     def dual(z: Array) -> Array:
         return smooth(problem.means, problem.mass, z)[1] / p[:, None]
 
-    def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def step(state: tuple) -> tuple:
         z, q, count, _ = state
         m_inverse, ratio = inverse(problem.mass, z), norms(q)
         safe = jnp.where(ratio > 0, ratio, 1)
@@ -49,7 +49,7 @@ def newton(
         joint = stretch * solve_hessian(m_inverse, q / safe[:, None], free, pull)
         direction = jnp.where(free, joint, jnp.where(held, 0, -z))
 
-        def attempt(trial: tuple[Array, ...]) -> tuple[Array, ...]:
+        def attempt(trial: tuple) -> tuple:
             length = trial[0] / 2
             new_z = jnp.maximum(z + length * direction, 0)
             new_q = dual(new_z)
@@ -67,7 +67,7 @@ def newton(
         _, new_z, new_q, fell = lax.while_loop(lambda t: ~t[3] & (t[0] > 1e-6), attempt, start)
         return jnp.where(fell, new_z, z), jnp.where(fell, new_q, q), count + 1, fell
 
-    def unfinished(state: tuple[Array, ...]) -> Array:
+    def unfinished(state: tuple) -> Array:
         z, q, count, moving = state
         wanted = (count == 0) | (violation(jnp.where(held, 1, norms(q)), z) > tolerance)
         return wanted & moving & (count < jnp.minimum(budget, _PATIENCE))

@@ -30,7 +30,7 @@ def _table(
     is_text, has_stray = np.zeros((2, len(names)), bool)
     if not plain.all():
         values[:, plain] = block
-    for other in np.flatnonzero(~plain):
+    for other in np.flatnonzero(~plain).tolist():
         cells = _as_text(*column(other)).fill_null("")
         values[:, other], kinds = numbers.parse(
             cells, None, options.decimal, as_list(options.missing)

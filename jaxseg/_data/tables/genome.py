@@ -40,8 +40,8 @@ def _natural(name: str) -> tuple[Any, ...]:
 def columns(table: Table, roles: dict[str, list[int]], options: ReadOptions) -> dict[str, int]:
     """Return the columns that place a row in the genome, by role: none without a chromosome."""
     chromosome = roles["chromosome"] or [
-        int(c)
-        for c in np.flatnonzero(table.is_text[:4])
+        c
+        for c in np.flatnonzero(table.is_text[:4]).tolist()
         if table.text(c).str.contains(r"(?i)^chr[\w.]+$").all()
     ]
     if not chromosome:
@@ -54,7 +54,7 @@ def columns(table: Table, roles: dict[str, list[int]], options: ReadOptions) -> 
     found |= dict(zip(("start", "end"), table.find(options.position), strict=False))
     # Coordinates under another heading: large whole numbers straight after the chromosome.
     for role, after in (("start", "chromosome"), ("end", "start")):
-        column = found.get(after, table.numbers.shape[1]) + 1
+        column = found.get(after, len(table.is_text)) + 1
         if role not in found and column < table.numbers.shape[1] - 1:
             x = table.numbers[:, column][~np.isnan(table.numbers[:, column])]
             if (

@@ -1,5 +1,7 @@
 """Telling which way a table lies, and which of its columns are labels."""
 
+from typing import Any
+
 import numpy as np
 import polars as pl
 
@@ -130,6 +132,7 @@ def arrange(table: Table, options: ReadOptions) -> Panel:
         if repeats or options.layout == "long"
         else None
     )
+    names: list[Any] | None
     if spread:
         (matrix, names), order = spread, np.unique(place, return_index=True)[1]
     else:
@@ -137,7 +140,7 @@ def arrange(table: Table, options: ReadOptions) -> Panel:
         notes.append("positions down the rows" + (", some of them repeated" if repeats else ""))
         order = _in_order(place, len(place), notes)
         matrix, names = (
-            table.numbers[np.ix_(order, values)],
+            table.numbers[np.ix_(order, np.array(values))],
             table.names and [table.names[c] for c in values],
         )
     if located:

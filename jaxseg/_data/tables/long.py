@@ -28,10 +28,10 @@ def naming_columns(table: Table, columns: list[int], within: np.ndarray) -> list
         if table.text(c).n_unique() > 1
     ]
     for chosen in (*([c] for c in varying), varying[-2:], varying):
-        if chosen and len(
-            np.unique(numbered_rows(table, chosen)[0] * (within.max() + 1) + within)
-        ) == len(within):
-            return chosen
+        if chosen:
+            cells = numbered_rows(table, chosen)[0] * (within.max() + 1) + within
+            if len(np.unique(cells)) == len(cells):
+                return chosen
     return None
 
 

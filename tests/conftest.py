@@ -1,0 +1,75 @@
+"""Shared fixtures. Compiling dominates the run time, so tests reuse a few shapes."""
+
+import json
+import os
+from pathlib import Path
+
+# The tests run in parallel processes, which BLAS's own threads would only slow down.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+import jax
+import numpy as np
+import pytest
+
+jax.config.update("jax_num_cpu_devices", 8)
+
+DATA = Path(__file__).parents[2] / "shared" / "data"
+
+
+@pytest.fixture(params=[np.float32, np.float64])
+def dtype(request):
+    """Run in float32 as JAX does by default, and again in float64."""
+    with jax.enable_x64(request.param is np.float64):
+        yield request.param
+
+
+@pytest.fixture
+def rtol(dtype):
+    return 2e-4 if dtype is np.float32 else 1e-9
+
+
+@pytest.fixture
+def x64():
+    with jax.enable_x64(True):
+        yield
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(0)
+
+
+@pytest.fixture(scope="session")
+def data():
+    if not DATA.is_dir():
+        pytest.skip("the real data sets are not in ../shared/data")
+    return DATA
+
+
+@pytest.fixture(scope="session")
+def reference(data):
+    return json.loads((data / "reference.json").read_text())
+
+
+@pytest.fixture(scope="session")
+def bladder(data, reference):
+    """The profiles as one matrix, their chromosome ends, and other programs' results on them."""
+    table = np.loadtxt(data / "bladder_gflseg.csv.gz", delimiter=",", skiprows=1)
+    ends = np.flatnonzero(np.diff(table[:, 0])) + 1
+    return table[:, 1:], ends, reference["bladder_gflseg.csv.gz"]
+
+
+@pytest.fixture
+def run(capsys, tmp_path, monkeypatch):
+    """Call the command line in an empty folder, and return its status, output and errors."""
+    from jaxseg._cli.main import main
+
+    def call(*arguments):
+        try:
+            status = main(list(map(str, arguments)))
+        except SystemExit as stop:
+            status = stop.code
+        return status, *capsys.readouterr()
+
+    monkeypatch.chdir(tmp_path)
+    return call

@@ -1,0 +1,108 @@
+"""What can be checked of a GPU or TPU without one: the exported programs, and their forms."""
+
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxseg
+from jaxseg import simulate, theory, weights
+from jaxseg._analysis import sums
+from jaxseg._core import standardize
+from tests import oracles
+from tests.oracles import panels
+
+N = 24
+ON_DATA = {
+    "cusum": jaxseg.cusum,
+    "locate_change": jaxseg.locate_change,
+    "soft_change_location": jaxseg.soft_change_location,
+    "gram": jaxseg.gram,
+    "max_penalty": jaxseg.max_penalty,
+    "estimated": weights.estimated,
+    "banded": lambda y: weights.banded(y, (0, 12), "auto"),
+    "select_bandwidth": weights.select_bandwidth,
+    "from_differences": weights.from_differences,
+    "group_fused_lasso": lambda y: jaxseg.group_fused_lasso(y, y[0, 0]),
+    "fista": lambda y: jaxseg.group_fused_lasso(y, 1.0, solver="fista"),
+    "lasso_path": jaxseg.lasso_path,
+    "penalty_for_changes": lambda y: jaxseg.penalty_for_changes(y, 2),
+    "group_fused_lars": lambda y: jaxseg.group_fused_lars(y, 2),
+    "least_squares": lambda y: jaxseg.least_squares(y, 2),
+    "least_squares_path": lambda y: jaxseg.least_squares_path(y, 2),
+}
+ON_PARAMETERS = {
+    "partial_sum_variance": lambda y: jaxseg.partial_sum_variance(y[:, :N]),
+    "exact": lambda y: (weights.exact(y[:, :N]), weights.exact(y[0], N)),
+    "closed forms": lambda y: (weights.ma1(N, y[0, 0]), weights.weighted(N, y[0, 1])),
+    "smooth": lambda y: weights.smooth(y[0]),
+    "theory": lambda y: (
+        theory.critical_function(N, 9, y[0, 0], "exact", theory.ma1_variance(N, y[0, 1])),
+        theory.consistency_bound(N, 17, y[0, 2]),
+        theory.limit_bound_quarter(y[1]),
+    ),
+    "draw": lambda y: simulate.draw(
+        0, simulate.Model(N, 9, 5, y[0, 0], covariance=y[:, :N], factors=2, loadings=1.0)
+    ),
+}
+
+
+def assert_portable(function, shape):
+    exported = jax.export.export(jax.jit(function), platforms=["cuda", "tpu"])
+    program = exported(jax.ShapeDtypeStruct(shape, np.float32)).mlir_module()
+    assert not re.search("callback|infeed|outfeed", "".join(re.findall("custom_call.*", program)))
+    for product in re.findall(r"stablehlo\.(?:dot|convolution).*", program):
+        assert "HIGHEST, HIGHEST" in product
+    return program
+
+
+def with_gradient(function):
+    def total(y):
+        results = function(y)
+        real = [x for x in jax.tree.leaves(results) if jnp.issubdtype(x.dtype, jnp.floating)]
+        return sum(map(jnp.sum, real), 0.0), results
+
+    return jax.grad(total, has_aux=True)
+
+
+@pytest.mark.parametrize("name", ON_DATA | ON_PARAMETERS)
+def test_it_exports_with_its_gradient(name):
+    assert_portable(with_gradient((ON_DATA | ON_PARAMETERS)[name]), (N, 60))
+
+
+def test_every_stage_for_long_data_exports():
+    assert_portable(with_gradient(ON_DATA["group_fused_lasso"]), (2000, 3))
+
+
+@pytest.mark.parametrize("kernel", [*sums.KERNELS.values(), standardize.pair_distances])
+def test_the_passes_of_segment_export(kernel):
+    assert_portable(kernel, (N, 60))
+
+
+def test_the_check_catches_a_rounded_product():
+    with pytest.raises(AssertionError, match="HIGHEST"):
+        assert_portable(lambda y: y @ y.T, (N, 60))
+
+
+def test_the_cusum_has_no_loop():
+    assert "while" not in assert_portable(with_gradient(jaxseg.cusum), (100, 10**6))
+
+
+def test_the_parallel_forms_meet_the_same_oracles(dtype, rtol, monkeypatch):
+    taken = []
+
+    def as_on_a_gpu(*arguments, cpu, default):
+        taken.append(default)
+        return default(*arguments)
+
+    monkeypatch.setattr(jax.lax, "platform_dependent", as_on_a_gpu)
+    y, w = panels(19, 5, [6, 13]), oracles.standard(19)  # a shape that no other test compiles
+    assert_allclose(jaxseg.cusum(y + 1e3), oracles.cusum(y, w), rtol=rtol)
+    assert jaxseg.group_fused_lars(y, 3).change_points.tolist() == oracles.lars(y, 3, w)[0].tolist()
+    fit, minimum = jaxseg.group_fused_lasso(y, 3.0), oracles.lasso(y, 3.0, w)[0]
+    assert fit.converged
+    assert_allclose(fit.objective, minimum, rtol=max(rtol, 1e-7))
+    assert any("precisions_parallel" in form.__name__ for form in taken)

@@ -1,0 +1,130 @@
+"""Data that is read in blocks gives the in-memory answer."""
+
+import dask.array
+import h5py
+import numpy as np
+import pytest
+import zarr
+from numpy.testing import assert_allclose, assert_array_equal
+
+import jaxseg
+from jaxseg._analysis import sums
+from jaxseg._core import blocks, cusum
+from jaxseg._data import sources
+from tests import oracles
+from tests.oracles import panels
+
+Y = panels(24, 1001, [8, 17], 0.6, ma=-0.5) + 1e4
+
+
+@pytest.fixture(autouse=True)
+def small_blocks(monkeypatch):
+    monkeypatch.setattr(blocks, "BLOCK_BYTES", 24 * 8 * 128)
+    monkeypatch.setattr(sources, "_KEPT_BYTES", 24 * 8 * 200)
+    monkeypatch.setattr(cusum, "_TILE_ELEMENTS", 24 * 70)
+    monkeypatch.setattr(sums, "_IN_PLACE_WIDTH", 300)
+
+
+@pytest.fixture(scope="module")
+def expected():
+    return jaxseg.segment(Y)
+
+
+def npy(folder, y):
+    np.save(folder / "y.npy", y)
+    return folder / "y.npy"
+
+
+def hdf5(folder, y):
+    with h5py.File(folder / "y.h5", "w") as file:
+        file.create_dataset("group/y", data=y, chunks=(6, 10), compression="gzip")
+    return folder / "y.h5"
+
+
+def zarr_store(folder, y):
+    zarr.create_array(str(folder / "y.zarr"), data=y, chunks=(24, 70))
+    return folder / "y.zarr"
+
+
+STORES = {
+    "npy": npy,
+    "npy in Fortran order": lambda folder, y: npy(folder, np.asfortranarray(y)),
+    "big-endian npy": lambda folder, y: npy(folder, y.astype(">f8")),
+    "memmap": lambda folder, y: np.load(npy(folder, y), mmap_mode="r"),
+    "HDF5": hdf5,
+    "Zarr": zarr_store,
+    "Zarr object": lambda folder, y: zarr.open(str(zarr_store(folder, y))),
+    "Dask": lambda _, y: dask.array.from_array(y, (12, 400)),
+    "blocks": lambda _, y: np.split(y, [1, 1, 9, 700], axis=1),
+}
+
+
+@pytest.mark.parametrize("store", STORES)
+def test_every_store(store, tmp_path, expected):
+    data = STORES[store](tmp_path, Y)
+    result = jaxseg.segment(data)
+    assert result.change_points.tolist() == [8, 17]
+    assert_allclose(result.statistic, expected.statistic, rtol=1e-6)
+    assert_allclose(result.panel_p_values, expected.panel_p_values, rtol=1e-5)
+    t = jaxseg.segment(data, method="cusum").statistic
+    assert_allclose(t, oracles.cusum(Y, oracles.standard(24)), rtol=1e-8)
+
+
+@pytest.mark.parametrize("store", [npy, hdf5])
+def test_panels_down_the_rows(store, tmp_path, expected):
+    result = jaxseg.segment(store(tmp_path, Y.T.copy()), layout="columns")
+    assert_allclose(result.means, expected.means)
+
+
+def test_gaps_in_some_blocks_only(tmp_path, monkeypatch):
+    y = Y.copy()
+    y[:5, 300:330] = y[11, 900] = np.nan
+    blocked = jaxseg.segment(npy(tmp_path, y))
+    monkeypatch.undo()
+    assert_allclose(blocked.statistic, jaxseg.segment(y).statistic, rtol=1e-6)
+    assert blocked.change_points.tolist() == [8, 17]
+
+
+def test_a_stream_that_reuses_its_buffer_is_read_once(expected):
+    def stream():
+        buffer = np.empty((24, 77))
+        for start in range(0, 1001, 77):
+            buffer[:] = Y[:, start : start + 77]
+            yield buffer
+
+    result = jaxseg.segment(stream())
+    assert_allclose(result.statistic, expected.statistic, rtol=1e-6)
+    assert "1,001 panels" in result.summary()
+    with pytest.raises(ValueError, match="second pass"):
+        _ = result.means
+
+
+def test_results_for_single_panels_go_to_disk(tmp_path, expected):
+    jaxseg.segment(npy(tmp_path, Y), panel_output=tmp_path / "out")
+    assert_allclose(np.load(tmp_path / "out/means.npy"), expected.means)
+    assert_allclose(np.load(tmp_path / "out/p_values.npy"), expected.panel_p_values, rtol=1e-5)
+    assert_array_equal(np.load(tmp_path / "out/changed.npy"), expected.changed)
+    with pytest.raises(ValueError, match="is an input"):
+        jaxseg.segment(tmp_path / "out/means.npy", panel_output=tmp_path / "out")
+
+
+@pytest.mark.parametrize("method", ["auto", "cusum"])
+def test_a_bad_value_is_named_by_its_place_in_the_file(method, tmp_path):
+    y = Y.copy()
+    y[3, 777] = np.inf
+    with pytest.raises(ValueError, match="row 3, column 777"):
+        jaxseg.segment(npy(tmp_path, y), method=method)
+
+
+@pytest.mark.parametrize("store", [npy, hdf5, zarr_store])
+def test_a_truncated_store(store, tmp_path):
+    path = store(tmp_path, Y)
+    file = path / "c/0/3" if path.is_dir() else path
+    file.write_bytes(file.read_bytes()[:-1000])
+    with pytest.raises(ValueError, match="truncated"):
+        jaxseg.segment(path)
+
+
+def test_a_pickle_is_never_loaded(tmp_path):
+    with pytest.raises(ValueError, match="not a matrix of numbers"):
+        jaxseg.segment(npy(tmp_path, Y.astype(object)))

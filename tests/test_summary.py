@@ -1,0 +1,67 @@
+import json
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxseg
+from jaxseg import Summary
+from tests import oracles
+from tests.oracles import panels
+
+Y = panels(24, 120, [8, 17])
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"weights": "from_differences"}, {"method": "least_squares", "n_changes": 3}],
+    ids=["auto", "cusum", "least_squares"],
+)
+def test_merged_sites_give_the_pooled_answer(options, tmp_path):
+    Summary().update(Y[:, :60]).save(tmp_path / "a.npz")
+    both = Summary.load(tmp_path / "a.npz").merge(Summary(Y[:, 60:]))
+    ours, pooled = jaxseg.segment(both, **options), jaxseg.segment(Y, **options)
+    assert ours.change_points.tolist() == pooled.change_points.tolist()
+    assert_allclose(ours.statistic, pooled.statistic, rtol=1e-6)
+
+
+def test_a_failed_update_spoils_nothing():
+    summary = Summary(pd.DataFrame(Y[:, :60], range(2000, 2024)))
+    before = jaxseg.segment(summary).to_dict()
+    assert before["labels"] == ["2008", "2017"]
+    for data, message in (
+        (iter([Y, Y[1:]]), "block 1 has 23 positions"),
+        (Y[1:], "23 positions and the summary has 24"),
+        (np.where(Y > 4, np.inf, Y), "infinite"),
+        (pd.DataFrame(Y, range(2001, 2025)), "align their rows"),
+    ):
+        with pytest.raises(ValueError, match=message):
+            summary.update(data)
+    assert jaxseg.segment(summary).to_dict() == before
+
+
+def test_format_version_1_still_opens():
+    """The file holds the summary of this matrix, with the row labels 2001 to 2012."""
+    y = np.sin(np.arange(12 * 40).reshape(12, 40) ** 2) + 3 * (np.arange(12) >= 7)[:, None]
+    summary = Summary.load(Path(__file__).with_name("summary_v1.npz"))
+    assert jaxseg.segment(summary).labels == ["2008"]
+    t = jaxseg.segment(summary, method="cusum").statistic
+    assert_allclose(t, oracles.cusum(y, oracles.standard(12)))
+
+
+def test_a_damaged_or_newer_file_is_refused(tmp_path):
+    Summary(Y[:, :60]).save(path := tmp_path / "a.npz")
+    with np.load(path) as stored:
+        arrays = dict(stored)
+    path.write_bytes(path.read_bytes()[:-100])
+    with pytest.raises(ValueError, match="truncated"):
+        Summary.load(path)
+    np.savez(path, **arrays | {"gram": np.array([{}])})
+    with pytest.raises(ValueError, match="damaged"):
+        Summary.load(path)
+    header = json.dumps(json.loads(arrays["header"].tobytes()) | {"version": 2})
+    np.savez(path, **arrays | {"header": np.frombuffer(header.encode(), np.uint8)})
+    with pytest.raises(ValueError, match="upgrade jaxseg"):
+        Summary.load(path)

@@ -1,0 +1,33 @@
+"""One process of a job on this machine's loopback: python -m tests.worker RANK PORT FOLDER."""
+
+import json
+import os
+import sys
+
+import jax
+
+import jaxseg
+
+rank, address, folder = int(sys.argv[1]), f"127.0.0.1:{sys.argv[2]}", sys.argv[3]
+jax.config.update("jax_platforms", "cpu")
+jax.distributed.initialize(
+    address, 2, rank, coordinator_bind_address=address, heartbeat_timeout_seconds=10
+)
+mesh = jax.make_mesh((jax.device_count(),), ("panels",))
+
+
+def report(data):
+    try:
+        result = jaxseg.segment(data, mesh=mesh, progress=False)
+        said = [result.n_panels, result.statistic.tolist(), result.means.tolist()]
+    except (OSError, ValueError) as error:
+        said = str(error)
+    print("said", json.dumps(said), flush=True)
+
+
+report(f"{folder}/part{rank}.npy")
+report(f"{folder}/{'absent' if rank else 'part0'}.npy")
+if rank:
+    os._exit(1)
+report(f"{folder}/part0.npy")
+os._exit(0)

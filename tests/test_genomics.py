@@ -66,6 +66,9 @@ def test_arms(cohort, tmp_path):
     for arms in ({"2": 15_000}, bands):
         result = jaxseg.segment(cohort, arms=arms)
         assert result.change_points[result.is_boundary].tolist() == [50, 65, 90, 91]
+    bands.write_text("chrom,centromere\nchr1,unknown\nchr2,1.5e4\n")
+    with pytest.raises(ValueError, match="line 2: 'unknown'"):
+        jaxseg.segment(cohort, arms=bands)
 
 
 def test_igv_copy_number_files(cohort, tmp_path):

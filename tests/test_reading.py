@@ -74,6 +74,7 @@ SAVED = {
     "spaced thousands": text(rows(number=lambda x: f"{x:,.2f}".replace(",", "\u202f"))),
     "declared separator": "sep=;\n" + text(separator=";"),
     "titles": "Rents by city\nSource: survey 2020,,,\n\n" + text() + "\nNote: provisional data\n",
+    "totals": text() + "Total,1.5,2.5,3.5\n",
     "comments": "# made up\n" + text(),
     "empty rows": text(end="\n,,,\n\n"),
     "trailing separators": text(end=",\n"),
@@ -107,6 +108,12 @@ def test_a_position_column_is_never_a_panel(heading, read):
     panel = read(text([[heading, *NAMES], *body]))
     assert_same(panel)
     assert panel.labels[0] == "2001"
+
+
+def test_numbers_beside_the_times_describe_the_panel(read):
+    across = zip(["city", *NAMES], ["lat", "47.4", "46.9", "47.4"], *rows()[1:], strict=True)
+    assert_same(panel := read(text(list(across))))
+    assert "not times: 'lat'" in repr(panel)
 
 
 def test_it_says_what_it_understood(read):
@@ -155,7 +162,9 @@ def test_options(read):
         ("a,b\n", "no column holds numbers"),
         (text()[:-20], "line 13 has"),
         (text() + "2021-01-15,1,2,3,4\n", "line 14 has 5 cells"),
-        (text() + "Total,1,2,3\n", "'Total' is not a date"),
+        (text() + "Later,1,2,3\n", "'Later' is not a date"),
+        ("date,a\n2020-01,about 1\n2020-02,2.5\n2020-03,1.5\n2020-04,1\n", "line 2, column 'a'"),
+        (SAVED["across"].replace("2020-01-15", "winter"), "'winter' is not a time"),
         (SAVED["long"] + "2019-08-15,Bern,1.5\n", "repeats a position for 'Bern'"),
         (SAVED["gzip"][:-30], "truncated"),
         (b"PK\x03\x04 cut short", "workbook"),

@@ -10,9 +10,9 @@ import numpy as np
 import polars as pl
 
 from jaxseg._data.panel import Genome, Panel, listing
-from jaxseg._data.tables import text
+from jaxseg._data.tables import numbers, text
 from jaxseg._data.tables.options import ReadOptions, option
-from jaxseg._data.tables.table import Table
+from jaxseg._data.tables.table import Table, role_of
 
 _AFTER_AUTOSOMES = {"x": 1, "y": 2, "m": 3, "mt": 3}
 
@@ -128,10 +128,20 @@ def _centromeres(arms: Any) -> dict[str, int]:
     if isinstance(arms, Mapping):
         return {_bare(name): int(position) for name, position in arms.items()}
     rows = text.split(text.load(arms), ReadOptions(), [])
+    cells, starts = rows.cells.str.strip_chars(), np.cumsum(rows.lengths) - rows.lengths
+    values = numbers.parse(cells, rows.separator, None, ())[0]
     found: dict[str, int] = {}
-    for row in np.split(rows.cells.str.strip_chars().to_numpy(), np.cumsum(rows.lengths)[:-1]):
-        if len(row) >= 2 and row[1].isdecimal() and (len(row) < 4 or row[3].startswith("q")):
-            found[_bare(row[0])] = min(int(row[1]), found.get(_bare(row[0]), int(row[1])))
+    for start, length, line in zip(starts.tolist(), rows.lengths, rows.lines, strict=True):
+        row = cells.slice(start, length).to_list()
+        if len(row) < 2 or not any(row) or role_of(row[0]) == "chromosome":
+            continue
+        if not np.isfinite(position := values[start + 1]):
+            raise ValueError(
+                f"{arms}, line {line}: {row[1]!r} is not a position in base pairs; "
+                "each line must start with a chromosome and a position"
+            )
+        if len(row) < 4 or row[3].startswith("q"):
+            found[_bare(row[0])] = int(min(position, found.get(_bare(row[0]), position)))
     return found
 
 

@@ -11,6 +11,7 @@ from jaxseg._data.tables.table import Table, role_of
 from jaxseg._data.tables.text import Rows
 
 _MOST_ROWS_ABOVE = 200
+_TOTALS = ("total", "totals", "grand total", "sum", "mean", "average")
 
 
 class _Grid:
@@ -64,7 +65,7 @@ def _is_numeric_header(grid: _Grid, row: int, numeric: np.ndarray, options: Read
     beside = grid.row(row).filter(~numeric).to_list()
     if (
         any(map(role_of, beside))
-        or times.axis(grid.row(row).filter(numeric), options.date_format) is not None
+        or times.mostly_times(grid.row(row).filter(numeric), options.date_format) is not None
     ):
         return True
     if len(own) < 2 or np.any(own % 1 != 0) or len(np.unique(own)) < len(own):
@@ -101,13 +102,13 @@ def _first_data_row(grid: _Grid, options: ReadOptions) -> tuple[int, list[int]]:
             and (text or not header or times.dates(grid.row(row).head(1)) is None)
         ):
             continue  # a title
-        if figure <= text and (text or not header) and (text or options.header):
+        headed = bool(header) and _covers(grid, header, numeric)
+        if headed and _has_labels_of_data(grid, row, numeric):
+            return row, header
+        if figure <= text and (text or (options.header and not header)):
             header.append(row)
         elif options.header is False or (
-            header
-            and grid.written[header[-1]].sum() >= filled.sum() * 0.6
-            and len(header)
-            and _covers(grid, header, numeric)
+            headed and grid.written[header[-1]].sum() >= filled.sum() * 0.6
         ):
             return row, header
         elif (
@@ -136,6 +137,19 @@ def _covers(grid: _Grid, header: list[int], numeric: np.ndarray) -> bool:
     return bool(grid.written[header][:, numeric].any(axis=0).mean() > 0.5)
 
 
+def _has_labels_of_data(grid: _Grid, row: int, numeric: np.ndarray) -> bool:
+    """Tell a first row of data with a stray word from a second row of the header."""
+    if grid.kinds[row, 0] == NUMBER or times.dates(grid.row(row).head(1)) is not None:
+        return True
+    return (
+        any(
+            grid.row(row)[column] in grid.cells.gather(grid.index[len(grid.index) // 2 :, column])
+            for column in np.flatnonzero(~numeric & grid.written[row])[:8].tolist()
+        )
+        and row < len(grid.index) // 2
+    )
+
+
 def _heads_dates(grid: _Grid, row: int, numeric: np.ndarray) -> bool:
     """Say whether the row has a word where those below it have dates or a numbering."""
     if grid.kinds[row, 0] == NUMBER or row + 3 >= len(grid.kinds):
@@ -147,11 +161,14 @@ def _heads_dates(grid: _Grid, row: int, numeric: np.ndarray) -> bool:
 
 
 def _last_data_row(grid: _Grid, first: int) -> int:
-    """Return where the data end: footnotes have words but no numbers, and fill few cells."""
+    """Return where the data end: before totals, and footnotes that fill few cells with words."""
     stop, width = len(grid.kinds), grid.kinds.shape[1]
-    while stop > first + 1 and width > 1 and NUMBER not in grid.kinds[stop - 1]:
+    while stop > first + 1 and width > 1:
         row = stop - 1
-        if (
+        if grid.row(row)[0].lower() in _TOTALS:
+            stop = row
+            continue
+        if NUMBER in grid.kinds[row] or (
             grid.written[row].sum() > max(width // 3, 1)
             or times.dates(grid.row(row).head(1)) is not None
         ):
@@ -221,7 +238,7 @@ def table(rows: Rows, options: ReadOptions, notes: list[str]) -> Table:
         )
     _require_even(grid, header, body)
     if skipped := first - len(header) + len(grid.kinds) - body.stop:
-        notes.append(f"skipped {skipped} title or footnote row{'s' * (skipped > 1)}")
+        notes.append(f"skipped {skipped} row{'s' * (skipped > 1)} of titles, footnotes or totals")
     headings = [grid.row(row).to_list() for row in header]
     used = np.flatnonzero(grid.written[[*header]].any(axis=0) | grid.written[body].any(axis=0))
     headings = [[row[column] for column in used] for row in headings]

@@ -28,6 +28,17 @@ def _across(
     keys: np.ndarray | None,
     options: ReadOptions,
 ) -> Panel:
+    if keys is not None and np.isnan(keys).any():
+        # Numbers beside the times, such as a latitude or a total, describe the panel.
+        dated = np.flatnonzero(~np.isnan(keys))
+        others = np.delete(values, dated).tolist()
+        if strays := [c for c in others if values[dated[0]] < c < values[dated[-1]]]:
+            raise ValueError(
+                f"the heading {table.name(strays[0])!r} is not a time like those around it; "
+                f"mend it, or set {option('ignore', table.name(strays[0]))}"
+            )
+        table.notes.append(f"left out, as they are not times: {table.listed(others)}")
+        values, keys = [values[i] for i in dated], keys[dated]
     table.require_numbers(values, options.missing)
     rows = np.arange(len(table.numbers))
     naming = table.find(options.panel) or naming_columns(table, labels, rows * 0) or labels
@@ -58,14 +69,15 @@ def _heading_keys(
         if options.position or not numbering or times.are_years(axis.keys):
             return False, None
     headings = pl.Series([table.name(c) for c in values], dtype=pl.String)
-    keys = times.axis(headings, options.date_format)
+    keys = times.mostly_times(headings, options.date_format)
     numbered = headings.cast(pl.Float64, strict=False).to_numpy()
     if (
         keys is None
         and options.layout == "auto"
         and table.is_text.any()
         and not table.objects
-        and times.is_count(numbered)
+        and len(numbered) >= 3
+        and times.is_monotone(numbered)
         and numbered[0]
     ):
         raise ValueError(

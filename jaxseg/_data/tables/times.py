@@ -12,6 +12,7 @@ _CLOCK = (
     r"[T ,]+(\d{1,2}):(\d\d)(?::(\d\d(?:\.\d+)?))?\s*([AaPp][Mm])?"
     r"\s*(?:Z|UTC|([-+]\d\d):?(\d\d)?)?$"
 )
+_MOST = 0.7  # the share of labels that must be times for the others to be strays
 _MONTH_NAMES = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
 
 
@@ -71,7 +72,7 @@ def dates(labels: pl.Series, date_format: str | None = None) -> np.ndarray | Non
         readings = [parsed.cast(pl.Float64).to_numpy()]
     else:
         readings = _readings(labels) if labels.head(20).str.contains(r"\d").any() else []
-    if not readings or np.isfinite(readings[0]).mean() < 0.7:
+    if not readings or np.isfinite(readings[0]).mean() < _MOST:
         return None
     # Day first or month first? It only matters if the two disagree on the order.
     orders = [np.argsort(reading, kind="stable") for reading in readings]
@@ -79,7 +80,7 @@ def dates(labels: pl.Series, date_format: str | None = None) -> np.ndarray | Non
         return readings[0]
     for reading in readings:
         first_seen = reading[np.sort(np.unique(reading, return_index=True)[1])]
-        if is_monotone(first_seen):
+        if is_monotone(first_seen[~np.isnan(first_seen)]):
             return reading
     raise ValueError(
         f"dates such as {labels[0]!r} could be day first or month first, and the rows are in "
@@ -119,21 +120,34 @@ def is_count(keys: np.ndarray) -> bool:
     )
 
 
-def axis(labels: pl.Series, date_format: str | None = None) -> np.ndarray | None:
-    """Return keys if the labels plainly name distinct times: dates, years, or t1, t2, ..."""
-    if len(labels) < 3 or labels.null_count():
+def mostly_times(labels: pl.Series, date_format: str | None = None) -> np.ndarray | None:
+    """Return keys if most labels plainly name distinct times: dates, years, or t1, t2, ...
+
+    The key of any other label is NaN.
+    """
+
+    def matching(pattern: str) -> np.ndarray | None:
+        keys = labels.str.extract(pattern).cast(pl.Float64, strict=False).to_numpy()
+        return keys if np.isfinite(keys).mean() >= _MOST else None
+
+    if len(labels) < 3:
         return None
-    counted = labels.str.extract(r"(?i)^(?:t|time|day|week|month|period|pos|position)[ _.]?(\d+)$")
-    keys = counted.cast(pl.Float64).to_numpy()
-    if np.isnan(keys).any():
-        keys = (
-            labels.str.extract(r"(?i)^(?:x|y|yr|fy)?(\d{4})(?:\.0| \[YR\d+\])?$")
-            .cast(pl.Float64)
-            .to_numpy()
-        )
-        if not (are_years(keys) and is_monotone(keys)):
-            found = dates(labels, date_format)
-            if found is None or np.isnan(found).any():
-                return None
-            keys = found
-    return keys if len(np.unique(keys)) == len(keys) else None
+    labels = labels.fill_null("").str.strip_suffix(".0")
+    keys = matching(r"(?i)^(?:t|time|day|week|month|period|pos|position)[ _.]?(\d+)$")
+    if (
+        keys is None
+        and (keys := matching(r"(?i)^(?:x|y|yr|fy)?(\d{4})(?: \[YR\d+\])?$")) is not None
+    ):
+        years = keys[~np.isnan(keys)]
+        if not (are_years(years) and (is_monotone(years) or is_count(np.sort(years)))):
+            keys = None
+    if keys is None and (keys := dates(labels, date_format)) is None:
+        return None
+    known = keys[~np.isnan(keys)]
+    return keys if len(np.unique(known)) == len(known) >= 3 else None
+
+
+def axis(labels: pl.Series) -> np.ndarray | None:
+    """Return keys if all labels plainly name distinct times."""
+    keys = mostly_times(labels)
+    return None if keys is None or np.isnan(keys).any() else keys

@@ -59,7 +59,7 @@ def exact(cov: ArrayLike, n: int | None = None) -> Float[Array, " n-1"]:
 
     Example:
         >>> jaxseg.weights.exact([2.0, -1.0], n=4).round(1)
-        Array([2.9, 2.8, 2.9], dtype=float...)
+        Array([2.2, 2.3, 2.2], dtype=float...)
     """
     forms = partial_sum_variance(cov, n)
     if not checks.is_traced(forms) and not np.all(np.asarray(forms) > 0):

@@ -267,7 +267,7 @@ def change_sets(
     axes.set(yscale="log", ylabel="penalty")
     axes.yaxis.set_major_formatter(ScalarFormatter())
     axes.yaxis.set_minor_formatter(
-        ScalarFormatter() if penalties.max() < 12 * penalties.min() else NullFormatter()
+        ScalarFormatter() if penalties.max() < 30 * penalties.min() else NullFormatter()
     )
 
 

@@ -1,0 +1,45 @@
+"""The public names are a promise, and imports point one way."""
+
+import re
+from pathlib import Path
+
+import pytest
+
+import jaxseg
+
+PUBLIC = {
+    jaxseg: """LarsResult LassoPath LassoResult LearnedPenalty LeastSquaresResult Noise Panel
+        PenaltySearch Segmentation Summary cusum gram group_fused_lars group_fused_lasso lasso_path
+        learn_penalty least_squares least_squares_path locate_change max_penalty
+        partial_sum_variance penalty_for_changes read_panel segment simulate soft_change_location
+        theory weights""",
+    jaxseg.weights: """banded estimated exact from_differences ma1 select_bandwidth simple smooth
+        standard weighted""",
+    jaxseg.theory: """Plan boundary change_profile consistency_bound critical_function critical_peak
+        gives_perfect_estimation limit_bound limit_bound_quarter ma1_variance noise_to_change_ratio
+        plan spurious_locations uncorrelated_variance""",
+    jaxseg.simulate: "Model draw monte_carlo",
+}
+LAYERS = [
+    ("_cli", "_plots"),
+    ("_analysis",),
+    ("_data",),
+    ("_arrays", "weights", "theory", "_theory", "simulate", "_simulation", "_progress"),
+    ("_core",),
+]
+
+
+@pytest.mark.parametrize("module", PUBLIC, ids=lambda module: module.__name__)
+def test_public_names(module):
+    assert sorted(module.__all__) == PUBLIC[module].split()
+
+
+def test_imports_point_down():
+    depth = {name: level for level, names in enumerate(LAYERS) for name in names}
+    root, upward = Path(jaxseg.__file__).parent, []
+    for path in root.rglob("*.py"):
+        own = depth.get(path.relative_to(root).parts[0].removesuffix(".py"), 0)
+        for name in re.findall(r"^ *from jaxseg(?:\.| import )(\w+)", path.read_text(), re.M):
+            if depth[name] < own:
+                upward.append((path.name, name))
+    assert upward == [("result.py", "_plots")]

@@ -73,6 +73,7 @@ def test_it_exports_with_its_gradient(name):
     assert_portable(with_gradient((ON_DATA | ON_PARAMETERS)[name]), (N, 60))
 
 
+@pytest.mark.slow
 def test_every_stage_for_long_data_exports():
     assert_portable(with_gradient(ON_DATA["group_fused_lasso"]), (2000, 3))
 

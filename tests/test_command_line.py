@@ -94,7 +94,8 @@ def test_the_states_rise_in_april_2020(run, data):
 
 
 @pytest.mark.slow
-def test_reproduce_writes_seven_figures(run):
+def test_reproduce_writes_seven_figures(run, monkeypatch):
+    monkeypatch.setattr("jaxseg._cli.reproduce.EPIDEMIC_PANELS", [30])  # each compiles apart
     assert run("reproduce", "out", "--repetitions", 3)[0] == 0
     assert len(list(Path("out").glob("figure[1-7].png"))) == 7
     tables = [pl.read_csv(f"out/figure{number}.csv") for number in range(1, 8)]

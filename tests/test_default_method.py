@@ -27,6 +27,7 @@ def found(y, *arguments, **options):
 
 
 @pytest.mark.parametrize("noise", NOISES)
+@pytest.mark.slow
 def test_it_finds_the_changes_and_only_those(design, noise):
     n, d, truth, jump = design
     for changes in (truth, []):
@@ -146,6 +147,7 @@ def test_alpha_is_the_line_between_a_change_and_none():
 
 
 @pytest.mark.parametrize("noise", ["MA(-1)", "AR(0.5)"])
+@pytest.mark.slow
 def test_location_sets_cover_a_weak_change(noise):
     jump = {"MA(-1)": 0.07, "AR(0.5)": 0.2}[noise]
     results = [
@@ -157,6 +159,7 @@ def test_location_sets_cover_a_weak_change(noise):
 
 
 @pytest.mark.parametrize("noise", ["independent", "MA(-1)", "AR(0.5)"])
+@pytest.mark.slow
 def test_few_discoveries_are_false(noise):
     false, power = [], []
     for seed in range(20):

@@ -72,10 +72,11 @@ def test_two_processes_then_a_bad_file_then_a_lost_worker(tmp_path):
         for rank in range(2)
     ]
     try:
-        outputs = [worker.communicate(timeout=150)[0] for worker in workers]
+        outputs = [worker.communicate(timeout=90)[0] for worker in workers]
     finally:
         for worker in workers:
             worker.kill()
+            worker.communicate()
     first, second = ([json.loads(x) for x in re.findall("^said (.*)", o, re.M)] for o in outputs)
     alone = jaxseg.segment(Y)
     for count, statistic, _ in (first[0], second[0]):

@@ -45,6 +45,7 @@ def test_chromosomes_are_sorted_and_segmented_apart(cohort, method):
 
 
 @pytest.mark.parametrize("solver", ["auto", "fista"])
+@pytest.mark.slow
 def test_the_lasso_is_that_of_each_chromosome_alone(cohort, solver):
     expected, y = [], cohort[SAMPLES].to_numpy()
     for start, stop in ((0, 50), (50, 90), (91, 120)):
@@ -96,6 +97,7 @@ def test_cnvkit_files_join_on_their_bins(cohort, tmp_path):
     ]
 
 
+@pytest.mark.slow
 def test_seg_files_never_overlap_and_cnvkit_takes_them(cohort, tmp_path):
     cohort.loc[18:21, "position"] = 19_000  # the change falls inside a repeated position
     cohort.loc[5, SAMPLES] = cohort.loc[90, "c"] = np.nan

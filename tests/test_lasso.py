@@ -9,7 +9,7 @@ from jaxseg import group_fused_lasso
 from tests import oracles
 from tests.oracles import assert_optimal, panels
 
-pytestmark = pytest.mark.xdist_group("lasso")
+pytestmark = pytest.mark.xdist_group("lasso")  # one process compiles each shape
 N = 24
 Y, WIDE, W = panels(N, 3, [8, 17], 2.0), panels(N, 60, [8, 17]), oracles.standard(N)
 
@@ -32,6 +32,7 @@ def test_random_problems_match_cvxpy(d, solver, x64, rng):
 
 
 @pytest.mark.parametrize(("y", "solver"), [(Y, "auto"), (Y, "fista"), (WIDE, "auto")])
+@pytest.mark.slow
 def test_float32_with_an_offset(y, solver):
     result = group_fused_lasso(y + 1e6, 8.0, solver=solver)
     assert result.converged
@@ -63,6 +64,7 @@ def test_repeated_rows_ties_and_constant_data(y, x64):
         assert (changes(result), result.converged) == ([], True)
 
 
+@pytest.mark.slow
 def test_many_changes_pass_through_every_stage(x64):
     y = panels(700, 2, range(50, 700, 50))
     result = group_fused_lasso(y, 0.6, "simple")
@@ -77,6 +79,7 @@ def test_a_warm_start_saves_steps(x64):
     assert_allclose(warm.signal, cold.signal, atol=1e-8)
 
 
+@pytest.mark.slow
 def test_a_full_working_set_is_reported_with_an_honest_gap(x64):
     result = group_fused_lasso(Y, 1.0, max_changes=3)
     assert (result.converged, result.working_set_full) == (False, True)
@@ -115,6 +118,7 @@ def test_derivatives_match_finite_differences(y, x64, rng):
         assert_allclose(sum(map(np.vdot, gradient, direction)), probe @ forward, rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_the_path_agrees_with_single_solves(x64):
     path = jaxseg.lasso_path(Y)
     assert path.converged.all()
@@ -152,6 +156,7 @@ def test_bad_input_names_its_cause(call, message, x64):
 
 
 @pytest.mark.parametrize("solver", ["newton", "fista"])
+@pytest.mark.slow
 def test_bladder(solver, bladder, x64):
     y, _, known = bladder
     result = group_fused_lasso(y, known["lasso"]["penalty"], solver=solver)

@@ -56,6 +56,7 @@ def test_frequencies_along_the_genome():
 
 
 @pytest.mark.xdist_group("lasso")
+@pytest.mark.slow
 def test_the_lasso_path_starts_at_the_cusum_estimate():
     y = panels(24, 3, [8, 17])
     lines = jaxseg.segment(y, 2, method="lasso").plot("path").axes[0].collections[0]

@@ -29,6 +29,7 @@ def test_named_methods_are_the_textbook_ones(d):
 
 
 @pytest.mark.xdist_group("lasso")
+@pytest.mark.slow
 def test_the_lasso_by_count_and_by_penalty():
     y = panels(24, 3, [8, 17])
     by_count = jaxseg.segment(y, 4, method="lasso")

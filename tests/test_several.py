@@ -39,6 +39,7 @@ def test_least_squares_matches_brute_force_for_every_count(d, dtype, rtol):
             assert_allclose(path.cost[k], oracles.cost(y, best), rtol=rtol)
 
 
+@pytest.mark.slow
 def test_least_squares_across_tiles(x64):
     y = panels(300, 2, [127, 129], 0.3)
     found = jaxseg.least_squares(y, 2, min_size=2)
@@ -69,6 +70,7 @@ def test_bad_input_names_its_cause(call, message):
         call(panels(N, 3))
 
 
+@pytest.mark.slow
 def test_bladder(bladder, x64):
     y, _, known = bladder
     assert jaxseg.group_fused_lars(y, 20).change_points.tolist() == known["lars"]["order_of_entry"]

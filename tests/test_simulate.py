@@ -35,6 +35,7 @@ def test_the_noise_has_its_covariance(fields, covariance):
     assert_allclose(model.partial_sum_variance(), oracles.forms(covariance), rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_tails_gaps_and_factors():
     y = np.asarray(draw(0, Model(6, 5000, tails=5, missing=0.2)))
     assert_allclose(np.isnan(y).mean(), 0.2, atol=0.01)
@@ -55,6 +56,7 @@ def test_innovations_are_normal(dtype):
     assert stats.kstest(y.ravel(), "norm").pvalue > 1e-3
 
 
+@pytest.mark.slow
 def test_the_signal(dtype):
     def steps(**fields):
         y = draw(0, Model(12, 400, [3, 8], 2.0, variance=0.0, **fields))
@@ -68,6 +70,7 @@ def test_the_signal(dtype):
     assert_allclose(steps(jitter=1).mean(axis=1), np.isin(range(11), [1, 3, 6, 8]), atol=0.2)
 
 
+@pytest.mark.slow
 def test_the_table_tallies_what_a_plain_loop_finds():
     key, widths, phis = jax.random.key(3), [5, 30], [-1.0, 0.5]
     names = ["exact", "estimated", "banded", "from_differences"]
@@ -102,6 +105,7 @@ def test_a_users_estimators_and_their_failures():
     assert_allclose(table["accuracy"][2], 1 - table["failures"][2] / 200)
 
 
+@pytest.mark.slow
 def test_the_papers_accuracies(reference):
     known, runs = reference["paper_section_3_1"]["accuracy"], 300
     schemes = {name: name for name in ("standard", "exact", "estimated")}

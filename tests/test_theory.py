@@ -62,6 +62,7 @@ def test_spurious_locations():
     assert where("standard", theory.ma1_variance(10, 1.0)) == [5]
 
 
+@pytest.mark.slow
 def test_a_plan_counts_panels_only_for_a_consistent_design():
     model = simulate.Model(20, changes=14, phi=-1.0, variance=9.0)
     good, bad = (theory.plan(model, name, max_panels=1500) for name in ("exact", "standard"))

@@ -85,6 +85,7 @@ def test_differences_see_past_levels_and_jumps_of_mixed_sign(phi, rng):
     ],
     ids=["estimated", "banded", "from_differences", "smooth"],
 )
+@pytest.mark.slow
 def test_estimates_under_jit_vmap_and_grad(scheme, x64, rng):
     def total(y):
         return jnp.sum(jnp.log(scheme(y)))

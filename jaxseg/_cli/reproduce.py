@@ -17,6 +17,7 @@ from jaxseg.simulate import Model, draw, monte_carlo
 
 PHIS = [-2.0, -1.0, -0.5, 0.0, 1.0]
 PANELS = [*range(50, 2000, 100), 2000]
+EPIDEMIC_PANELS = [10, 30, 90, 250, 700, 2000]
 SCHEMES = {
     "standard": "standard",
     "exact": "exact",
@@ -93,7 +94,7 @@ def _epidemic(seed: int, repetitions: int) -> _Result:
             jaxseg.group_fused_lars(y, 2, weights.ma1(100, model.phi)).change_points
         ),
     }
-    grid: dict[str, list] = {"phi": [-3.5, *PHIS], "d": [10, 30, 90, 250, 700, 2000]}
+    grid: dict[str, list] = {"phi": [-3.5, *PHIS], "d": EPIDEMIC_PANELS}
     table = monte_carlo(seed, Model(changes=[55, 80], epidemic=True), estimators, grid, repetitions)
     return _compared(table, "Figure 6: an epidemic change over (55, 80], by LARS")
 

@@ -65,7 +65,14 @@ def _scan_rows(
 
 
 def _parallel_sums(y: Float[Array, "n d"]) -> Float[Array, "n-1 d"]:
-    return jnp.cumsum(centre(y), axis=0)[:-1]
+    return lax.associative_scan(jnp.add, centre(y))[:-1]  # JAX 0.12 exports cumsum as a loop
+
+
+def _tangent_sums(dy: Float[Array, "n d"]) -> Float[Array, "n-1 d"]:
+    """The transpose of a scan that slices rows would write an n x d array at every step."""
+    return by_platform(
+        dy, sequential=lambda dy: jnp.cumsum(centre(dy), axis=0)[:-1], parallel=_parallel_sums
+    )
 
 
 @jax.custom_jvp
@@ -74,8 +81,7 @@ def partial_sums(y: Float[Array, "n d"]) -> Float[Array, "n-1 d"]:
     return by_platform(y, sequential=lambda y: _scan_rows(y, lambda s: s), parallel=_parallel_sums)
 
 
-# The transpose of a scan that slices rows would write an n x d array at every step.
-partial_sums.defjvp(lambda y, dy: (partial_sums(*y), _parallel_sums(*dy)))
+partial_sums.defjvp(lambda y, dy: (partial_sums(*y), _tangent_sums(*dy)))
 
 
 def bridge(y: Float[Array, "n d"]) -> Float[Array, "n+1 d"]:
@@ -95,7 +101,7 @@ def _energy(y: Float[Array, "n d"]) -> Float[Array, " n-1"]:
 @_energy.defjvp
 def _energy_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     sums = partial_sums(*primals)
-    return squared_norms(sums), 2 * jnp.sum(sums * _parallel_sums(*tangents), axis=1)
+    return squared_norms(sums), 2 * jnp.sum(sums * _tangent_sums(*tangents), axis=1)
 
 
 @jax.jit

@@ -43,6 +43,10 @@ def run(kernel: Kernel, block: np.ndarray, mesh: Mesh | None) -> Any:
     return kernel(jax.device_put(block)) if mesh is None else spread(kernel, mesh)(block)
 
 
+def _add_rows(tree: Any) -> Any:
+    return jax.tree.map(lambda x: x.sum(axis=0), tree)
+
+
 def add_processes(tree: Any, mesh: Mesh) -> Any:
     """Add equal-shaped host arrays over the processes of a mesh, by one all-reduce each."""
     one_each = list({device.process_index: device for device in mesh.devices.flat}.values())
@@ -54,9 +58,7 @@ def add_processes(tree: Any, mesh: Mesh) -> Any:
         lambda x: jax.make_array_from_process_local_data(rows, np.asarray(x)[None]), tree
     )
     try:
-        total = jax.jit(lambda t: jax.tree.map(lambda x: x.sum(axis=0), t), out_shardings=whole)(
-            stacked
-        )
+        total = jax.jit(_add_rows, out_shardings=whole)(stacked)
         return jax.tree.map(
             lambda x: np.asarray(jax.block_until_ready(x).addressable_data(0)), total
         )
@@ -76,12 +78,11 @@ def agreed(
     if local_devices(mesh) is None or mesh is None or not mesh.is_multi_process:
         return work()
     own = np.eye(jax.process_count())[jax.process_index()]
+    mine = -1
     try:
-        result = work()
-    except Exception:
-        add_processes(-own, mesh)
-        raise
-    sizes = add_processes(own * size(result), mesh).astype(int)
+        mine = size(result := work())
+    finally:  # one call for both outcomes: programs traced at different lines do not meet
+        sizes = add_processes(own * mine, mesh).astype(int)
     if (sizes < 0).any():
         raise ValueError(f"process {np.argmax(sizes < 0)} could not read its panels; see its log")
     if len(set(sizes[sizes > 0])) > 1:

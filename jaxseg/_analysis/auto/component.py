@@ -43,7 +43,9 @@ class Component:
         noise = self.noise.for_tests
         levels = self._levels(noise)
         base = np.maximum(levels[1:], levels[0])
-        return base * np.expm1(np.minimum(CAUTION * noise.standard_error(self._widths) / base, 5))
+        sides = self._widths, self._widths
+        error = noise.standard_error(*sides) / response(*sides, noise.blend)
+        return base * np.expm1(np.minimum(CAUTION * error / base, 5))
 
     @functools.cached_property
     def shares(self) -> np.ndarray:

@@ -121,5 +121,8 @@ def run(
         variogram=Variogram(
             np.pad(sum(part.noise.values for part in parts), (0, n - view.n), "edge"),
             reach=rest.reach,
+            errors=None
+            if rest.errors is None
+            else np.pad(rest.errors, ((0, n - view.n), (0, 0)), "edge"),
         ),
     )

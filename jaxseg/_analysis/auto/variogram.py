@@ -90,24 +90,26 @@ class Variogram:
         return stationary_variance(self.table, left, right, self.blend, 1 - self.blend)
 
     def cautious_variance(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
-        """Return `variance`, kept from the zero at which a fit to cancelling noise may land."""
+        """Return `variance` one error up, and off the zero that cancelling noise may fit."""
         return np.maximum(
-            self.variance(left, right),
+            self.variance(left, right) + self.standard_error(left, right),
             self.values[1] * (response(left, right, self.blend) / 100 + 0.01),
         )
 
     def covariances(self, one: Windows, other: Windows) -> np.ndarray:
         return covariances(lambda p, q: self.table[np.abs(p - q)], one, other, self.blend)
 
-    def standard_error(self, width: np.ndarray) -> np.ndarray:
-        """Return the error of `variance` for even windows, for each unit of their response."""
-        if self.errors is None:
-            return np.zeros(len(width))
-        blend = self.blend
-        each = [
-            stationary_variance(t, width, width, blend, 1 - blend) for t in _table(self.errors).T
-        ]
-        return np.linalg.norm(each, axis=0) / response(width, width, blend)
+    @functools.cached_property
+    def _error_tables(self) -> np.ndarray:
+        return np.zeros((0, 0)) if self.errors is None else _table(self.errors).T
+
+    def standard_error(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+        """Return the error of `variance`."""
+        each = (
+            stationary_variance(table, left, right, self.blend, 1 - self.blend) ** 2
+            for table in self._error_tables
+        )
+        return np.sqrt(sum(each, np.zeros(left.shape)))
 
 
 def _whitener(lags: np.ndarray, observed: np.ndarray, pairs: np.ndarray) -> np.ndarray:

@@ -85,4 +85,8 @@ def test_two_processes_then_a_bad_file_then_a_lost_worker(tmp_path):
     assert_allclose(np.hstack([first[0][2], second[0][2]]), alone.means)
     assert "process 1 could not read" in first[1]
     assert "no such file" in second[1]
-    assert "was lost" in first[2]
+    model = jaxseg.simulate.Model(n=12, d=4, changes=[5])
+    with jax.enable_x64(False):
+        study = jaxseg.simulate.monte_carlo(0, model, "standard", repetitions=9)
+    assert first[2] == second[2] == study["mean"].item()
+    assert "was lost" in first[3]

@@ -25,9 +25,19 @@ def report(data):
     print("said", json.dumps(said), flush=True)
 
 
-report(f"{folder}/part{rank}.npy")
-report(f"{folder}/{'absent' if rank else 'part0'}.npy")
-if rank:
+def study():
+    model = jaxseg.simulate.Model(n=12, d=4, changes=[5])
+    table = jaxseg.simulate.monte_carlo(0, model, "standard", repetitions=9, mesh=mesh)
+    print("said", table["mean"].item(), flush=True)
+
+
+if rank:  # each process calls from lines of its own, as users' programs may
+    report(f"{folder}/part1.npy")
+    report(f"{folder}/absent.npy")
+    study()
     os._exit(1)
+report(f"{folder}/part0.npy")
+report(f"{folder}/part0.npy")
+study()
 report(f"{folder}/part0.npy")
 os._exit(0)

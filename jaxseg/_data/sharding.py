@@ -8,6 +8,8 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from jaxseg._core.collective import same_in_each_process
+
 Kernel = Callable[[jax.Array], Any]
 _T = TypeVar("_T")
 _AXIS = "panels"
@@ -58,7 +60,8 @@ def add_processes(tree: Any, mesh: Mesh) -> Any:
         lambda x: jax.make_array_from_process_local_data(rows, np.asarray(x)[None]), tree
     )
     try:
-        total = jax.jit(_add_rows, out_shardings=whole)(stacked)
+        with same_in_each_process(mesh):
+            total = jax.jit(_add_rows, out_shardings=whole)(stacked)
         return jax.tree.map(
             lambda x: np.asarray(jax.block_until_ready(x).addressable_data(0)), total
         )
@@ -81,7 +84,7 @@ def agreed(
     mine = -1
     try:
         mine = size(result := work())
-    finally:  # one call for both outcomes: programs traced at different lines do not meet
+    finally:
         sizes = add_processes(own * mine, mesh).astype(int)
     if (sizes < 0).any():
         raise ValueError(f"process {np.argmax(sizes < 0)} could not read its panels; see its log")

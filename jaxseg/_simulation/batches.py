@@ -12,6 +12,7 @@ from jaxtyping import Array
 
 from jaxseg._core import limits
 from jaxseg._core.blocks import float_type
+from jaxseg._core.collective import same_in_each_process
 from jaxseg._core.cores import core_count, on_cores
 from jaxseg._simulation import cells
 from jaxseg._simulation.model import Model
@@ -89,7 +90,8 @@ def tallies(
         mesh = Mesh(mesh.devices.ravel(), ("repetitions",))
     step, batch, threads = _sizes(models, len(widths), repetitions, memory, mesh)
     index = np.arange(batch, dtype=np.uint32)
-    program = _run_batch.lower(key, index, models, widths, estimators, step, mesh).compile()
+    with same_in_each_process(mesh):
+        program = _run_batch.lower(key, index, models, widths, estimators, step, mesh).compile()
 
     def run(start: int) -> tuple[int, list[np.ndarray]]:
         found = program(key, index + np.uint32(start), models)

@@ -108,11 +108,13 @@ def test_smoothing_is_convex_regression(seed, dtype):
     assert_allclose(weights.smooth((20 - w).astype(dtype), "concave"), 20 - fit.value, atol=1e-3)
 
 
-def test_standard_weights_replace_an_estimate_that_is_not_positive():
-    same = np.tile(Y[:, :1], 200)
-    assert_allclose(weights.estimated(same), oracles.standard(N), rtol=1e-5)
-    result = jaxseg.segment(same, weights="estimated")
-    assert result.weights_fell_back
+@pytest.mark.parametrize("scheme", ["estimated", "banded"])
+def test_standard_weights_replace_an_estimate_that_is_not_positive(scheme, dtype):
+    for panel in Y.T[:20].astype(dtype):  # equal panels leave only rounding, of either sign
+        same = np.tile(panel[:, None], 200)
+        assert_allclose(getattr(weights, scheme)(same), oracles.standard(N), rtol=1e-5)
+        result = jaxseg.segment(same, weights=scheme)
+        assert result.weights_fell_back
     assert "standard weights were used" in result.summary()
     assert not jaxseg.segment(Y, weights="estimated").weights_fell_back
 

@@ -13,6 +13,7 @@ from jaxseg._analysis.estimate import Estimate
 from jaxseg._arrays import lasso, schemes, several
 from jaxseg._arrays.single import peak
 from jaxseg._core import checks
+from jaxseg._core.blocks import float_type
 from jaxseg._core.cusum import cusum_energy
 from jaxseg._core.gram import is_wide, moments, stand_in
 from jaxseg._core.lasso.path import path
@@ -60,7 +61,7 @@ def _problem(cohort: Cohort, method: str, weights: schemes.Weights) -> _Problem:
     data: schemes.Data
     if cohort.is_wide and (is_wide((n, n + 1)) or not source.in_memory or cohort.mesh):
         sums = cohort.sums(["moments"])
-        data = moments(sums["gram"], sums["row_sums"], sums["count"])
+        data = moments(sums["gram"], sums["row_sums"], sums["count"], float_type(source.dtype))
         x, count = np.asarray(jax.jit(stand_in)(sums["gram"])), int(sums["count"])
     else:
         data = x = source.load(3 if method == "cusum" else 12, f'method="{method}"').astype(

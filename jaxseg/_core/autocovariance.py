@@ -14,12 +14,21 @@ from jaxseg._core.quadratic import double_centre, lag_means
 
 Data = Array | Moments
 _FOLDS = 10
+_ROUNDING = 32  # in epsilons: what the difference of two equal sums of products may come to
 
 
 def _scatter(data: Moments, start: int, stop: int) -> Float[Array, "m m"]:
     """Return the products of some rows, centred along those rows and across the panels."""
-    sums = data.row_sums[start:stop]
-    return double_centre(data.gram[start:stop, start:stop] - sums[:, None] * sums / data.count)
+    sums, gram = data.row_sums[start:stop], data.gram[start:stop, start:stop]
+    scatter = double_centre(gram - sums[:, None] * sums / data.count)
+    rounding = _ROUNDING * jnp.finfo(data.computed_in).eps * jnp.max(data.gram)
+    return jnp.where(jnp.trace(scatter) / len(gram) <= rounding, 0, scatter)
+
+
+def _residuals(y: Float[Array, "n d"]) -> Float[Array, "n d"]:
+    """Centre along the rows and across the panels. Equal panels leave zeros, not rounding."""
+    shifted = y - y[0]
+    return centre(centre(shifted.T).T)
 
 
 @jax.jit
@@ -31,7 +40,7 @@ def natural_forms(data: Data) -> Float[Array, " n-1"]:
         rows = len(data.gram)  # the trace only sets the scale, so a few rows can stand for all
         trace = jnp.trace(_scatter(data, 0, rows)) * ((n - 1) / (rows - 1))
     else:
-        x = centre(centre(data).T).T
+        x = _residuals(data)
         forms, trace = cusum_energy(x), jnp.sum(x * x)
     return forms / trace * ((n - 1) / n)
 
@@ -42,8 +51,7 @@ def _lagged(x: Float[Array, "m d"], lag: Array) -> tuple[Array, Array]:
 
 
 def _training_rows(y: Array, start: int, stop: int, center: bool) -> Array:
-    x = centre(y[start:stop]) if center else y[start:stop]
-    return centre(x.T).T
+    return _residuals(y[start:stop]) if center else centre(y[start:stop].T).T
 
 
 @functools.partial(jax.jit, static_argnums=(1, 2, 3, 4))

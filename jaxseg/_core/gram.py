@@ -1,9 +1,11 @@
 """The Gram matrix of the centred panels, and a small matrix that can stand in for them."""
 
 import dataclasses
+import functools
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
@@ -41,21 +43,24 @@ def centred_gram(y: Float[Array, "n d"]) -> Float[Array, "n n"]:
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Moments:
-    """What the paper's estimators need of the data. Each field adds over panels."""
+    """What the paper's estimators need of the data. Each array adds over panels."""
 
     gram: Float[Array, "m m"]  # of as many leading rows as the estimators look at, at any levels
     row_sums: Float[Array, " n"]
     count: Float[Array, ""]
     energy: Float[Array, " n-1"]  # the CUSUM statistic before weighting
+    computed_in: np.dtype = dataclasses.field(metadata={"static": True})  # sets their rounding
 
     @property
     def shape(self) -> tuple[int]:
         return (self.row_sums.shape[0],)
 
 
-@jax.jit
-def moments(gram: Float[Array, "n n"], row_sums: Float[Array, " n"], count: Array) -> Moments:
-    return Moments(gram, row_sums, count, leading_sums(gram))
+@functools.partial(jax.jit, static_argnums=3)
+def moments(
+    gram: Float[Array, "n n"], row_sums: Float[Array, " n"], count: Array, computed_in: np.dtype
+) -> Moments:
+    return Moments(gram, row_sums, count, leading_sums(gram), computed_in)
 
 
 @jax.jit

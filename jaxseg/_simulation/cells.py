@@ -54,6 +54,7 @@ def _nested_moments(y: Float[Array, "n d"], widths: Sequence[int], rows: int) ->
         jnp.diff(jnp.pad(total(sums), ((1, 1), (0, 0))), axis=0).T,
         jnp.asarray(widths, y.dtype),
         total(sums * sums).T,
+        y.dtype,
     )
 
 

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 from jaxseg._core.forms import by_platform, matmul, squared_norms
 
 _ROWS_PER_STEP = 10
-_TILE_ELEMENTS = 100_000
+_TILE_ELEMENTS = 51_200
 _COMPENSATE_FROM = 1024  # rows; below this a plain float32 running sum keeps six digits
 
 

@@ -125,6 +125,30 @@ def test_one_wild_value_is_no_change(design, row):
     assert found(y) == design[2]
 
 
+def test_a_wild_row_is_no_change_unless_it_leaves_one_behind(design):
+    y = panels(*design[:2])
+    y[30] += 20
+    assert found(y) == []
+    assert jaxseg.segment(y).p_value > 0.05
+    y[30:] += 1.5
+    assert found(y) == [30]
+
+
+@pytest.mark.parametrize("chance", [0.02, 0.1])
+def test_rare_events_are_noise(design, chance, rng):
+    runs = [found(rng.random(design[:2]) < chance) for _ in range(10)]
+    assert runs.count([]) >= 9
+
+
+@pytest.mark.parametrize("rank", [1, 2, 5])
+def test_mixtures_of_a_few_series_are_worth_those_few(design, rank, rng):
+    (n, d), runs = design[:2], []
+    for _ in range(10):
+        runs.append(found(rng.normal(size=(n, rank)) @ rng.normal(size=(rank, d))))
+    assert runs.count([]) >= 9
+    assert found(np.tile(panels(n, 1) + 6 * (np.arange(n) >= 20)[:, None], d)) == [20]
+
+
 def test_data_without_noise(design):
     n, d, truth, _ = design
     steps = np.searchsorted(truth, np.arange(n), side="right")[:, None] * np.arange(1.0, d + 1)

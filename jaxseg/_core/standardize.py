@@ -38,9 +38,15 @@ def _column_sums(x: Float[Array, "n d"]) -> Float[Array, " d"]:
 
 
 def _scale(steps: Float[Array, "m d"], count: Array | int) -> Float[Array, " d"]:
-    """Return the mean absolute step, once jumps and wild values have been capped."""
-    capped = jnp.minimum(steps, _STEP_CAP * _column_sums(steps) / count)
-    return _column_sums(capped) / count / _GAUSSIAN_STEP
+    """Return the mean absolute step, once jumps and wild values have been capped.
+
+    A panel that mostly stands still, such as rare counts, gets the root mean square of its steps
+    were they all alike, and enough that its usual event is not a wild value.
+    """
+    moves = jnp.maximum(_column_sums((steps > 0).astype(steps.dtype)), 1)
+    capped = jnp.minimum(steps, _STEP_CAP * _column_sums(steps) / moves)
+    divisor = jnp.minimum(jnp.sqrt(moves * count) * _GAUSSIAN_STEP, WILD * moves)
+    return _column_sums(capped) / divisor
 
 
 def _tame(x: Array, middle: Array, level: Array | float, scale: Array) -> Array:

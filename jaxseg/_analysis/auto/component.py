@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Callable
 
 import numpy as np
 from scipy import special
@@ -26,6 +27,7 @@ class Component:
     unevenness: float = 0.0  # the relative variance of a step's energy beyond the Gaussian one
     whole: View | None = None  # the panels that this is a part of
     mismatch: float = 0.0  # how far the variance of those that start or end may be from the others'
+    residue: float = 0.0  # the variance that taming wild values of the factors may leave in this
 
     @functools.cached_property
     def _widths(self) -> np.ndarray:
@@ -88,7 +90,8 @@ class Component:
         """Compare each window's energy with a scaled chi-square. Scores below one are rough."""
         sides, noise = windows.sides, self.noise.for_tests
         allowance = self._allowance[windows.scale] * response(*sides, noise.blend)
-        variance = np.maximum(noise.variance(*sides), 1e-2 * noise.values[1]) + allowance
+        least = max(1e-2 * noise.values[1], self.steps.grain, self.residue)
+        variance = np.maximum(noise.variance(*sides), least) + allowance
         energy = self.view.energy(windows, noise)
         z = _normal_score(energy / variance, self.effective[windows.scale])
         if len(high := np.flatnonzero(z > 1)):
@@ -110,10 +113,31 @@ class Component:
         z[close] = -special.ndtri(special.chdtrc(freedom[close], (freedom * ratio)[close]))
         return z
 
+    def returns(self, before: Windows, after: Windows) -> np.ndarray:
+        """Compare the rows on the two sides of a stretch, given the windows at its two ends.
+
+        Return the squared difference of their means, the smaller of their squared differences
+        from the stretch's mean, and the first as a normal score.
+        """
+        noise, over = self.noise.blended(1), Windows(before.start, before.split, after.stop)
+        share = after.sides[1] / (after.stop - after.start)
+
+        def skipping(measure: Callable[[Windows], np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+            one, other, joint = (
+                measure(x) / response(*x.sides, 1) ** 2 for x in (before, after, over)
+            )
+            return one + (joint - one) / share + (1 - share) * other, np.minimum(one, other)
+
+        energy, smaller = skipping(lambda x: self.view.energy(x, noise))
+        variance = skipping(lambda x: noise.variance(*x.sides))[0]
+        ratio = energy / np.maximum(variance, 1e-300)
+        return np.array([energy, smaller, _normal_score(ratio, self.effective[over.scale])])
+
     @functools.cached_property
     def _unit(self) -> np.ndarray:
         """The noise variance along one direction across panels, by scale."""
-        return np.maximum.accumulate(self._levels(self.noise))[1:] / self.effective
+        levels = np.maximum.accumulate(self._levels(self.noise))[1:]
+        return np.maximum(levels, self.residue) / self.effective
 
     def size(self, windows: Windows) -> np.ndarray:
         """Return the plain sum of squares that a split explains."""

@@ -71,6 +71,14 @@ class Evidence:
         windows, first = self._around(changes)
         return np.minimum.reduceat(self.p_values(windows), first)
 
+    def is_blip(self, before: Windows, after: Windows) -> np.ndarray:
+        """Say whether the panels go back to where they were, after a stretch between changes."""
+        across, smaller, z = np.transpose(
+            [part.returns(before, after) for part in self.components], (1, 0, 2)
+        )
+        lasting = z.max(axis=0) > -special.ndtri(self.alpha / self.n)
+        return ~lasting & (2 * across.sum(axis=0) < smaller.sum(axis=0))
+
     def size(self, windows: Windows) -> np.ndarray:
         return np.sum([part.size(windows) for part in self.components], axis=0)
 

@@ -16,6 +16,7 @@ from jaxseg._analysis.auto.windows import Windows, half_widths
 _SAMPLE = 40  # windows of each scale whose inner products give the effective number of panels
 _MISMATCH = 0.15
 _MIN_PAIRS = 20
+_RESIDUE = 0.05  # of the factors' variance
 
 
 def _floor(view: View) -> float:
@@ -95,19 +96,28 @@ def fitted(view: View, edges: np.ndarray, earlier: Component | None = None) -> C
 def _factor_views(scores: np.ndarray, edges: np.ndarray) -> list[View]:
     """Return the leading factor on its own, and the others together on a common scale."""
     steps = np.delete(np.abs(np.diff(scores, axis=0)), edges[1:-1] - 1, axis=0)
-    others = (
-        scores[:, 1:] / np.maximum(steps[:, 1:].mean(axis=0), 1e-9) if len(steps) else scores[:, 1:]
-    )
-    if others.size:
+    others = scores[:, 1:].copy()
+    if others.size and len(steps):
+        sizes = steps.mean(axis=0)
+        others /= np.maximum(sizes[1:], max(_RESIDUE**0.5 * sizes[0], 1e-9))
         others *= np.sqrt(np.sum(np.var(scores[:, 1:], axis=0)) / np.sum(np.var(others, axis=0)))
     return [Panels(x) for x in (scores[:, :1], others) if x.size]
+
+
+def _beside(rest: Component, scores: np.ndarray) -> Component:
+    """Allow for the factors. Of near copies of one series, the rest is not noise but artefact."""
+    variance = np.sum(np.median(np.diff(scores, axis=0) ** 2, axis=0))
+    return dataclasses.replace(rest, residue=_RESIDUE * variance)
 
 
 def refit(parts: list[Component], edges: np.ndarray) -> list[Component]:
     """Fit the serial dependence again, and keep what is known across panels."""
     return [
         dataclasses.replace(
-            fitted(part.view, edges, part), whole=part.whole, mismatch=part.mismatch
+            fitted(part.view, edges, part),
+            whole=part.whole,
+            mismatch=part.mismatch,
+            residue=part.residue,
         )
         for part in parts
     ]
@@ -116,7 +126,7 @@ def refit(parts: list[Component], edges: np.ndarray) -> list[Component]:
 def first_guess(view: View, edges: np.ndarray) -> list[Component]:
     """Find factors in the differences, where a change is a single row, and assume white noise."""
     rest, scores = view.separate(edges, 1, None)
-    return [provisional(part) for part in (rest, *_factor_views(scores, edges))]
+    return [_beside(provisional(rest), scores), *map(provisional, _factor_views(scores, edges))]
 
 
 def decompose(view: View, edges: np.ndarray, earlier: list[Component]) -> list[Component]:
@@ -127,7 +137,7 @@ def decompose(view: View, edges: np.ndarray, earlier: list[Component]) -> list[C
         pilot = fit(view) if pilot.view is view else fitted(pilot.view, edges, pilot)
     rho = pilot.noise.correlation
     rest, scores = view.separate(edges, rho, lambda part: (fit(part).noise, fit(part).effective[0]))
-    parts = [fit(rest), *map(fit, _factor_views(scores, edges))]
+    parts = [_beside(fit(rest), scores), *map(fit, _factor_views(scores, edges))]
     # Removing factors carries a mismatch across a jump into the segments on both sides of it.
     level = parts[0].noise.values[parts[0].noise.reach] + np.sum(np.var(scores, axis=0))
     return [dataclasses.replace(part, whole=view, mismatch=_MISMATCH * level) for part in parts]

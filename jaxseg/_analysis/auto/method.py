@@ -92,7 +92,12 @@ def run(
     notes += [f"{n - len(rows):,} rows have no values"] * (len(rows) < n)
     breaks = np.searchsorted(rows, cohort.source.breaks)
     checks.change_count(count or 0, np.diff(np.union1d([0, view.n], breaks)), min_size)
-    changes, p_value, evidence = search(view, breaks, alpha, min_size, count)
+    changes, p_value, in_doubt, evidence = search(view, breaks, alpha, min_size, count)
+    if in_doubt:
+        notes.append(
+            "some rows stand out, but no change holds up, so the p-value is set just above alpha; "
+            "look for a wild row (min_size=1 shows it) or a seasonal pattern"
+        )
     parts = evidence.components
     # Empty rows were left out. A change among them is placed first, and may be at any of them.
     before = np.searchsorted(rows, np.arange(1, n))

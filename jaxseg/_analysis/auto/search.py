@@ -19,7 +19,8 @@ _ROWS_PER_SUSPECT = 8  # the first guess leaves segments long enough to show the
 
 class Found(NamedTuple):
     changes: Windows  # each between its neighbours, whether or not those are reported
-    p_value: float
+    p_value: float  # at most alpha exactly when a change is significant
+    in_doubt: bool  # some window is significant, and yet no change holds up
     evidence: Evidence
 
 
@@ -108,6 +109,18 @@ def _tidy(evidence: Evidence, points: np.ndarray, fixed: np.ndarray, bar: float 
             return points
 
 
+def _drop_blips(
+    evidence: Evidence, points: np.ndarray, fixed: np.ndarray, min_size: int
+) -> np.ndarray:
+    """Drop both ends of an excursion that is too short for a segment: one alone would mislead."""
+    changes = between_neighbours(points, fixed)
+    short = np.flatnonzero((np.diff(points) < min_size) & (changes.stop[:-1] == points[1:]))
+    if len(short):
+        short = short[evidence.is_blip(changes.take(short), changes.take(short + 1))]
+        short = short[np.diff(short, prepend=-2) > 1]
+    return np.delete(points, np.append(short, short + 1))
+
+
 def _thin(
     evidence: Evidence, points: np.ndarray, fixed: np.ndarray, min_size: int, most: int
 ) -> np.ndarray:
@@ -144,15 +157,14 @@ def _fill(evidence: Evidence, points: np.ndarray, fixed: np.ndarray, count: int)
 
 
 def _p_value(evidence: Evidence, points: np.ndarray, fixed: np.ndarray) -> float:
-    """Return the p-value of no change. It is at most alpha exactly when a change is kept."""
+    """Return the smallest adjusted p-value: of the changes or, without any, of all windows."""
     if len(points):
         return float(evidence.change_p_values(between_neighbours(points, fixed)).min())
     windows = family(fixed, evidence.min_size)
     if not len(windows.split):
         return 1.0
     margin = evidence.margins(windows).max(axis=0)
-    p = float(evidence.p_values(windows.take(np.argsort(-margin)[:100])).min())
-    return max(p, float(np.nextafter(evidence.alpha, 1)))
+    return float(evidence.p_values(windows.take(np.argsort(-margin)[:100])).min())
 
 
 def _alike(differences: int, points: np.ndarray) -> bool:
@@ -199,16 +211,19 @@ def search(view: View, breaks: np.ndarray, alpha: float, min_size: int, count: i
     # Search with shorter segments than are allowed. Of two changes that are too close the larger
     # then stays where it is, and the smaller cannot push it aside.
     found, evidence = _significant(view, fixed, alpha, (min_size + 1) // 2)
-    points = _thin(evidence, found, fixed, min_size, view.n)
+    points = _thin(evidence, _drop_blips(evidence, found, fixed, min_size), fixed, min_size, view.n)
     if len(points) < len(found) and evidence.min_size > 1:  # two may have straddled one change
         evidence = Evidence(evidence.components, alpha, min_size, len(fixed) + len(points) - 1)
         found = points = _tidy(evidence, points, fixed)
     elif len(points) < len(found):
         points = _prune(evidence, points, fixed, 0)
     p_value = _p_value(evidence, points, fixed)
+    if in_doubt := not len(points) and p_value <= alpha:
+        p_value = float(np.nextafter(alpha, 1))
     if count is not None and count > len(points):
         evidence = Evidence(evidence.components, alpha, min_size, len(fixed) + len(points) - 1)
         found = points = _fill(evidence, points, fixed, count)
     elif count is not None:
         points = _thin(evidence, points, fixed, min_size, count)
-    return Found(between_neighbours(found, fixed).take(np.isin(found, points)), p_value, evidence)
+    changes = between_neighbours(found, fixed).take(np.isin(found, points))
+    return Found(changes, p_value, in_doubt, evidence)

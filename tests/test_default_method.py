@@ -149,6 +149,13 @@ def test_mixtures_of_a_few_series_are_worth_those_few(design, rank, rng):
     assert found(np.tile(panels(n, 1) + 6 * (np.arange(n) >= 20)[:, None], d)) == [20]
 
 
+def test_a_change_that_brings_more_noise_is_found():
+    for seed in range(5):
+        y = panels(60, 1000, seed=seed)
+        y[20:] = 2 * y[20:] + 0.7
+        assert found(y) == [20]
+
+
 def test_data_without_noise(design):
     n, d, truth, _ = design
     steps = np.searchsorted(truth, np.arange(n), side="right")[:, None] * np.arange(1.0, d + 1)

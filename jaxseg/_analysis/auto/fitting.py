@@ -35,9 +35,15 @@ def provisional(view: View) -> Component:
 def _empirical(view: View, edges: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the mean of the distances at each lag within segments, and the pairs behind it."""
     room = np.repeat(edges[1:], np.diff(edges)) - np.arange(view.n)
-    inside = variogram.lags_for(view.n)[:, None] < room
+    lags = variogram.lags_for(view.n)[:, None]
+    inside = lags < room
     total, pairs = (np.sum(x, axis=1, where=inside) for x in view.lagged())
-    return total / np.maximum(pairs, 1e-9), pairs
+    # Long lags come from long segments. Were those the noisier, it would look like dependence.
+    steps, counts = (np.add.reduceat(x[0] * inside[0], edges[:-1]) for x in view.lagged())
+    weights = np.maximum(np.diff(edges) - lags, 0) * (counts > 0)
+    level = weights @ (steps / np.maximum(counts, 1e-9)) / np.maximum(weights.sum(axis=1), 1)
+    louder = np.clip(level / level[0], 0.5, 2) if level[0] > 0 else 1
+    return total / np.maximum(pairs, 1e-9) / louder, pairs
 
 
 def _sample(edges: np.ndarray, width: int) -> Windows:

@@ -3,6 +3,7 @@
 import dask.array
 import h5py
 import numpy as np
+import pandas as pd
 import pytest
 import zarr
 from numpy.testing import assert_allclose, assert_array_equal
@@ -128,3 +129,22 @@ def test_a_truncated_store(store, tmp_path):
 def test_a_pickle_is_never_loaded(tmp_path):
     with pytest.raises(ValueError, match="not a matrix of numbers"):
         jaxseg.segment(npy(tmp_path, Y.astype(object)))
+
+
+def test_a_store_refuses_options_for_tables(tmp_path):
+    np.save(tmp_path / "y.npy", Y)
+    with pytest.raises(TypeError, match="missing is an option for tables"):
+        jaxseg.segment(tmp_path / "y.npy", missing="-9999")
+
+
+def test_a_dask_array_keeps_its_mask():
+    y = Y.copy()
+    y[3:6, ::2] = -9999
+    masked = dask.array.ma.masked_equal(dask.array.from_array(y, (24, 100)), -9999)
+    assert_allclose(jaxseg.segment(masked).means, jaxseg.segment(np.where(y < 0, np.nan, y)).means)
+
+
+def test_blocks_that_are_frames_must_share_their_rows():
+    frame = pd.DataFrame(Y[:, :50])
+    with pytest.raises(ValueError, match="block 1 labels its positions otherwise"):
+        jaxseg.segment([frame, frame[::-1]])

@@ -135,3 +135,23 @@ def test_real_segments_tile_the_genome(data, name):
     for _, part in segments.group_by("chromosome"):
         assert (part["start"] <= part["end"]).all()
         assert (part["end"][:-1] < part["start"][1:]).all()
+
+
+def test_chr1_and_1_are_one_chromosome(tmp_path):
+    for name, prefix in (("a", "chr"), ("b", "")):
+        bins = {
+            "chromosome": [f"{prefix}{c}" for c in "11X"],
+            "start": [0, 9, 0],
+            "end": [9, 20, 9],
+        }
+        pd.DataFrame(bins | {"log2": [0.1, 0.2, 0.3]}).to_csv(tmp_path / f"{name}.cnr", sep="\t")
+    panel = jaxseg.read_panel(tmp_path)
+    assert panel.labels == ["chr1:1", "chr1:10", "chrX:1"]
+    assert not np.isnan(panel.values).any()
+
+
+def test_a_bed_file_is_zero_based(cohort, tmp_path):
+    cohort.insert(1, "start", cohort["position"] - 1000)
+    cohort.to_csv(tmp_path / "bins.bed", sep="\t", header=False, index=False)
+    genome = jaxseg.read_panel(tmp_path / "bins.bed").genome
+    assert (genome.start[:2].tolist(), genome.end[:2].tolist()) == ([1, 1001], [1000, 2000])

@@ -1,6 +1,7 @@
 """The named methods through `segment`, its result, and its errors."""
 
 import json
+import pickle
 
 import jax
 import numpy as np
@@ -133,3 +134,17 @@ def test_it_leaves_jax_in_float32():
 def test_bad_input_names_its_cause(y, options, message):
     with pytest.raises((ValueError, TypeError, FileNotFoundError), match=message):
         jaxseg.segment(y, **options)
+
+
+@pytest.mark.parametrize("options", [{}, {"method": "cusum", "winsorize": True}])
+def test_a_result_can_pass_between_processes(options):
+    result = jaxseg.segment(Y, **options)
+    copy = pickle.loads(pickle.dumps(result))
+    assert copy.summary() == result.summary()
+    assert_allclose(copy.statistic, result.statistic)
+    assert copy.to_frame("panels").equals(result.to_frame("panels"))
+
+
+def test_a_mapping_is_no_table():
+    with pytest.raises(TypeError, match="make a pandas or Polars DataFrame"):
+        jaxseg.segment({"a": Y[:, 0]})

@@ -76,3 +76,9 @@ def test_bladder(bladder, x64):
     assert jaxseg.group_fused_lars(y, 20).change_points.tolist() == known["lars"]["order_of_entry"]
     found = jaxseg.least_squares(y, 50).change_points
     assert found.tolist() == known["least_squares"]["change_points"]
+
+
+def test_the_padding_of_lars_is_no_candidate():
+    y = [0.0, 0, 1, 1, 5, 5]
+    found = jaxseg.least_squares(y, 2, candidates=[4, 2, -1, -1])
+    assert found.change_points.tolist() == [2, 4]

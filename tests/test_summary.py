@@ -65,3 +65,15 @@ def test_a_damaged_or_newer_file_is_refused(tmp_path):
     np.savez(path, **arrays | {"header": np.frombuffer(header.encode(), np.uint8)})
     with pytest.raises(ValueError, match="upgrade jaxseg"):
         Summary.load(path)
+
+
+def test_a_file_and_a_frame_agree_on_their_dates(tmp_path):
+    frame = pd.DataFrame(Y, pd.date_range("2020-01-01", periods=24, name="date"))
+    frame.add_prefix("p").to_csv(tmp_path / "y.csv")
+    assert Summary(tmp_path / "y.csv").merge(Summary(frame)).n_panels == 240
+
+
+def test_a_site_is_not_counted_twice(tmp_path):
+    Summary(Y).save(tmp_path / "site.npz")
+    with pytest.raises(ValueError, match="given twice"):
+        jaxseg.segment([tmp_path / "site.npz"] * 2)

@@ -59,6 +59,7 @@ def _of_summary(summary: Summary) -> Cohort:
 def open_cohort(
     data: Any, options: dict[str, Any], winsorize: float | None, mesh: Mesh | None, progress: bool
 ) -> Cohort:
+    winsorize = None if winsorize is False else winsorize
     paths = sharding.agreed(lambda: paths_in(data), mesh)
     if paths and all(map(is_saved, paths)):
         data = functools.reduce(Summary.merge, map(Summary.load, paths))

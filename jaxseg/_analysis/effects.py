@@ -74,8 +74,8 @@ def _fill(effects: Effects, source: Source) -> None:
 
 def measure(
     source: Source,
-    d: int,
     edges: np.ndarray,
+    d: int,
     noise: "Variogram | None",
     rate: float,
     folder: Path | None,
@@ -83,8 +83,8 @@ def measure(
     """Go through the panels again. With a `folder`, large results are mapped from files there."""
     if not source.repeatable:
         raise ValueError(
-            "results for single panels need a second pass, which a summary or a long one-off "
-            "stream cannot give; pass an array, a file or a list of blocks"
+            "results for single panels need a second pass, which a summary, a long one-off "
+            "stream or a pickled result cannot give; pass an array, a file or a list of blocks"
         )
     rows = len(edges) - 1
     if folder is None:

@@ -56,9 +56,9 @@ def _rows(result: "Segmentation") -> list[list[str]]:
     if result._source.labels is not None:
         columns["label"] = [str(plain(result.labels[i])) for i in shown]
     if sets is not None and result.p_values is not None:
-        ends = [
-            dict.fromkeys(str(plain(result.row_labels[u])) for u in sets[i][[0, -1]]) for i in shown
-        ]
+        genome = result._source.genome  # without coordinates, a label is only a chromosome
+        rows = range(result.n_positions) if genome and genome.start is None else result.row_labels
+        ends = [dict.fromkeys(str(plain(rows[u])) for u in sets[i][[0, -1]]) for i in shown]
         columns[f"{100 * result._confidence:g}% set"] = [" to ".join(pair) for pair in ends]
         columns["p-value"] = [_p(result.p_values[i]) for i in shown]
         if result._has_effects:

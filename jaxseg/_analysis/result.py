@@ -1,5 +1,6 @@
 """What `segment` returns."""
 
+import dataclasses
 import functools
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any, Literal
@@ -22,7 +23,8 @@ class Segmentation:
     """The common changes of a panel matrix: how many, where, how sure, and in which panels.
 
     Printing it gives a summary. What needs a test is None for the named methods. For data on
-    disk, the results for single panels are computed when one of them is first asked for.
+    disk, the results for single panels are computed when one of them is first asked for. It can be
+    pickled to pass between processes, without the LASSO's path or data on disk. To keep it, `save`.
 
     Attributes:
         change_points: The number of rows before each change, so that `np.split` gives the
@@ -48,7 +50,7 @@ class Segmentation:
         method: str,
         estimate: Estimate,
         source: Source,
-        measure: Callable[[np.ndarray], Effects],
+        measure: Callable[[Source, np.ndarray], Effects],
         confidence: float,
     ) -> None:
         self._estimate, self._source, self._measure, self._confidence = (
@@ -81,13 +83,17 @@ class Segmentation:
         self.weights_fell_back: bool = estimate.weights_fell_back
         self.notes: tuple[str, ...] = (*source.notes, *estimate.notes)
 
+    def __getstate__(self) -> dict[str, Any]:
+        estimate = dataclasses.replace(self._estimate, statistic=self.statistic.copy, path=None)
+        return vars(self) | {"_estimate": estimate, "_source": self._source.detached()}
+
     @property
     def _edges(self) -> np.ndarray:
         return np.array([0, *self.change_points, self.n_positions])
 
     @functools.cached_property
     def _effects(self) -> Effects:
-        return self._measure(self._edges)
+        return self._measure(self._source, self._edges)
 
     @property
     def _has_effects(self) -> bool:

@@ -1,5 +1,6 @@
 """The analyst's one call."""
 
+import functools
 from pathlib import Path
 from typing import Any, Literal
 
@@ -149,11 +150,13 @@ def segment(
                 cohort, chosen, wanted, weights, penalty, solver or "auto", min_size, candidates
             )
 
-    def measure(edges: np.ndarray) -> effects.Effects:
-        return effects.measure(
-            source, source.d or estimate.n_panels, edges, estimate.variogram, fdr, folder
-        )
-
+    measure = functools.partial(
+        effects.measure,
+        d=source.d or estimate.n_panels,
+        noise=estimate.variogram,
+        rate=fdr,
+        folder=folder,
+    )
     result = Segmentation(chosen, estimate, source, measure, confidence)
     # Data in memory may be changed by its owner, so it is not left for later.
     if folder or (

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from jaxseg._analysis import sums
+from jaxseg._analysis import report, sums
 from jaxseg._core import checks, limits
 from jaxseg._data import files, sharding
 from jaxseg._data.inputs import open_source
@@ -69,7 +69,8 @@ class Summary:
         added = Summary()
         with jax.enable_x64(True):
             source = sharding.agreed(lambda: open_source(data, options, progress), mesh)
-            added._labels = None if source.labels is None else list(map(str, source.labels))
+            if source.labels is not None:
+                added._labels = [str(report.plain(label)) for label in source.labels]
             added._breaks = source.breaks.tolist()
             self._require_same_positions(source.n, added)
             added._sums, added._inputs = sums.accumulate(source, _STATISTICS, mesh), source.paths

@@ -83,9 +83,9 @@ def partitions(
     n = len(x)
     if candidates is None:
         candidates = np.arange(1, n)
-    rule = f"whole numbers between 1 and n-1 = {n - 1}"
+    rule = f"whole numbers between 1 and n-1 = {n - 1}, or -1 for none"
     points = checks.values(
-        candidates, "candidates", lambda u: (u >= 1) & (u < n) & (u % 1 == 0), rule
+        candidates, "candidates", lambda u: ((u >= 1) | (u == -1)) & (u < n) & (u % 1 == 0), rule
     )
     if points.ndim != 1:
         raise ValueError(f"candidates must be a vector, got shape {points.shape}")

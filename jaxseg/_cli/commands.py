@@ -50,6 +50,8 @@ def segment(arguments: Namespace) -> None:
     for output in arguments.output:
         files.check_output(output, files.RESULT_FORMATS, inputs)
     _check_picture(arguments.plot, inputs)
+    if not arguments.plot and (arguments.plot_panel or arguments.plot_kind != "heatmap"):
+        raise ValueError("--plot-kind and --plot-panel need --plot FILE")
     options = _given(arguments, _SEGMENT_OPTIONS) | _given(arguments, ReadOptions)
     result = jaxseg.segment(inputs, arguments.changes, progress=not arguments.quiet, **options)
     print(json.dumps(result.to_dict()) if arguments.json else result)

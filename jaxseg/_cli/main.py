@@ -42,6 +42,15 @@ def _separator(text: str) -> str:
     return {"\\t": "\t", "tab": "\t", "space": " "}.get(text, text)
 
 
+def _limit(text: str) -> float:
+    try:
+        return float(text)
+    except ValueError:
+        raise argparse.ArgumentTypeError(
+            f"{text!r} is not a number; if it is the file, put it before this option"
+        ) from None
+
+
 def _add_input(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "files",
@@ -110,7 +119,7 @@ def _add_segment(parser: argparse.ArgumentParser) -> None:
     add("--solver", choices=SOLVERS, help="for lasso")
     add(
         "--winsorize",
-        type=float,
+        type=_limit,
         nargs="?",
         const=2.5,
         metavar="LIMIT",

@@ -34,6 +34,8 @@ def paths_in(data: Any) -> list[Path]:
                 "one"
             )
         paths += sorted(path.glob("*.cnr*")) or found
+    if len({path.resolve() for path in paths}) < len(paths):
+        raise ValueError("the same file is given twice; give each one once")
     return paths
 
 
@@ -53,7 +55,13 @@ def _from_panel(panel: Panel) -> sources.Source:
     )
 
 
-def _from_paths(paths: list[Path], options: ReadOptions) -> sources.Source:
+def _require_used(given: Mapping[str, Any], used: set[str], what: str) -> None:
+    if unused := sorted(set(given) - used):
+        raise TypeError(f"{unused[0]} is an option for tables, and has no meaning for {what}")
+
+
+def _from_paths(paths: list[Path], given: Mapping[str, Any]) -> sources.Source:
+    options = ReadOptions.of(given)
     name = None if options.sheet is None else str(options.sheet)
     source = (
         sources.from_store(paths[0], options.layout == "columns", name) if len(paths) == 1 else None
@@ -66,6 +74,8 @@ def _from_paths(paths: list[Path], options: ReadOptions) -> sources.Source:
                 f"{folders[0]} is a folder with no Zarr store or .cnr files; name a file"
             )
         source = _from_panel(read_files(paths, options))
+    else:
+        _require_used(given, {"layout", "sheet"}, f"the array in {paths[0]}")
     return dataclasses.replace(source, paths=tuple(paths))
 
 
@@ -80,15 +90,14 @@ def _open(data: Any, given: Mapping[str, Any]) -> sources.Source:
         None,
     )
     if paths := paths_in(data):
-        return _from_paths(paths, options)
+        return _from_paths(paths, given)
     if library:
         from jaxseg._data.tables.read import read_object
 
         return _from_panel(read_object(data, library, options))
-    if unused := sorted(set(given) - (set() if isinstance(data, Panel) else {"layout"})):
-        raise TypeError(
-            f"{unused[0]} is an option for tables, and has no meaning for {type(data).__name__}"
-        )
+    _require_used(given, set() if isinstance(data, Panel) else {"layout"}, type(data).__name__)
+    if isinstance(data, Mapping):
+        raise TypeError("a mapping is not a table; make a pandas or Polars DataFrame of it")
     if isinstance(data, Panel):
         return _from_panel(data)
     if isinstance(data, jax.core.Tracer):
@@ -110,7 +119,7 @@ def _open(data: Any, given: Mapping[str, Any]) -> sources.Source:
     listed = isinstance(data, list | tuple | range)
     if (listed and len(data) and len(getattr(data[0], "shape", ())) == 2) or (
         isinstance(data, Iterable)
-        and not (listed or isinstance(data, Mapping | bytes) or hasattr(data, "__array__"))
+        and not (listed or isinstance(data, bytes) or hasattr(data, "__array__"))
     ):
         return sources.from_stream(data, transposed)
     return sources.from_array(checks.numbers(data, "the data"), transposed)

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import functools
 import itertools
 import mmap
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -57,6 +58,16 @@ class Source:
         parts = list(self.read(self.d))
         return parts[0] if len(parts) == 1 else np.concatenate(parts, axis=1)
 
+    def detached(self) -> "Source":
+        """Return a copy that can be pickled. It has the values only if they are in memory."""
+        values = self.load(1, "pickling") if self.in_memory else np.zeros((self.n, 0))
+        return dataclasses.replace(
+            self,
+            read=functools.partial(blocks.columns, values),
+            adoptable=None,
+            repeatable=self.in_memory,
+        )
+
     def mapped(self, change: Callable[[np.ndarray], np.ndarray]) -> "Source":
         return dataclasses.replace(
             self, read=lambda width: map(change, self.read(width)), adoptable=None
@@ -88,13 +99,18 @@ def from_array(
         for start in range(0, d, step):
             columns = slice(start, start + step)
             try:
-                block = np.asarray(
+                part = (
                     array[:]
                     if len(array.shape) == 1
                     else array[columns].T
                     if transposed
-                    else array[:, columns],
-                    dtype,
+                    else array[:, columns]
+                )
+                if hasattr(part, "compute"):  # converting a Dask array would drop its mask
+                    part = part.compute()
+                masked = isinstance(part, np.ma.MaskedArray)
+                block = np.asarray(
+                    checks.numbers(part, "the data") if masked else part, None if masked else dtype
                 )
             except (OSError, RuntimeError, ValueError) as error:
                 raise ValueError(
@@ -111,8 +127,16 @@ def from_array(
 
 
 def _checked(stream: Iterable[Any], transposed: bool) -> Iterator[np.ndarray]:
-    n = None
+    n, labels = None, None
     for index, item in enumerate(stream):
+        own = getattr(item, "columns" if transposed else "index", None)
+        if own is not None and hasattr(own, "equals"):
+            labels = own if labels is None else labels
+            if not labels.equals(own):
+                raise ValueError(
+                    f"block {index} labels its positions otherwise than the earlier ones; "
+                    "join the frames with pandas.concat(frames, axis=1)"
+                )
         block = np.asarray(checks.numbers(item, f"block {index}"))
         block = block.T if transposed else block
         if block.ndim == 2 and not block.shape[1]:

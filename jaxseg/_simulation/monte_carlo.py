@@ -91,7 +91,10 @@ def monte_carlo(
             raise TypeError(
                 f"an estimator is a function of the data or a scheme's name, got {estimator!r}"
             )
-    axes = {name: list(values) for name, values in (grid or {}).items()}
+    axes = {
+        name: list(values) if np.iterable(values) else [values]
+        for name, values in (grid or {}).items()
+    }
     for name, values in axes.items():
         checks.choice(name, "grid parameter", [field.name for field in dataclasses.fields(Model)])
         if not values:

@@ -54,6 +54,8 @@ def from_pandas(frame: Any, options: ReadOptions) -> Table:
     import pandas as pd
 
     frame = frame.to_frame() if isinstance(frame, pd.Series) else frame
+    if not isinstance(frame, pd.DataFrame):
+        raise TypeError(f"a pandas {type(frame).__name__} is not a table; make a DataFrame of it")
     own = frame.index
     numbered = (
         own.names == [None]

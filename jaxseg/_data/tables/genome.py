@@ -37,8 +37,17 @@ def _natural(name: str) -> tuple[Any, ...]:
     return group, re.sub(r"\d+", lambda digits: digits[0].zfill(20), bare), name
 
 
+def _one_spelling(names: pl.Series) -> pl.Series:
+    """Write "chr1" and "1" alike, as whichever comes first."""
+    first: dict[str, str] = {}
+    distinct = names.drop_nulls().unique(maintain_order=True)
+    return names.replace(distinct, [first.setdefault(_bare(name), name) for name in distinct])
+
+
 def columns(table: Table, roles: dict[str, list[int]], options: ReadOptions) -> dict[str, int]:
     """Return the columns that place a row in the genome, by role: none without a chromosome."""
+    if table.is_bed and len(table.is_text) > 3:
+        return {"chromosome": 0, "start": 1, "end": 2}
     chromosome = roles["chromosome"] or [
         c
         for c in np.flatnonzero(table.is_text[:4]).tolist()
@@ -101,14 +110,17 @@ def locate(table: Table, found: dict[str, int]) -> tuple[Table, Sites, np.ndarra
             objects=None,
         )
         names = names.gather(rows)
+    names = _one_spelling(names)
     ordered = sorted(names.unique(), key=_natural)
     rank = names.replace_strict(ordered, range(len(ordered))).to_numpy()
     start, end = (
         table.numbers[:, found[r]].astype(np.int64) if r in found else None
         for r in ("start", "end")
     )
-    if start is not None and table.name(found["start"]).lower() == "chromstart":
-        start = start + 1  # BED's own name for a 0-based start
+    if start is not None and (
+        table.is_bed or table.name(found["start"]).lower() == "chromstart"  # BED's own name
+    ):
+        start = start + 1
     if start is None:
         end, keys = None, [np.arange(len(rank)), rank]
     else:
@@ -180,21 +192,23 @@ def join_samples(paths: Sequence[Path], tables: Sequence[Table]) -> tuple[pl.Dat
     """Join CNVkit .cnr files on their bins, whose starts are 0-based. Also name the samples."""
     names = [re.sub(r"(?i)\.cnr(\.gz)?$", "", path.name) for path in paths]
     names = names if len(set(names)) == len(names) else [str(path) for path in paths]
-    if len(set(names)) < len(names):
-        raise ValueError("the same .cnr file is given twice; give each sample once")
     site, bins = ["chromosome", "start", "end"], []
     for sample, (path, table) in enumerate(zip(paths, tables, strict=True)):
         try:
             chromosome, *rest = table.find([*site, "log2"])
         except ValueError as error:
-            raise ValueError(f"{path} is not a CNVkit .cnr file: {error}") from None
+            raise ValueError(
+                f"{path} is not a CNVkit .cnr file, and other tables are read singly: {error}"
+            ) from None
         table.require_numbers(rest, (), f"{path}: ")
         start, end, log2 = table.numbers[:, rest].T
         frame = pl.DataFrame(
             {"chromosome": table.text(chromosome), "start": start + 1, "end": end, "log2": log2}
         )
         bins.append(frame.with_columns(sample=sample, copy=pl.int_range(pl.len()).over(site)))
-    rows = pl.concat(bins).with_columns(row=pl.struct(*site, "copy").rank("dense") - 1)
+    rows = pl.concat(bins)
+    rows = rows.with_columns(_one_spelling(rows["chromosome"]))
+    rows = rows.with_columns(row=pl.struct(*site, "copy").rank("dense") - 1)
     values = np.full((rows["row"].n_unique(), len(paths)), np.nan)
     values[rows["row"].to_numpy(), rows["sample"].to_numpy()] = rows["log2"].to_numpy()
     sites = rows.unique("row").sort("row").select(site)

@@ -4,6 +4,7 @@ import numpy as np
 import polars as pl
 
 from jaxseg._core import limits
+from jaxseg._data.panel import listing
 from jaxseg._data.tables import numbers, times
 from jaxseg._data.tables.numbers import MISSING, NUMBER, TEXT
 from jaxseg._data.tables.options import ReadOptions, as_list, option
@@ -86,7 +87,7 @@ def _first_data_row(grid: _Grid, options: ReadOptions) -> tuple[int, list[int]]:
     if not (figures > words).any():
         raise ValueError(
             f"no column holds numbers: line {grid.lines[-1]} reads "
-            f"{grid.row(-1).head(3).to_list()}; check {option('separator', ';')} and "
+            f"{listing(grid.row(-1).to_list(), 3)}; check {option('separator', ';')} and "
             f"{option('decimal', ',')}"
         )
     header: list[int] = []

@@ -70,7 +70,8 @@ def _heading_keys(
             return False, None
     headings = pl.Series([table.name(c) for c in values], dtype=pl.String)
     keys = times.mostly_times(headings, options.date_format)
-    numbered = headings.cast(pl.Float64, strict=False).to_numpy()
+    # T1, T2, ... are times to some and tumours to others.
+    numbered = headings.str.strip_prefix("T").cast(pl.Float64, strict=False).to_numpy()
     if (
         keys is None
         and options.layout == "auto"
@@ -78,7 +79,7 @@ def _heading_keys(
         and not table.objects
         and len(numbered) >= 3
         and times.is_monotone(numbered)
-        and numbered[0]
+        and (numbered[0] or headings[0] == "T0")
     ):
         raise ValueError(
             "the columns are numbered and the rows are named, so either could be the positions; "
@@ -150,6 +151,11 @@ def arrange(table: Table, options: ReadOptions) -> Panel:
     else:
         table.require_numbers(values, options.missing)
         notes.append("positions down the rows" + (", some of them repeated" if repeats else ""))
+        if not located and axis.keys is None:
+            place = np.arange(len(place))
+        elif axis.cyclic and repeats:  # each time round is a later one
+            steps = np.diff(place)
+            place = np.arange(len(place)) * (1 if np.sum(steps > 0) >= np.sum(steps < 0) else -1)
         order = _in_order(place, len(place), notes)
         matrix, names = (
             table.numbers[np.ix_(order, np.array(values))],

@@ -72,8 +72,11 @@ def _file_table(path: str | Path, options: ReadOptions) -> Table:
 
 def read_files(paths: Sequence[Path], options: ReadOptions) -> Panel:
     """Read one table, or one or more .cnr files."""
-    if len(paths) == 1 and ".cnr" not in [suffix.lower() for suffix in paths[0].suffixes[-2:]]:
-        return layout.arrange(_file_table(paths[0], options), options)
+    endings = {suffix.lower() for suffix in paths[0].suffixes[-2:]}
+    if len(paths) == 1 and ".cnr" not in endings:
+        table = _file_table(paths[0], options)
+        table.is_bed = bool(endings & {".bed", ".bedgraph"})
+        return layout.arrange(table, options)
     joined, names = genome.join_samples(paths, [_file_table(path, options) for path in paths])
     panel = layout.arrange(
         frames.from_polars(joined, options),

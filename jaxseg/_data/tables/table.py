@@ -9,7 +9,7 @@ import numpy as np
 import polars as pl
 
 from jaxseg._data.panel import listing
-from jaxseg._data.tables import numbers
+from jaxseg._data.tables import numbers, times
 from jaxseg._data.tables.options import as_list, option
 
 # Column names, reduced to lower-case letters and digits, that give a column its role.
@@ -23,19 +23,31 @@ ROLES = {
     "quarter": "quarter qtr",
     "month": "month mon monat mois mes",
     "day": "day",
+    "hour": "hour",
     "time": "date dates time timestamp datetime period week t step datum fecha observationdate "
-    "timeperiod yearmonth timepoint",
+    "timeperiod yearmonth timepoint visit wave cycle round trial session frame epoch ts times "
+    "timems timesec seconds minutes hours days weeks months elapsed depth",
     "row": "index row rowid rownames obs unnamed0 indexlevel0",
     "panel": "id panel series sample name code fips fipscode unit entity variable sampleid "
-    "seriesid panelid probe probeid snp gene clone",
+    "seriesid panelid probe probeid snp gene clone patient subject",
     "value": "value values obsvalue log2",
 }
 _ROLE_OF = {name: role for role, names in ROLES.items() for name in names.split()}
+# Names that measurements bear too: a temperature, a blood pressure, a share's ticker.
+_AMBIGUOUS = (
+    "t bp step visit wave cycle round trial session frame epoch ts times timems timesec seconds "
+    "minutes hours days weeks months elapsed depth"
+)
+_CERTAIN = "time timestamp datetime date position year chromosome"
 _NOISE = re.compile(r"\(.*\)|[\W_]")
 
 
+def _reduced(name: Any) -> str:
+    return _NOISE.sub("", str(name).lower())
+
+
 def role_of(name: Any) -> str | None:
-    return _ROLE_OF.get(_NOISE.sub("", str(name).lower()))
+    return _ROLE_OF.get(_reduced(name))
 
 
 @dataclasses.dataclass
@@ -50,6 +62,7 @@ class Table:
     headings: Sequence[Sequence[str]] = ()  # the rows of a header that has several
     objects: Callable[[int], Sequence[Any]] | None = None  # a data frame's own labels
     index: Sequence[int] = ()  # columns that came from a data frame's index
+    is_bed: bool = False  # its first columns are a chromosome, a 0-based start and an end
 
     def name(self, column: int) -> str:
         return (
@@ -69,11 +82,27 @@ class Table:
 
     def roles(self) -> dict[str, list[int]]:
         found: dict[str, list[int]] = {role: [] for role in ROLES}
+        doubted = []
         for column in range(len(self.names or ())):
-            named = [role for role in map(role_of, self.aliases(column)) if role]
-            if named:
-                found[named[-1]].append(column)
+            if named := list(filter(role_of, self.aliases(column))):
+                name = _reduced(named[-1])
+                if _ROLE_OF[name] == "value" or not self._is_measured(column, name):
+                    found[_ROLE_OF[name]].append(column)
+                elif _ROLE_OF[name] == "start":
+                    doubted.append(column)
+        if found["chromosome"]:  # probes may come in any order
+            whole = [c for c in doubted if not np.any(self.numbers[:, c] % 1 > 0)]
+            found["start"] = found["start"] + whole or doubted
         return found
+
+    def _is_measured(self, column: int, name: str) -> bool:
+        """Say whether a column's values belie a name that would make it a label."""
+        x = self.numbers[np.isfinite(self.numbers[:, column]), column]
+        if self.is_text[column] or name in _CERTAIN.split() or times.is_orderly(x):
+            return False
+        if name == "id" and all(re.fullmatch("[A-Z]{2}", str(n)) for n in (self.names or ())[1:]):
+            return column > 0  # Idaho
+        return bool(np.any(x % 1 > 0)) or name in _AMBIGUOUS.split()
 
     def require_numbers(self, columns: list[int], missing: Any, source: str = "") -> None:
         """Name the first cell of these columns that is a stray word or infinite."""

@@ -12,6 +12,7 @@ _CLOCK = (
     r"[T ,]+(\d{1,2}):(\d\d)(?::(\d\d(?:\.\d+)?))?\s*([AaPp][Mm])?"
     r"\s*(?:Z|UTC|([-+]\d\d):?(\d\d)?)?$"
 )
+_CENTURY = 36525 * 86400
 _MOST = 0.7  # the share of labels that must be times for the others to be strays
 _MONTH_NAMES = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
 
@@ -27,6 +28,13 @@ def _seconds(labels: pl.Series) -> np.ndarray:
         + 60 * (minute - np.copysign(zone_minute, zone))
         + second
     )
+
+
+def _within_a_century(seconds: np.ndarray) -> np.ndarray:
+    """Two-digit years are parsed as 1969 to 2068. Turn the century at their widest gap instead."""
+    known = np.unique(seconds[np.isfinite(seconds)])
+    gaps = np.diff(known, append=known[0] + _CENTURY)
+    return np.where(seconds > known[gaps.argmax()], seconds - _CENTURY, seconds)
 
 
 def _readings(labels: pl.Series) -> list[np.ndarray]:
@@ -62,11 +70,17 @@ def _readings(labels: pl.Series) -> list[np.ndarray]:
     ]
     most = max((np.isfinite(reading).sum() for reading in readings), default=0)
     clock = _seconds(labels) if most else 0
+    if not long_year:
+        readings = list(map(_within_a_century, readings))
     return [reading + clock for reading in readings if np.isfinite(reading).sum() == most]
 
 
 def dates(labels: pl.Series, date_format: str | None = None) -> np.ndarray | None:
     """Return keys that order the labels, NaN for any that is no date, or None if few are dates."""
+    spans = labels.str.extract_groups(r"^(?:FY ?)?(\d{4})[-/](?:\d\d)?(\d\d)$").struct.unnest()
+    first, second = (spans[group].cast(pl.Float64).to_numpy() for group in "12")
+    if not date_format and len(first) and np.all((first + 1) % 100 == second):
+        return first  # fiscal years, such as 2012-13
     if date_format:
         parsed = labels.str.to_datetime(date_format, strict=False, time_unit="us")
         readings = [parsed.cast(pl.Float64).to_numpy()]
@@ -108,6 +122,43 @@ def is_monotone(keys: np.ndarray) -> bool:
     return bool(np.all(steps > 0) or np.all(steps < 0))
 
 
+def is_orderly(keys: np.ndarray) -> bool:
+    """Say whether numbers could be positions: nearly all in one direction, or a shuffled grid."""
+    steps, (distinct, counts) = np.diff(keys), np.unique(keys, return_counts=True)
+    if 4 * min(np.sum(steps > 0), np.sum(steps < 0)) <= np.count_nonzero(steps):
+        return True
+    balanced = len(distinct) >= 3 and counts.min() >= 0.9 * counts.max()
+    return bool(balanced and (counts.min() > 1 or is_even(distinct)))
+
+
+def is_even(keys: np.ndarray) -> bool:
+    steps = np.diff(keys)
+    return len(keys) >= 3 and steps[0] != 0 and np.allclose(steps, steps[0], rtol=1e-3, atol=0)
+
+
+def unwrapped(keys: np.ndarray) -> np.ndarray | None:
+    """Order months, weeks or two-digit years that start again. Return None if they are in no order.
+
+    The cycle is cut at the first row, where that leaves fewer rows out of turn.
+    """
+    steps = np.diff(keys)
+    oldest_first = keys if np.sum(steps > 0) >= np.sum(steps < 0) else keys[::-1]
+
+    def cut(x: np.ndarray) -> np.ndarray:
+        return np.where(x < oldest_first[0], x + keys.max() + 1, x)
+
+    plain, turned = (np.sum(np.diff(x) < 0) for x in (oldest_first, cut(oldest_first)))
+    if 3 * min(plain, turned) > np.count_nonzero(steps):
+        return None
+    return cut(keys) if turned < plain else keys
+
+
+def clock_times(labels: pl.Series) -> np.ndarray | None:
+    """Return the seconds since midnight, if all labels are times of day."""
+    spaced = " " + labels.fill_null("")
+    return _seconds(spaced) if spaced.str.contains("^" + _CLOCK).all() else None
+
+
 def are_years(keys: np.ndarray) -> bool:
     return bool(np.all((keys >= 1500) & (keys <= 2200) & (keys % 1 == 0)))
 
@@ -133,7 +184,7 @@ def mostly_times(labels: pl.Series, date_format: str | None = None) -> np.ndarra
     if len(labels) < 3:
         return None
     labels = labels.fill_null("").str.strip_suffix(".0")
-    keys = matching(r"(?i)^(?:t|time|day|week|month|period|pos|position)[ _.]?(\d+)$")
+    keys = matching(r"^(?:t|(?i:time|day|week|month|period|pos|position))[ _.]?(\d+)$")
     if (
         keys is None
         and (keys := matching(r"(?i)^(?:x|y|yr|fy)?(\d{4})(?: \[YR\d+\])?$")) is not None

@@ -66,6 +66,9 @@ def test_a_date_and_a_time_may_be_named(read):
     panel = read(shuffled, position=["Date", "Time"])
     assert_allclose(panel.values, Y)
     assert panel.labels[1] == "2020-01-01 03:00"
+    shuffled.loc[3, "Time"] = "noon"
+    with pytest.raises(ValueError, match="'noon' is not a time of day"):
+        read(shuffled)
 
 
 @pytest.mark.parametrize("name", ["T", "BP", "CHR", "ARM", "DAY", "POS", "index", "depth"])

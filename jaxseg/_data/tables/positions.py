@@ -85,6 +85,7 @@ def _clock(table: Table, columns: Sequence[int], hours: list[int]) -> tuple[int,
 def _with_clock(table: Table, days: Axis, column: int, seconds: np.ndarray) -> Axis:
     if days.keys is None or days.labels is None:
         return days
+    _require_known(table, column, seconds, "a time of day")
     keys = np.unique(days.keys, return_inverse=True)[1] * 2 * 86400.0 + seconds
     labels = [f"{day} {time}" for day, time in zip(days.labels, table.text(column), strict=True)]
     return Axis([*days.columns, column], labels, keys, days.cyclic)

@@ -154,9 +154,10 @@ def unwrapped(keys: np.ndarray) -> np.ndarray | None:
 
 
 def clock_times(labels: pl.Series) -> np.ndarray | None:
-    """Return the seconds since midnight, if all labels are times of day."""
+    """Return the seconds since midnight, NaN for any stray, if most labels are times of day."""
     spaced = " " + labels.fill_null("")
-    return _seconds(spaced) if spaced.str.contains("^" + _CLOCK).all() else None
+    is_time = spaced.str.contains("^" + _CLOCK).to_numpy()
+    return np.where(is_time, _seconds(spaced), np.nan) if is_time.mean() >= _MOST else None
 
 
 def are_years(keys: np.ndarray) -> bool:

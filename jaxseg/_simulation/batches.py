@@ -76,6 +76,17 @@ def _sizes(
     return step, devices * step * -(-share // (batches * step)), threads
 
 
+def _compiler_options(estimators: tuple[cells.Estimator, ...]) -> dict[str, Any]:
+    """A grid of schemes compiles for longer than it runs. These save a quarter of that.
+
+    They would slow a user's own estimator, and later releases of JAX lack the second.
+    """
+    if any(map(callable, estimators)) or jax.default_backend() != "cpu":
+        return {}
+    quick = {"xla_backend_optimization_level": 1, "xla_cpu_use_fusion_emitters": False}
+    return quick if jax.__version__.startswith("0.10.") else {}
+
+
 def tallies(
     key: Array,
     models: Model,
@@ -91,7 +102,8 @@ def tallies(
     step, batch, threads = _sizes(models, len(widths), repetitions, memory, mesh)
     index = np.arange(batch, dtype=np.uint32)
     with same_in_each_process(mesh):
-        program = _run_batch.lower(key, index, models, widths, estimators, step, mesh).compile()
+        lowered = _run_batch.lower(key, index, models, widths, estimators, step, mesh)
+        program = lowered.compile(_compiler_options(estimators))
 
     def run(start: int) -> tuple[int, list[np.ndarray]]:
         found = program(key, index + np.uint32(start), models)

@@ -84,28 +84,30 @@ class Distances:
             return factors.prewhiten(x, edges, rho)
 
         gram = _gram(half)
-        scatter = whiten(whiten(gram).T)
+        once = np.ascontiguousarray(whiten(gram).T)
+        scatter = whiten(once)
         start = factors.probes(len(scatter)) if factors.needs_probes(len(scatter)) else None
         courses = factors.leading(
             scatter, len(scatter) - int(np.sum(lengths > 1)), self.panels, start
         )
 
-        def follow(gram: np.ndarray) -> np.ndarray:
-            cross = whiten(gram).T @ courses
+        def follow(whitened: np.ndarray) -> np.ndarray:
+            cross = whitened @ courses
             return _unit_loadings(cross, courses.T @ whiten(cross))
 
-        scores = follow(gram)
+        scores = follow(once)
         if not fit:
             return self._without(scores, half), scores
         # Unless the noise is set aside, a factor takes the noise along its own course with it.
         noise, effective = fit(self._without(scores, half))
         excess = gram - _gram(self._expected(noise.values))
-        projected, scores = scores, follow(excess)
+        projected, scores = scores, follow(whiten(excess).T) if courses.size else scores
         if len(lengths) > 1 and len(scatter):
-            excess = excess - scores @ scores.T
+            explained = scores @ scores.T if scores.size else 0
+            excess -= explained
             steps = np.repeat(np.diag(lengths**-0.5), lengths, axis=0)
             cross = excess @ steps
-            jumps = _unit_loadings(cross, steps.T @ (gram - scores @ scores.T) @ steps)
+            jumps = _unit_loadings(cross, steps.T @ (gram - explained) @ steps)
             jumps = jumps[:, : factors.JUMP_DIRECTIONS]
             coarse = factors.blocks(factors.blocks(scatter, len(lengths)).T, len(lengths))
             taken, along = (factors.blocks(whiten(x), len(lengths)) for x in (scores, jumps))

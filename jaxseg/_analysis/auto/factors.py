@@ -15,12 +15,16 @@ def prewhiten(x: np.ndarray, edges: np.ndarray, rho: float) -> np.ndarray:
     """Filter rows by 1 - rho L within segments and centre them there, keeping NaN as zero."""
     inside = np.ones(len(x) - 1, bool)
     inside[edges[1:-1] - 1] = False
-    filtered = x[1:][inside]
     if rho > 0:
-        filtered -= rho * x[:-1][inside]
+        filtered = np.multiply(x[:-1], -rho)
+        filtered += x[1:]
+        filtered = filtered if inside.all() else filtered[inside]
+    else:
+        filtered = x[1:][inside]
     lengths = np.diff(edges) - 1
     lengths = lengths[lengths > 0]
-    filtered -= np.repeat(segment_means(filtered, lengths), lengths, axis=0)
+    means = segment_means(filtered, lengths)
+    filtered -= means if len(means) == 1 else np.repeat(means, lengths, axis=0)
     return np.nan_to_num(filtered, copy=False) if np.isnan(filtered.sum()) else filtered
 
 
@@ -66,7 +70,9 @@ def leading(scatter: np.ndarray, rank: int, panels: float, start: np.ndarray | N
     values, vectors = values[::-1][:most], vectors[:, ::-1]
     left = rank - np.arange(1, most + 1)
     mean = (np.trace(scatter) - np.cumsum(values)) / left
-    spread = np.sqrt(np.maximum((np.sum(scatter**2) - np.cumsum(values**2)) / left - mean**2, 0))
+    spread = np.sqrt(
+        np.maximum((np.vdot(scatter, scatter) - np.cumsum(values**2)) / left - mean**2, 0)
+    )
     least = np.maximum(
         _STANDS_OUT * spread, mean * max(_MATTERS * rank / np.sqrt(panels), 4 / rank)
     )

@@ -18,13 +18,19 @@ class Timed(NamedTuple):
     first: float  # the first call, compilation included
 
 
-def timed(work, repeats=7):
-    times = []
+def in_turn(*works, repeats):
+    """Time calls alternately, so that a machine whose speed drifts favours none of them."""
+    values, times = [None] * len(works), [[] for _ in works]
     for _ in range(repeats + 1):
-        start = time.perf_counter()
-        value = jax.block_until_ready(work())
-        times.append(time.perf_counter() - start)
-    return Timed(value, min(times[1:] or times), times[0])
+        for i, work in enumerate(works):
+            start = time.perf_counter()
+            values[i] = jax.block_until_ready(work())
+            times[i].append(time.perf_counter() - start)
+    return [Timed(value, min(t[1:] or t), t[0]) for value, t in zip(values, times, strict=True)]
+
+
+def timed(work, repeats=7):
+    return in_turn(work, repeats=repeats)[0]
 
 
 def duration(seconds):

@@ -7,13 +7,15 @@ import numpy as np
 
 import jaxseg
 from benchmarks import peers
-from benchmarks.common import bladder, compare, peak_memory, speed_table, stepped, timed
+from benchmarks.common import bladder, compare, in_turn, peak_memory, speed_table, stepped
 
 
 def ours(y, truth=None):
-    run = timed(lambda: jaxseg.segment(y, progress=False).change_points, 7 if y.size < 2e6 else 4)
-    assert truth is None or np.array_equal(run.value, truth)
-    return run
+    def work():
+        found = jaxseg.segment(y, progress=False).change_points
+        assert truth is None or np.array_equal(found, truth)
+
+    return work
 
 
 def memory(*shape):
@@ -36,13 +38,8 @@ for work, (y, truth) in {
     "100,000 x 10": stepped(10**5, 10, 10, jump=2),
 }.items():
     rescaled = peers.prepared(y)
-    compare(
-        work,
-        ours(y, truth),
-        "skchange, seeded with ESAC",
-        timed(lambda x=rescaled: peers.skchange(x), 5).seconds,
-        faster=1,
-    )
+    own, theirs = in_turn(ours(y, truth), lambda x=rescaled: peers.skchange(x), repeats=10)
+    compare(work, own, "skchange, seeded with ESAC", theirs.seconds, faster=1)
 
 growth = []
 for small, large in (
@@ -51,7 +48,9 @@ for small, large in (
     ((10**5, 10), (10**6, 10)),
     ((10**5, 10), (10**5, 100)),
 ):
-    before, after = (ours(*stepped(*shape, 4, jump=2)) for shape in (small, large))
+    before, after = in_turn(
+        *(ours(*stepped(*shape, 4, jump=2)) for shape in (small, large)), repeats=5
+    )
     compare(
         "{:,} x {:,}".format(*large), after, "{:,} x {:,}".format(*small), before.seconds, slower=15
     )

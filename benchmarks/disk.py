@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 import jaxseg
-from benchmarks.common import compare, peak_memory, speed_table, timed
+from benchmarks.common import compare, in_turn, peak_memory, speed_table
 
 N, D, WIDTH = 100, 10**7, 40_000
 
@@ -45,9 +45,9 @@ with tempfile.TemporaryDirectory() as folder:
             def work(method=method):
                 return jaxseg.segment(path, method=method, progress=False)
 
-            ours = timed(lambda: work().change_points, 2)
+            ours, theirs = in_turn(lambda: work().change_points, plain, repeats=4)
             assert ours.value.tolist() == [70]
-            compare(f"{method}, {order} order", ours, peer, timed(plain, 2).seconds, slower=3)
+            compare(f"{method}, {order} order", ours, peer, theirs.seconds, slower=3)
             if order == "C":
                 added.append(peak_memory(lambda: work().means)[1])
 print(

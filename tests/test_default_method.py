@@ -134,6 +134,14 @@ def test_a_wild_row_is_no_change_unless_it_leaves_one_behind(design):
     assert found(y) == [30]
 
 
+def test_a_p_value_that_was_set_says_so():
+    y = panels(60, 1000)
+    y[30] += 20
+    result = jaxseg.segment(y)
+    assert result.p_value == np.nextafter(0.05, 1)
+    assert "some rows stand out" in result.summary()
+
+
 @pytest.mark.parametrize("chance", [0.02, 0.1])
 def test_rare_events_are_noise(design, chance, rng):
     runs = [found(rng.random(design[:2]) < chance) for _ in range(10)]

@@ -132,9 +132,8 @@ def test_a_pickle_is_never_loaded(tmp_path):
 
 
 def test_a_store_refuses_options_for_tables(tmp_path):
-    np.save(tmp_path / "y.npy", Y)
     with pytest.raises(TypeError, match="missing is an option for tables"):
-        jaxseg.segment(tmp_path / "y.npy", missing="-9999")
+        jaxseg.segment(npy(tmp_path, Y), missing="-9999")
 
 
 def test_a_dask_array_keeps_its_mask():

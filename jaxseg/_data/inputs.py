@@ -60,8 +60,9 @@ def _require_used(given: Mapping[str, Any], used: set[str], what: str) -> None:
         raise TypeError(f"{unused[0]} is an option for tables, and has no meaning for {what}")
 
 
-def _from_paths(paths: list[Path], given: Mapping[str, Any]) -> sources.Source:
-    options = ReadOptions.of(given)
+def _from_paths(
+    paths: list[Path], options: ReadOptions, given: Mapping[str, Any]
+) -> sources.Source:
     name = None if options.sheet is None else str(options.sheet)
     source = (
         sources.from_store(paths[0], options.layout == "columns", name) if len(paths) == 1 else None
@@ -90,7 +91,7 @@ def _open(data: Any, given: Mapping[str, Any]) -> sources.Source:
         None,
     )
     if paths := paths_in(data):
-        return _from_paths(paths, given)
+        return _from_paths(paths, options, given)
     if library:
         from jaxseg._data.tables.read import read_object
 

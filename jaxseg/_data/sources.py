@@ -108,10 +108,10 @@ def from_array(
                 )
                 if hasattr(part, "compute"):  # converting a Dask array would drop its mask
                     part = part.compute()
-                masked = isinstance(part, np.ma.MaskedArray)
-                block = np.asarray(
-                    checks.numbers(part, "the data") if masked else part, None if masked else dtype
-                )
+                if isinstance(part, np.ma.MaskedArray):
+                    block = np.asarray(checks.numbers(part, "the data"))
+                else:
+                    block = np.asarray(part, dtype)
             except (OSError, RuntimeError, ValueError) as error:
                 raise ValueError(
                     f"panels from {start} on cannot be read, so the store is truncated or damaged: "

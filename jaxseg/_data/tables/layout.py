@@ -154,8 +154,7 @@ def arrange(table: Table, options: ReadOptions) -> Panel:
         if not located and axis.keys is None:
             place = np.arange(len(place))
         elif axis.cyclic and repeats:  # each time round is a later one
-            steps = np.diff(place)
-            place = np.arange(len(place)) * (1 if np.sum(steps > 0) >= np.sum(steps < 0) else -1)
+            place = np.arange(len(place)) * times.direction(place)
         order = _in_order(place, len(place), notes)
         matrix, names = (
             table.numbers[np.ix_(order, np.array(values))],

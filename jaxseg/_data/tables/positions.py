@@ -104,11 +104,8 @@ def _unnamed_positions(table: Table) -> list[int]:
     distinct = np.unique(first)
     steady = times.is_monotone(first) and len(first) >= 4
     if np.any(first % 1 != 0):
-        return (
-            [0]
-            if steady and (0 in table.index or (len(first) >= _LONG_RUN and times.is_even(first)))
-            else []
-        )
+        even = len(first) >= _LONG_RUN and times.is_even(first)
+        return [0] if steady and (even or 0 in table.index) else []
     since_1970 = len(first) >= _LONG_RUN and any(
         8e8 * unit < first.min() and first.max() < 2.5e9 * unit and np.ptp(first) < 1e8 * unit
         for unit in (1, 1000)

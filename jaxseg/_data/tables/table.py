@@ -12,6 +12,10 @@ from jaxseg._data.panel import listing
 from jaxseg._data.tables import numbers, times
 from jaxseg._data.tables.options import as_list, option
 
+_LOOSE_TIMES = (
+    "t step visit wave cycle round trial session frame epoch ts times timems timesec seconds "
+    "minutes hours days weeks months elapsed depth"
+)
 # Column names, reduced to lower-case letters and digits, that give a column its role.
 ROLES = {
     "chromosome": "chr chrom chromosome chromosomename chrname seqnames seqname contig",
@@ -24,21 +28,17 @@ ROLES = {
     "month": "month mon monat mois mes",
     "day": "day",
     "hour": "hour",
-    "time": "date dates time timestamp datetime period week t step datum fecha observationdate "
-    "timeperiod yearmonth timepoint visit wave cycle round trial session frame epoch ts times "
-    "timems timesec seconds minutes hours days weeks months elapsed depth",
+    "time": "date dates time timestamp datetime period week datum fecha observationdate "
+    f"timeperiod yearmonth timepoint {_LOOSE_TIMES}",
     "row": "index row rowid rownames obs unnamed0 indexlevel0",
     "panel": "id panel series sample name code fips fipscode unit entity variable sampleid "
     "seriesid panelid probe probeid snp gene clone patient subject",
     "value": "value values obsvalue log2",
 }
 _ROLE_OF = {name: role for role, names in ROLES.items() for name in names.split()}
-# Names that measurements bear too: a temperature, a blood pressure, a share's ticker.
-_AMBIGUOUS = (
-    "t bp step visit wave cycle round trial session frame epoch ts times timems timesec seconds "
-    "minutes hours days weeks months elapsed depth"
-)
-_CERTAIN = "time timestamp datetime date position year chromosome"
+# Names that measurements bear too: a blood pressure, a temperature, a depth.
+_AMBIGUOUS = {"bp", *_LOOSE_TIMES.split()}
+_CERTAIN = {"time", "timestamp", "datetime", "date", "position", "year", "chromosome"}
 _NOISE = re.compile(r"\(.*\)|[\W_]")
 
 
@@ -98,11 +98,11 @@ class Table:
     def _is_measured(self, column: int, name: str) -> bool:
         """Say whether a column's values belie a name that would make it a label."""
         x = self.numbers[np.isfinite(self.numbers[:, column]), column]
-        if self.is_text[column] or name in _CERTAIN.split() or times.is_orderly(x):
+        if self.is_text[column] or name in _CERTAIN or times.is_orderly(x):
             return False
         if name == "id" and all(re.fullmatch("[A-Z]{2}", str(n)) for n in (self.names or ())[1:]):
             return column > 0  # Idaho
-        return bool(np.any(x % 1 > 0)) or name in _AMBIGUOUS.split()
+        return bool(np.any(x % 1 > 0)) or name in _AMBIGUOUS
 
     def require_numbers(self, columns: list[int], missing: Any, source: str = "") -> None:
         """Name the first cell of these columns that is a stray word or infinite."""

@@ -75,17 +75,24 @@ def _readings(labels: pl.Series) -> list[np.ndarray]:
     return [reading + clock for reading in readings if np.isfinite(reading).sum() == most]
 
 
-def dates(labels: pl.Series, date_format: str | None = None) -> np.ndarray | None:
-    """Return keys that order the labels, NaN for any that is no date, or None if few are dates."""
+def _fiscal_years(labels: pl.Series) -> np.ndarray | None:
+    """Return the first year of each, if all labels are spans such as 2012-13."""
     spans = labels.str.extract_groups(r"^(?:FY ?)?(\d{4})[-/](?:\d\d)?(\d\d)$").struct.unnest()
     first, second = (spans[group].cast(pl.Float64).to_numpy() for group in "12")
-    if not date_format and len(first) and np.all((first + 1) % 100 == second):
-        return first  # fiscal years, such as 2012-13
+    return first if np.all((first + 1) % 100 == second) else None
+
+
+def dates(labels: pl.Series, date_format: str | None = None) -> np.ndarray | None:
+    """Return keys that order the labels, NaN for any that is no date, or None if few are dates."""
     if date_format:
         parsed = labels.str.to_datetime(date_format, strict=False, time_unit="us")
         readings = [parsed.cast(pl.Float64).to_numpy()]
+    elif not labels.head(20).str.contains(r"\d").any():
+        return None
+    elif (years := _fiscal_years(labels)) is not None:
+        return years
     else:
-        readings = _readings(labels) if labels.head(20).str.contains(r"\d").any() else []
+        readings = _readings(labels)
     if not readings or np.isfinite(readings[0]).mean() < _MOST:
         return None
     # Day first or month first? It only matters if the two disagree on the order.
@@ -136,19 +143,23 @@ def is_even(keys: np.ndarray) -> bool:
     return len(keys) >= 3 and steps[0] != 0 and np.allclose(steps, steps[0], rtol=1e-3, atol=0)
 
 
+def direction(keys: np.ndarray) -> int:
+    """Return 1 if at least as many steps rise as fall, and otherwise -1."""
+    return 1 if np.sign(np.diff(keys)).sum() >= 0 else -1
+
+
 def unwrapped(keys: np.ndarray) -> np.ndarray | None:
     """Order months, weeks or two-digit years that start again. Return None if they are in no order.
 
     The cycle is cut at the first row, where that leaves fewer rows out of turn.
     """
-    steps = np.diff(keys)
-    oldest_first = keys if np.sum(steps > 0) >= np.sum(steps < 0) else keys[::-1]
+    oldest_first = keys[:: direction(keys)]
 
     def cut(x: np.ndarray) -> np.ndarray:
         return np.where(x < oldest_first[0], x + keys.max() + 1, x)
 
     plain, turned = (np.sum(np.diff(x) < 0) for x in (oldest_first, cut(oldest_first)))
-    if 3 * min(plain, turned) > np.count_nonzero(steps):
+    if 3 * min(plain, turned) > np.count_nonzero(np.diff(keys)):
         return None
     return cut(keys) if turned < plain else keys
 

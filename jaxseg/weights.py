@@ -13,10 +13,10 @@ from jaxtyping import Array, Float, Int
 
 from jaxseg._arrays import schemes
 from jaxseg._arrays.single import partial_sum_variance
-from jaxseg._core import checks
-from jaxseg._core.blocks import float_type
 from jaxseg._core.convex import convex_fit
 from jaxseg._core.quadratic import bridge_variance
+from jaxseg._runtime import checks
+from jaxseg._runtime.blocks import float_type
 
 __all__ = [
     "banded",

@@ -24,8 +24,9 @@ LAYERS = [
     ("_cli", "_plots"),
     ("_analysis",),
     ("_data",),
-    ("_arrays", "weights", "theory", "_theory", "simulate", "_simulation", "_progress"),
+    ("_arrays", "weights", "theory", "_theory", "simulate", "_simulation"),
     ("_core",),
+    ("_runtime",),
 ]
 
 

@@ -9,9 +9,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from jaxseg._analysis.means import block_means
-from jaxseg._core import limits
-from jaxseg._data import files
 from jaxseg._data.sources import Source
+from jaxseg._runtime import files, limits
 
 if TYPE_CHECKING:
     from jaxseg._analysis.auto.variogram import Variogram

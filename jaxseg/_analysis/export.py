@@ -8,7 +8,7 @@ import polars as pl
 
 from jaxseg._analysis import tables
 from jaxseg._analysis.means import block_means
-from jaxseg._data import files
+from jaxseg._runtime import files
 
 if TYPE_CHECKING:
     from jaxseg._analysis.result import Segmentation

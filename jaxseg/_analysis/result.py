@@ -10,9 +10,9 @@ import numpy as np
 from jaxseg._analysis import report
 from jaxseg._analysis.effects import Effects
 from jaxseg._analysis.estimate import Estimate, Noise
-from jaxseg._core import limits
-from jaxseg._data.files import PathArg
 from jaxseg._data.sources import Source
+from jaxseg._runtime import limits
+from jaxseg._runtime.files import PathArg
 
 if TYPE_CHECKING:
     import polars as pl

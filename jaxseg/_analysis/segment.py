@@ -14,8 +14,7 @@ from jaxseg._analysis.cohort import open_cohort
 from jaxseg._analysis.result import Segmentation
 from jaxseg._arrays.lasso import Solver
 from jaxseg._arrays.schemes import Weights
-from jaxseg._core import checks
-from jaxseg._data import files
+from jaxseg._runtime import checks, files
 
 _TAKES = {
     "auto": ("min_size",),

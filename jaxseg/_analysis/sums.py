@@ -7,13 +7,14 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from jaxseg._core import blocks, checks, limits, standardize
-from jaxseg._core.cores import on_cores
+from jaxseg._core import standardize
 from jaxseg._core.cusum import columns_energy, cusum_energy, rows_energy
 from jaxseg._core.gram import centred_gram, row_sums
 from jaxseg._data import sharding
 from jaxseg._data.sources import Source
-from jaxseg._progress import bar
+from jaxseg._runtime import blocks, checks, limits
+from jaxseg._runtime.cores import on_cores
+from jaxseg._runtime.progress import bar
 
 Statistic = Literal["cusum", "moments", "distances"]
 Sums = dict[str, np.ndarray]

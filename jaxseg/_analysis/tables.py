@@ -7,7 +7,7 @@ import numpy as np
 import polars as pl
 
 from jaxseg._analysis.report import plain
-from jaxseg._core import checks
+from jaxseg._runtime import checks
 
 if TYPE_CHECKING:
     from jaxseg._analysis.result import Segmentation

@@ -12,11 +12,11 @@ from jaxseg._analysis.cohort import Cohort
 from jaxseg._analysis.estimate import Estimate
 from jaxseg._arrays import lasso, schemes, several
 from jaxseg._arrays.single import peak
-from jaxseg._core import checks
-from jaxseg._core.blocks import float_type
 from jaxseg._core.cusum import cusum_energy
 from jaxseg._core.gram import is_wide, moments, stand_in
 from jaxseg._core.lasso.path import path
+from jaxseg._runtime import checks
+from jaxseg._runtime.blocks import float_type
 
 _PATH_STEPS = 80
 

@@ -12,12 +12,12 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxseg._arrays import schemes
 from jaxseg._arrays.single import cusum
-from jaxseg._core import checks, limits
-from jaxseg._core.blocks import float_type, to_device
 from jaxseg._core.forms import root
 from jaxseg._core.gram import is_wide
 from jaxseg._core.lasso import derivative, path
 from jaxseg._core.lasso.solve import NEWTON_CAPACITY, SOLVERS, Options, Solution, stages
+from jaxseg._runtime import checks, limits
+from jaxseg._runtime.blocks import float_type, to_device
 
 Solver = Literal["auto", "newton", "fista"]
 MAX_ITERATIONS = 1_000_000

@@ -12,9 +12,9 @@ from jaxtyping import Array, Float
 
 from jaxseg._arrays import schemes
 from jaxseg._arrays.lasso import group_fused_lasso, max_penalty
-from jaxseg._core import checks
-from jaxseg._core.blocks import to_device
 from jaxseg._core.gram import reduced
+from jaxseg._runtime import checks
+from jaxseg._runtime.blocks import to_device
 
 _KNOTS = 9
 

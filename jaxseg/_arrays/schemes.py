@@ -8,10 +8,11 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float
 
-from jaxseg._core import autocovariance, checks
-from jaxseg._core.blocks import float_type, to_device
+from jaxseg._core import autocovariance
 from jaxseg._core.gram import Moments
 from jaxseg._core.quadratic import bridge_variance, stationary_forms
+from jaxseg._runtime import checks
+from jaxseg._runtime.blocks import float_type, to_device
 
 Weights = str | ArrayLike
 Data = checks.AnyArray | Moments

@@ -11,10 +11,10 @@ from jaxtyping import Array, Float, Int
 
 from jaxseg._arrays import schemes
 from jaxseg._arrays.lasso import load
-from jaxseg._core import checks, limits
 from jaxseg._core.gram import is_wide
 from jaxseg._core.lars import lars_entries
 from jaxseg._core.least_squares import optimal_partitions
+from jaxseg._runtime import checks, limits
 
 MAX_PARTITION_STEPS = 2e12
 MAX_LARS_STEPS = 2e11

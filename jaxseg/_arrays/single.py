@@ -7,12 +7,12 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Int
 
 from jaxseg._arrays import schemes
-from jaxseg._core import checks, limits
-from jaxseg._core.blocks import float_type, over_panels
 from jaxseg._core.cusum import cusum_energy
 from jaxseg._core.forms import first_argmax
 from jaxseg._core.gram import Moments, centred_gram
 from jaxseg._core.quadratic import matrix_forms, stationary_forms
+from jaxseg._runtime import checks, limits
+from jaxseg._runtime.blocks import float_type, over_panels
 
 
 def cusum(y: ArrayLike, weights: schemes.Weights = "standard") -> Float[Array, " n-1"]:

@@ -11,10 +11,9 @@ import jax
 import numpy as np
 
 import jaxseg
-from jaxseg._core import checks
-from jaxseg._data import files
 from jaxseg._data.inputs import paths_in
 from jaxseg._data.tables.options import ReadOptions
+from jaxseg._runtime import checks, files
 from jaxseg.simulate import Model, draw, monte_carlo
 
 _SEGMENT_OPTIONS = (

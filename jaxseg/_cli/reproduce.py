@@ -11,8 +11,8 @@ from matplotlib.figure import Figure
 
 import jaxseg
 from jaxseg import theory, weights
-from jaxseg._data import files
 from jaxseg._plots import canvas, paper
+from jaxseg._runtime import files
 from jaxseg.simulate import Model, draw, monte_carlo
 
 PHIS = [-2.0, -1.0, -0.5, 0.0, 1.0]

@@ -10,10 +10,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxseg._core import checks
 from jaxseg._data import sources
 from jaxseg._data.panel import Panel
 from jaxseg._data.tables.options import ReadOptions
+from jaxseg._runtime import checks
 
 _LIBRARIES = ("pandas", "polars", "xarray", "anndata")
 

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxseg._core.collective import same_in_each_process
+from jaxseg._runtime.collective import same_in_each_process
 
 Kernel = Callable[[jax.Array], Any]
 _T = TypeVar("_T")

@@ -11,9 +11,9 @@ from typing import Any
 
 import numpy as np
 
-from jaxseg._core import blocks, checks, limits
 from jaxseg._data.panel import Genome
-from jaxseg._progress import bar
+from jaxseg._runtime import blocks, checks, limits
+from jaxseg._runtime.progress import bar
 
 _KEPT_BYTES = 2**28  # a one-off stream up to this size is kept, so that it can be read twice
 _READ_BYTES = 2**28

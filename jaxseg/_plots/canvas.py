@@ -9,7 +9,7 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from jaxseg._data import files
+from jaxseg._runtime import files
 
 FORMATS = (".png", ".svg", ".pdf")
 INK, GAIN, LOSS, SET = "#222222", "#c0392b", "#2166ac", "#f2b01e"

@@ -13,10 +13,10 @@ from jaxseg._analysis import tables
 from jaxseg._analysis.means import segment_means
 from jaxseg._analysis.report import plain
 from jaxseg._analysis.result import Segmentation
-from jaxseg._core import blocks, checks
-from jaxseg._data.files import PathArg
 from jaxseg._plots import canvas
 from jaxseg._plots.canvas import GAIN, INK, LOSS, SET, literal
+from jaxseg._runtime import blocks, checks
+from jaxseg._runtime.files import PathArg
 
 KINDS = ("heatmap", "panels", "frequency", "path")
 _PIXELS_ACROSS, _PIXELS_DOWN, _MOST_NAMED, _MOST_PANELS = 1200, 400, 25, 12

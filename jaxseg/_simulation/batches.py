@@ -10,10 +10,10 @@ from jax import lax
 from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array
 
-from jaxseg._core import limits
-from jaxseg._core.blocks import float_type
-from jaxseg._core.collective import same_in_each_process
-from jaxseg._core.cores import core_count, on_cores
+from jaxseg._runtime import limits
+from jaxseg._runtime.blocks import float_type
+from jaxseg._runtime.collective import same_in_each_process
+from jaxseg._runtime.cores import core_count, on_cores
 from jaxseg._simulation import cells
 from jaxseg._simulation.model import Model
 from jaxseg._simulation.tally import tally

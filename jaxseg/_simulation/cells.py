@@ -15,10 +15,10 @@ from jaxtyping import Array, Float
 
 from jaxseg._arrays import schemes
 from jaxseg._arrays.single import locate_change, peak
-from jaxseg._core import checks
 from jaxseg._core.cusum import partial_sums
 from jaxseg._core.forms import matmul
 from jaxseg._core.gram import Moments
+from jaxseg._runtime import checks
 from jaxseg._simulation.model import Model, assemble, random_parts
 
 Estimator = str | tuple[float, ...] | Callable[..., Any]  # a tuple holds weights, and is hashable

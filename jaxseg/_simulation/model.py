@@ -12,9 +12,9 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
 from jaxseg._arrays.single import partial_sum_variance
-from jaxseg._core import checks, limits
-from jaxseg._core.blocks import float_type
 from jaxseg._core.forms import matmul
+from jaxseg._runtime import checks, limits
+from jaxseg._runtime.blocks import float_type
 from jaxseg._simulation import random
 
 _STATIC = ("n", "d", "factors", "jitter", "epidemic", "mixed_signs", "tails")

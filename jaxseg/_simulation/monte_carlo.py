@@ -10,8 +10,8 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array
 
-from jaxseg._core import checks
-from jaxseg._progress import bar
+from jaxseg._runtime import checks
+from jaxseg._runtime.progress import bar
 from jaxseg._simulation import cells
 from jaxseg._simulation.batches import tallies
 from jaxseg._simulation.model import Model, as_key

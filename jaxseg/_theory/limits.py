@@ -8,9 +8,9 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxseg import weights as _weights
 from jaxseg._arrays import schemes
 from jaxseg._arrays.single import peak
-from jaxseg._core import checks
-from jaxseg._core.blocks import float_type
 from jaxseg._core.quadratic import bridge_variance
+from jaxseg._runtime import checks
+from jaxseg._runtime.blocks import float_type
 
 
 def _within(value: ArrayLike, name: str, low: float, high: float) -> Array:

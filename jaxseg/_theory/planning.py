@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxseg._arrays import schemes
-from jaxseg._core import checks
+from jaxseg._runtime import checks
 from jaxseg._simulation.model import Model, jumps
 from jaxseg._simulation.monte_carlo import monte_carlo
 from jaxseg._theory.limits import critical_peak, noise_to_change_ratio

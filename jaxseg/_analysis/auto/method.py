@@ -9,8 +9,8 @@ from jaxseg._analysis.auto.variogram import Variogram
 from jaxseg._analysis.auto.views import View
 from jaxseg._analysis.cohort import Cohort
 from jaxseg._analysis.estimate import Estimate, Noise
-from jaxseg._core import checks, limits
 from jaxseg._core.standardize import standardize
+from jaxseg._runtime import checks, limits
 
 _COPIES = 8  # of long data, alive at once
 _VECTORS = 150  # numbers for each row, whatever the number of panels

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from jaxseg._core import checks, limits
 from jaxseg._data.tables import numbers
 from jaxseg._data.tables.options import ReadOptions, as_list
 from jaxseg._data.tables.table import Table, role_of
+from jaxseg._runtime import checks, limits
 
 
 def _as_text(labels: Sequence[Any], absent: np.ndarray) -> pl.Series:

@@ -3,13 +3,13 @@
 import numpy as np
 import polars as pl
 
-from jaxseg._core import limits
 from jaxseg._data.panel import listing
 from jaxseg._data.tables import numbers, times
 from jaxseg._data.tables.numbers import MISSING, NUMBER, TEXT
 from jaxseg._data.tables.options import ReadOptions, as_list, option
 from jaxseg._data.tables.table import Table, role_of
 from jaxseg._data.tables.text import Rows
+from jaxseg._runtime import limits
 
 _MOST_ROWS_ABOVE = 200
 _TOTALS = ("total", "totals", "grand total", "sum", "mean", "average")

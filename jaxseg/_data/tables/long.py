@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from jaxseg._core import limits
 from jaxseg._data.tables.options import ReadOptions, option
 from jaxseg._data.tables.table import Table
+from jaxseg._runtime import limits
 
 
 def numbered_rows(table: Table, columns: list[int]) -> tuple[np.ndarray, np.ndarray]:

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from os import PathLike
 from typing import Any
 
-from jaxseg._core import checks
+from jaxseg._runtime import checks
 
 Column = str | int
 LAYOUTS = ("auto", "rows", "columns", "long")

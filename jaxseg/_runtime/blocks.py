@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxseg._core.checks import AnyArray, is_traced
+from jaxseg._runtime.checks import AnyArray, is_traced
 
 Terms = dict[str, Any]
 BLOCK_BYTES = 2**23  # larger, and a kernel's scratch is mapped afresh for every block

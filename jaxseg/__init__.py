@@ -29,8 +29,8 @@ from jaxseg._arrays.single import (
     partial_sum_variance,
     soft_change_location,
 )
-from jaxseg._data.inputs import read_panel
-from jaxseg._data.panel import Panel
+from jaxseg._input.inputs import read_panel
+from jaxseg._input.panel import Panel
 
 __version__ = "0.1.0"
 __all__ = [

@@ -15,7 +15,7 @@ from numpy.testing import assert_allclose
 import jaxseg
 from jaxseg._analysis import sums
 from jaxseg._core import standardize
-from jaxseg._data import sharding
+from jaxseg._runtime import sharding
 from tests.oracles import panels
 
 Y = panels(24, 1001, [8, 17], 0.6)

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import jaxseg
 from jaxseg._analysis import sums
 from jaxseg._core import cusum
-from jaxseg._data import sources
+from jaxseg._input import sources
 from jaxseg._runtime import blocks
 from tests import oracles
 from tests.oracles import panels

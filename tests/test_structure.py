@@ -23,7 +23,7 @@ PUBLIC = {
 LAYERS = [
     ("_cli", "_plots"),
     ("_analysis",),
-    ("_data",),
+    ("_input",),
     ("_arrays", "weights", "theory", "_theory", "simulate", "_simulation"),
     ("_core",),
     ("_runtime",),

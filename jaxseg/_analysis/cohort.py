@@ -11,10 +11,9 @@ from jax.sharding import Mesh
 from jaxseg._analysis import sums
 from jaxseg._analysis.summary import Summary, is_saved
 from jaxseg._analysis.winsorize import winsorized
-from jaxseg._data import sharding
-from jaxseg._data.inputs import open_source, paths_in
-from jaxseg._data.sources import Source
-from jaxseg._runtime import checks
+from jaxseg._input.inputs import open_source, paths_in
+from jaxseg._input.sources import Source
+from jaxseg._runtime import checks, sharding
 
 
 @dataclasses.dataclass(frozen=True)

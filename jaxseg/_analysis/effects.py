@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from jaxseg._analysis.means import block_means
-from jaxseg._data.sources import Source
+from jaxseg._input.sources import Source
 from jaxseg._runtime import files, limits
 
 if TYPE_CHECKING:

@@ -10,7 +10,7 @@ import numpy as np
 from jaxseg._analysis import report
 from jaxseg._analysis.effects import Effects
 from jaxseg._analysis.estimate import Estimate, Noise
-from jaxseg._data.sources import Source
+from jaxseg._input.sources import Source
 from jaxseg._runtime import limits
 from jaxseg._runtime.files import PathArg
 

@@ -11,9 +11,8 @@ import numpy as np
 from jax.sharding import Mesh
 
 from jaxseg._analysis import report, sums
-from jaxseg._data import sharding
-from jaxseg._data.inputs import open_source
-from jaxseg._runtime import checks, files, limits
+from jaxseg._input.inputs import open_source
+from jaxseg._runtime import checks, files, limits, sharding
 
 FORMAT, VERSION = "jaxseg.Summary", 1
 _STATISTICS: tuple[sums.Statistic, ...] = ("moments", "distances")

@@ -10,9 +10,8 @@ from jax.sharding import Mesh
 from jaxseg._core import standardize
 from jaxseg._core.cusum import columns_energy, cusum_energy, rows_energy
 from jaxseg._core.gram import centred_gram, row_sums
-from jaxseg._data import sharding
-from jaxseg._data.sources import Source
-from jaxseg._runtime import blocks, checks, limits
+from jaxseg._input.sources import Source
+from jaxseg._runtime import blocks, checks, limits, sharding
 from jaxseg._runtime.cores import on_cores
 from jaxseg._runtime.progress import bar
 

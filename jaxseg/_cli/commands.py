@@ -11,8 +11,8 @@ import jax
 import numpy as np
 
 import jaxseg
-from jaxseg._data.inputs import paths_in
-from jaxseg._data.tables.options import ReadOptions
+from jaxseg._input.inputs import paths_in
+from jaxseg._input.options import ReadOptions
 from jaxseg._runtime import checks, files
 from jaxseg.simulate import Model, draw, monte_carlo
 

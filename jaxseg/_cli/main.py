@@ -11,7 +11,7 @@ from jaxseg._analysis.segment import METHODS
 from jaxseg._arrays.schemes import NAMES
 from jaxseg._cli import commands
 from jaxseg._core.lasso.solve import SOLVERS
-from jaxseg._data.tables.options import LAYOUTS
+from jaxseg._input.options import LAYOUTS
 from jaxseg._simulation.cells import SCHEMES
 
 _EXAMPLES = {

@@ -27,6 +27,8 @@ class Panel:
         names: The name of each panel, or None if they are only numbered.
         genome: The rows' chromosomes and coordinates, if they have any.
         notes: How the input was read.
+        covariates: An (n,) array for each column named in `covariates`, and GC content as "gc".
+        weights: The (n, d) relative precision of each value, if the files give one.
     """
 
     values: np.ndarray
@@ -34,6 +36,8 @@ class Panel:
     names: Sequence[Any] | None = None
     genome: Genome | None = None
     notes: tuple[str, ...] = ()
+    covariates: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
+    weights: np.ndarray | None = None
 
     def __repr__(self) -> str:
         return "; ".join(

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import polars as pl
 
-from jaxseg._data.tables.options import option
+from jaxseg._input.options import option
 
 MISSING, NUMBER, TEXT = 0, 1, 2
 _MISSING = [

@@ -9,9 +9,10 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
+import jax
 import numpy as np
 
-from jaxseg._data.panel import Genome
+from jaxseg._input.panel import Genome
 from jaxseg._runtime import blocks, checks, limits
 from jaxseg._runtime.progress import bar
 
@@ -37,12 +38,25 @@ class Source:
     notes: tuple[str, ...] = ()
     paths: tuple[Path, ...] = ()
     shows_progress: bool = False
+    covariates: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
+    weights: np.ndarray | None = None  # (n, d) relative precisions
+    on_device: jax.Array | None = None  # the matrix itself, if it was given as a JAX array
+    read_rows: Callable[[slice], np.ndarray] | None = None  # if rows can be read on their own
 
     def blocks(self, width: int, what: str) -> Iterator[np.ndarray]:
         with bar(what, self.d, self.shows_progress) as shown:
             for block in self.read(width):
                 yield block
                 shown.update(block.shape[1])
+
+    def rows(self, start: int, stop: int) -> np.ndarray:
+        """Return some rows of all panels. A stream or a mapped source takes a whole pass."""
+        if self.read_rows:
+            return self.read_rows(slice(start, stop))
+        if not self.repeatable:
+            raise ValueError("these values can be read only once; pass an array or a file")
+        width = max(blocks.BLOCK_BYTES // (self.n * self.dtype.itemsize), 1)
+        return np.concatenate([block[start:stop].copy() for block in self.read(width)], axis=1)
 
     def load(self, copies: int, work: str) -> np.ndarray:
         """Return the whole matrix, if there is room for so many copies of it in float64."""
@@ -65,12 +79,18 @@ class Source:
             self,
             read=functools.partial(blocks.columns, values),
             adoptable=None,
+            on_device=None,
+            read_rows=None,
             repeatable=self.in_memory,
         )
 
     def mapped(self, change: Callable[[np.ndarray], np.ndarray]) -> "Source":
         return dataclasses.replace(
-            self, read=lambda width: map(change, self.read(width)), adoptable=None
+            self,
+            read=lambda width: map(change, self.read(width)),
+            adoptable=None,
+            on_device=None,
+            read_rows=None,
         )
 
 
@@ -91,39 +111,46 @@ def from_array(
     dtype = checks.numbers(np.empty(0, array.dtype), "the data").dtype
     grain = _chunk_width(array, 0 if transposed else 1)
 
+    def take(rows: slice, columns: slice) -> np.ndarray:
+        try:
+            if len(array.shape) == 1:
+                part = array[rows][:, None]
+            else:
+                part = array[columns, rows].T if transposed else array[rows, columns]
+            if hasattr(part, "compute"):  # converting a Dask array would drop its mask
+                part = part.compute()
+            if isinstance(part, np.ma.MaskedArray):
+                return np.asarray(checks.numbers(part, "the data"))
+            return np.asarray(part, dtype)
+        except (OSError, RuntimeError, ValueError) as error:
+            raise ValueError(
+                f"panels from {columns.start} on cannot be read, so the store is truncated or "
+                f"damaged: {error}"
+            ) from error
+
     def read(width: int) -> Iterator[np.ndarray]:
         # Several chunks at a time, so that few are unpacked twice.
         step = width * max(
             min(-(-4 * grain // width), _READ_BYTES // (width * n * dtype.itemsize)), 1
         )
         for start in range(0, d, step):
-            columns = slice(start, start + step)
-            try:
-                part = (
-                    array[:]
-                    if len(array.shape) == 1
-                    else array[columns].T
-                    if transposed
-                    else array[:, columns]
-                )
-                if hasattr(part, "compute"):  # converting a Dask array would drop its mask
-                    part = part.compute()
-                if isinstance(part, np.ma.MaskedArray):
-                    block = np.asarray(checks.numbers(part, "the data"))
-                else:
-                    block = np.asarray(part, dtype)
-            except (OSError, RuntimeError, ValueError) as error:
-                raise ValueError(
-                    f"panels from {start} on cannot be read, so the store is truncated or damaged: "
-                    f"{error}"
-                ) from error
-            yield from blocks.columns(block.reshape(n, -1), width)
+            yield from blocks.columns(take(slice(None), slice(start, start + step)), width)
             if after_read:
                 after_read()
 
+    def read_rows(rows: slice) -> np.ndarray:
+        part = take(rows, slice(0, d))
+        if after_read:
+            part = part.copy()
+            after_read()
+        return part
+
     in_memory = isinstance(array, checks.AnyArray) and not isinstance(array, np.memmap)
     adoptable = (array.T if transposed else array) if blocks.is_adoptable(array) else None
-    return Source(n, d, dtype, read, in_memory, adoptable)
+    on_device = None
+    if isinstance(array, jax.Array):
+        on_device = (array.T if transposed else array).reshape(n, d)
+    return Source(n, d, dtype, read, in_memory, adoptable, on_device=on_device, read_rows=read_rows)
 
 
 def _checked(stream: Iterable[Any], transposed: bool) -> Iterator[np.ndarray]:

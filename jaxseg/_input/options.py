@@ -18,6 +18,7 @@ class ReadOptions:
     panel: Column | Sequence[Column] = ()
     value: Column | Sequence[Column] = ()
     ignore: Column | Sequence[Column] = ()
+    covariates: Column | Sequence[Column] = ()
     header: bool | None = None
     skip_rows: int = 0
     separator: str | None = None

@@ -10,9 +10,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxseg._data import sources
-from jaxseg._data.panel import Panel
-from jaxseg._data.tables.options import ReadOptions
+from jaxseg._input import sources
+from jaxseg._input.options import ReadOptions
+from jaxseg._input.panel import Panel
 from jaxseg._runtime import checks
 
 _LIBRARIES = ("pandas", "polars", "xarray", "anndata")
@@ -52,6 +52,8 @@ def _from_panel(panel: Panel) -> sources.Source:
         genome=panel.genome,
         breaks=breaks,
         notes=panel.notes,
+        covariates=panel.covariates,
+        weights=panel.weights,
     )
 
 
@@ -68,7 +70,7 @@ def _from_paths(
         sources.from_store(paths[0], options.layout == "columns", name) if len(paths) == 1 else None
     )
     if source is None:
-        from jaxseg._data.tables.read import read_files
+        from jaxseg._input.tables.read import read_files
 
         if folders := [path for path in paths if path.is_dir()]:
             raise ValueError(
@@ -93,7 +95,7 @@ def _open(data: Any, given: Mapping[str, Any]) -> sources.Source:
     if paths := paths_in(data):
         return _from_paths(paths, options, given)
     if library:
-        from jaxseg._data.tables.read import read_object
+        from jaxseg._input.tables.read import read_object
 
         return _from_panel(read_object(data, library, options))
     _require_used(given, set() if isinstance(data, Panel) else {"layout"}, type(data).__name__)
@@ -144,6 +146,7 @@ def read_panel(data: Any, **options: Any) -> Panel:
         panel: The columns that name a panel, where each row is a panel or one of its values.
         value: The column of values in long format, or the only columns to take.
         ignore: Columns to leave out.
+        covariates: Columns that go into the result's `covariates`, and are no panels.
         header: Whether the table has a header.
         skip_rows: How many lines to skip at the top.
         separator: The character between cells. " " stands for any run of spaces.
@@ -158,5 +161,11 @@ def read_panel(data: Any, **options: Any) -> Panel:
     """
     source = open_source(data, options)
     return Panel(
-        source.load(2, "read_panel"), source.labels, source.names, source.genome, source.notes
+        source.load(2, "read_panel"),
+        source.labels,
+        source.names,
+        source.genome,
+        source.notes,
+        source.covariates,
+        source.weights,
     )

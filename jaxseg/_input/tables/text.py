@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
-from jaxseg._data.tables.options import ReadOptions, option
+from jaxseg._input.options import ReadOptions, option
 from jaxseg._runtime import limits
 
 _BYTES_PER_BYTE = 16  # memory taken while parsing, for each byte of text

@@ -3,7 +3,7 @@
 import numpy as np
 import polars as pl
 
-from jaxseg._data.tables.options import option
+from jaxseg._input.options import option
 
 _DAYS = ("%Y-%m-%d", "%Y%m%d", "%d-%m-%Y", "%m-%d-%Y", "%d-%b-%Y", "%b-%d-%Y", "%Y-%b-%d")
 _SHORT_DAYS = ("%d-%m-%y", "%m-%d-%y", "%d-%b-%y")

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from jaxseg._data.tables import numbers
-from jaxseg._data.tables.options import ReadOptions, as_list
-from jaxseg._data.tables.table import Table, role_of
+from jaxseg._input.options import ReadOptions, as_list
+from jaxseg._input.tables import numbers
+from jaxseg._input.tables.table import Table, role_of
 from jaxseg._runtime import checks, limits
 
 

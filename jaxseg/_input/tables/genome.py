@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import polars as pl
 
-from jaxseg._data.panel import Genome, Panel, listing
-from jaxseg._data.tables import numbers, text
-from jaxseg._data.tables.options import ReadOptions, option
-from jaxseg._data.tables.table import Table, role_of
+from jaxseg._input.options import ReadOptions, option
+from jaxseg._input.panel import Genome, Panel, listing
+from jaxseg._input.tables import numbers, text
+from jaxseg._input.tables.table import Table, role_of
 
 _AFTER_AUTOSOMES = {"x": 1, "y": 2, "m": 3, "mt": 3}
 

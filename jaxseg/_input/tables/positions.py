@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxseg._data.tables import times
-from jaxseg._data.tables.options import ReadOptions, option
-from jaxseg._data.tables.table import Table, role_of
+from jaxseg._input.options import ReadOptions, option
+from jaxseg._input.tables import times
+from jaxseg._input.tables.table import Table, role_of
 
 _LONG_RUN = 10  # rows that no measurement climbs by chance
 

@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from jaxseg._data.panel import Panel, listing
-from jaxseg._data.tables import frames, genome, grid, layout, text
-from jaxseg._data.tables.options import ReadOptions, option
-from jaxseg._data.tables.table import Table
+from jaxseg._input.options import ReadOptions, option
+from jaxseg._input.panel import Panel, listing
+from jaxseg._input.tables import frames, genome, grid, layout, text
+from jaxseg._input.tables.table import Table
 
 
 def _cell(value: Any) -> str:

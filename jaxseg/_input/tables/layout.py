@@ -1,16 +1,17 @@
 """Telling which way a table lies, and which of its columns are labels."""
 
+import dataclasses
 from typing import Any
 
 import numpy as np
 import polars as pl
 
-from jaxseg._data.panel import Panel
-from jaxseg._data.tables import genome, times
-from jaxseg._data.tables.long import naming_columns, numbered_rows, panel_names, pivot
-from jaxseg._data.tables.options import ReadOptions, option
-from jaxseg._data.tables.positions import Axis, find_axis
-from jaxseg._data.tables.table import Table, role_of
+from jaxseg._input.options import ReadOptions, option
+from jaxseg._input.panel import Panel
+from jaxseg._input.tables import genome, times
+from jaxseg._input.tables.long import naming_columns, numbered_rows, panel_names, pivot
+from jaxseg._input.tables.positions import Axis, find_axis
+from jaxseg._input.tables.table import Table, role_of
 
 
 def _in_order(keys: np.ndarray | None, count: int, notes: list[str]) -> np.ndarray:
@@ -105,11 +106,17 @@ def _label_columns(table: Table, roles: dict[str, list[int]], options: ReadOptio
 def arrange(table: Table, options: ReadOptions) -> Panel:
     if not table.numbers.size:
         raise ValueError(f"the table has no data: its shape is {table.numbers.shape}")
-    ignored = set(table.find(options.ignore))
+    covariates = {table.name(c): c for c in table.find(options.covariates)}
+    table.require_numbers(list(covariates.values()), options.missing)
+    ignored = {*table.find(options.ignore), *covariates.values()}
     roles = {
         role: [c for c in columns if c not in ignored] for role, columns in table.roles().items()
     }
     located = genome.columns(table, roles, options)
+    for column in range(len(table.names or ()) if located else 0):
+        if table.name(column).lower() == "gc" and column not in ignored:
+            covariates["gc"] = column
+            ignored.add(column)
     axis = Axis(list(located.values()), None, None) if located else find_axis(table, roles, options)
     labelling = (_label_columns(table, roles, options) | set(axis.columns)) - ignored
     values = table.find(options.value) or [
@@ -160,9 +167,16 @@ def arrange(table: Table, options: ReadOptions) -> Panel:
             table.numbers[np.ix_(order, np.array(values))],
             table.names and [table.names[c] for c in values],
         )
+    beside = {name: table.numbers[order, column] for name, column in covariates.items()}
     if located:
-        return genome.panel(matrix, names, sites.take(order), options, notes)
+        panel = genome.panel(matrix, names, sites.take(order), options, notes)
+        return dataclasses.replace(panel, covariates=beside)
     named = axis.labels if axis.labels is not None else table.labels(others[0]) if others else None
     return Panel(
-        matrix, None if named is None else [named[row] for row in order], names, None, tuple(notes)
+        matrix,
+        None if named is None else [named[row] for row in order],
+        names,
+        None,
+        tuple(notes),
+        beside,
     )

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from jaxseg._data.panel import listing
-from jaxseg._data.tables import numbers, times
-from jaxseg._data.tables.options import as_list, option
+from jaxseg._input.options import as_list, option
+from jaxseg._input.panel import listing
+from jaxseg._input.tables import numbers, times
 
 _LOOSE_TIMES = (
     "t step visit wave cycle round trial session frame epoch ts times timems timesec seconds "

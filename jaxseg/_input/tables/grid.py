@@ -3,12 +3,12 @@
 import numpy as np
 import polars as pl
 
-from jaxseg._data.panel import listing
-from jaxseg._data.tables import numbers, times
-from jaxseg._data.tables.numbers import MISSING, NUMBER, TEXT
-from jaxseg._data.tables.options import ReadOptions, as_list, option
-from jaxseg._data.tables.table import Table, role_of
-from jaxseg._data.tables.text import Rows
+from jaxseg._input.options import ReadOptions, as_list, option
+from jaxseg._input.panel import listing
+from jaxseg._input.tables import numbers, times
+from jaxseg._input.tables.numbers import MISSING, NUMBER, TEXT
+from jaxseg._input.tables.table import Table, role_of
+from jaxseg._input.tables.text import Rows
 from jaxseg._runtime import limits
 
 _MOST_ROWS_ABOVE = 200

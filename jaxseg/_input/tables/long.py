@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from jaxseg._data.tables.options import ReadOptions, option
-from jaxseg._data.tables.table import Table
+from jaxseg._input.options import ReadOptions, option
+from jaxseg._input.tables.table import Table
 from jaxseg._runtime import limits
 
 

@@ -1,1 +1,0 @@
-"""Getting panels in and tables out. Nothing here knows any statistics."""

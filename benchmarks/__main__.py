@@ -3,7 +3,17 @@
 import subprocess
 import sys
 
-ALL = ("cusum", "solvers", "monte_carlo", "default", "disk", "files", "accuracy", "calibration")
+ALL = (
+    "cusum",
+    "solvers",
+    "compiling",
+    "monte_carlo",
+    "default",
+    "disk",
+    "files",
+    "accuracy",
+    "calibration",
+)
 
 if unknown := set(sys.argv[1:]) - set(ALL):
     sys.exit(f"no benchmark is named {unknown.pop()}; choose from {', '.join(ALL)}")

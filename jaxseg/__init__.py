@@ -18,9 +18,12 @@ from jaxseg._arrays.learn import LearnedPenalty, learn_penalty
 from jaxseg._arrays.several import (
     LarsResult,
     LeastSquaresResult,
+    PenalizedResult,
+    change_probabilities,
     group_fused_lars,
     least_squares,
     least_squares_path,
+    penalized_least_squares,
 )
 from jaxseg._arrays.single import (
     cusum,
@@ -41,9 +44,11 @@ __all__ = [
     "LeastSquaresResult",
     "Noise",
     "Panel",
+    "PenalizedResult",
     "PenaltySearch",
     "Segmentation",
     "Summary",
+    "change_probabilities",
     "cusum",
     "gram",
     "group_fused_lars",
@@ -55,6 +60,7 @@ __all__ = [
     "locate_change",
     "max_penalty",
     "partial_sum_variance",
+    "penalized_least_squares",
     "penalty_for_changes",
     "read_panel",
     "segment",

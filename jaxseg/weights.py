@@ -17,6 +17,7 @@ from jaxseg._core.convex import convex_fit
 from jaxseg._core.quadratic import bridge_variance
 from jaxseg._runtime import checks
 from jaxseg._runtime.blocks import float_type
+from jaxseg._runtime.placement import array_function
 
 __all__ = [
     "banded",
@@ -42,6 +43,7 @@ def standard(n: int) -> Float[Array, " n-1"]:
     return schemes.fixed("standard", checks.whole(n, "n", 2), float_type())
 
 
+@array_function
 def weighted(n: int, gamma: ArrayLike) -> Float[Array, " n-1"]:
     """Return w = ((i/n)(1 - i/n))^(-gamma), for 0 <= gamma <= 1/2."""
     power = checks.scalar(gamma, "gamma", lambda g: (g >= 0) & (g <= 0.5), "between 0 and 1/2")
@@ -50,6 +52,7 @@ def weighted(n: int, gamma: ArrayLike) -> Float[Array, " n-1"]:
     return jnp.where((g >= 0) & (g <= 0.5), w, jnp.nan)
 
 
+@array_function
 def exact(cov: ArrayLike, n: int | None = None) -> Float[Array, " n-1"]:
     """Return w = 1/V, where V(i)^2 = a_i cov a_i^T / sigma^2 and sigma^2 is the mean variance.
 
@@ -72,6 +75,7 @@ def exact(cov: ArrayLike, n: int | None = None) -> Float[Array, " n-1"]:
     return jnp.where(jnp.all(forms > 0), jnp.sqrt(variance / forms), jnp.nan)
 
 
+@array_function
 def ma1(n: int, phi: ArrayLike) -> Float[Array, " n-1"]:
     """Return the exact weights for the noise e[i] = eta[i] + phi eta[i-1].
 
@@ -80,9 +84,10 @@ def ma1(n: int, phi: ArrayLike) -> Float[Array, " n-1"]:
     checked = checks.scalar(phi, "phi", np.isfinite, "finite")
     f = jnp.asarray(checked, float_type(checked.dtype))
     base = bridge_variance(checks.whole(n, "n", 2), f.dtype)
-    return jnp.sqrt((1 + f**2) / (((1 + f) ** 2 + 2 * f / n) * base - 2 * f / n))
+    return jnp.sqrt((1 + f**2) / ((1 + f) ** 2 * base - 2 * f / n * (1 - base)))
 
 
+@array_function
 def estimated(y: ArrayLike) -> Float[Array, " n-1"]:
     """Return the exact weights of the sample covariance across panels.
 
@@ -92,6 +97,7 @@ def estimated(y: ArrayLike) -> Float[Array, " n-1"]:
     return schemes.estimated(schemes.as_data(y))[0]
 
 
+@array_function
 def banded(
     y: ArrayLike,
     training: tuple[int | None, int | None] | None = None,
@@ -109,6 +115,7 @@ def banded(
     return schemes.banded(schemes.as_data(y), training, bandwidth, center)[0]
 
 
+@array_function
 def select_bandwidth(
     y: ArrayLike,
     training: tuple[int | None, int | None] | None = None,
@@ -124,6 +131,7 @@ def select_bandwidth(
     return schemes.select_bandwidth(schemes.as_data(y), training, max_bandwidth)
 
 
+@array_function
 def from_differences(y: ArrayLike, max_lag: int | None = None) -> Float[Array, " n-1"]:
     """Return the exact weights of the variogram median_j |y[j + r] - y[j]|^2 / (2d).
 
@@ -137,6 +145,7 @@ def from_differences(y: ArrayLike, max_lag: int | None = None) -> Float[Array, "
     return schemes.from_differences(schemes.as_data(y), max_lag)[0]
 
 
+@array_function
 def smooth(
     w: ArrayLike, shape: Literal["auto", "convex", "concave"] = "auto"
 ) -> Float[Array, " n-1"]:
@@ -157,5 +166,5 @@ def smooth(
     x = schemes.vector(given, max(given.size, 1) + 1, float_type(given.dtype))
     signs = {"auto": (1, -1), "convex": (1,), "concave": (-1,)}[shape]
     fits = jnp.stack([sign * convex_fit(sign * x) for sign in signs])
-    fit = fits[jnp.argmin(jnp.sum((fits - x) ** 2, axis=1))]
+    fit = fits[jnp.argmin(jnp.sum((fits - x[None]) ** 2, axis=1))]
     return jnp.where(jnp.any(fit <= 0), schemes.standard(len(x) + 1, x.dtype), fit)

@@ -21,7 +21,7 @@ _TAKES = {
     "cusum": ("weights", "min_size"),
     "lasso": ("weights", "penalty", "solver"),
     "lars": ("weights",),
-    "least_squares": ("min_size", "candidates"),
+    "least_squares": ("min_size", "candidates", "penalty"),
 }
 METHODS = tuple(_TAKES)
 _EAGER_VALUES = 2**24  # up to this size, panels on disk are measured at once like those in memory
@@ -39,9 +39,9 @@ def _method(method: str, n_changes: int | None, given: dict[str, Any]) -> str:
         raise ValueError(
             f'method="cusum" finds one change; for {n_changes} use "auto" or "least_squares"'
         )
-    if method == "lasso" and (n_changes is None) == ("penalty" not in named):
-        raise ValueError('method="lasso" needs either n_changes or penalty, and not both')
-    if method in ("lars", "least_squares") and n_changes is None:
+    if method in ("lasso", "least_squares") and (n_changes is None) == ("penalty" not in named):
+        raise ValueError(f'method="{method}" needs either n_changes or penalty, and not both')
+    if method == "lars" and n_changes is None:
         raise ValueError(
             f'method="{method}" needs n_changes; method="auto" chooses the number itself'
         )
@@ -87,7 +87,8 @@ def segment(
         fdr: The false discovery rate among the panels said to change, at each change.
         weights: For "cusum", "lasso" and "lars", as for `cusum`. Given alone, they choose "cusum"
             for one change and "lasso" for several.
-        penalty: For "lasso", in place of `n_changes`. Given alone, it chooses that method.
+        penalty: For "lasso" and "least_squares", in place of `n_changes`. Given alone, it chooses
+            "lasso".
         solver: For "lasso", as for `group_fused_lasso`.
         candidates: For "least_squares", the change points to choose from.
         winsorize: First pull values in to this many standard deviations, such as 2.5, from a

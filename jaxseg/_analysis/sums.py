@@ -26,6 +26,7 @@ def _cusum(block: jax.Array) -> dict[str, jax.Array]:
 
 
 def _moments(block: jax.Array) -> dict[str, jax.Array]:
+    block = block.astype(float)  # in float32 a huge jump would swamp a small one
     return {"gram": centred_gram(block), "row_sums": row_sums(block)}
 
 

@@ -13,8 +13,10 @@ from jaxseg._analysis.estimate import Estimate
 from jaxseg._arrays import lasso, schemes, several
 from jaxseg._arrays.single import peak
 from jaxseg._core.cusum import cusum_energy
-from jaxseg._core.gram import is_wide, moments, stand_in
+from jaxseg._core.gram import moments
 from jaxseg._core.lasso.path import path
+from jaxseg._core.partitions.problem import Constraints
+from jaxseg._core.reduction import is_wide, stand_in
 from jaxseg._runtime import checks
 from jaxseg._runtime.blocks import float_type
 
@@ -61,7 +63,9 @@ def _problem(cohort: Cohort, method: str, weights: schemes.Weights) -> _Problem:
     data: schemes.Data
     if cohort.is_wide and (is_wide((n, n + 1)) or not source.in_memory or cohort.mesh):
         sums = cohort.sums(["moments"])
-        data = moments(sums["gram"], sums["row_sums"], sums["count"], float_type(source.dtype))
+        # A summary may have been saved by a release that summed in float32.
+        precision = np.dtype(float) if cohort.summed is None else float_type(source.dtype)
+        data = moments(sums["gram"], sums["row_sums"], sums["count"], precision)
         x, count = np.asarray(jax.jit(stand_in)(sums["gram"])), int(sums["count"])
     else:
         data = x = source.load(3 if method == "cusum" else 12, f'method="{method}"').astype(
@@ -88,10 +92,10 @@ def _lasso(
 ) -> tuple[np.ndarray, float, list[str]]:
     settings = lasso.options(x.shape, solver)
     if penalty is None:
-        result: Any = lasso.search(x, unit, count or 0, settings)
+        result: Any = lasso.search(x, None, unit, count or 0, settings)
         penalty = float(result.penalty)
     else:
-        result = lasso.fit(x, penalty * unit, np.zeros(len(unit)), settings)
+        result = lasso.fit(x, None, penalty * unit, np.zeros(len(unit)), settings)
     if not result.converged:
         raise ValueError(f"the LASSO failed: {result.message}")
     points = np.flatnonzero(result.is_change & (unit > 0)) + 1
@@ -100,6 +104,16 @@ def _lasso(
         f"no penalty was found that gives exactly {count} changes; the closest gives {len(points)}"
     ]
     return points, penalty, notes * missed
+
+
+def _least_squares(
+    x: jax.Array, count: int | None, penalty: float | None, rules: Constraints, n_breaks: int
+) -> np.ndarray:
+    if count is None:
+        return np.flatnonzero(several.penalized(x, None, penalty or 0.0, rules).is_change) + 1
+    found = several.partitions(x, None, count + n_breaks, rules, False)
+    several.require_feasible(found.cost, count)
+    return np.asarray(found.change_points)
 
 
 def run(
@@ -138,11 +152,8 @@ def run(
             (points < 0).any()
         )
     else:
-        found = several.partitions(
-            x, (count or 0) + len(breaks), min_size, candidates, is_break, False
-        )
-        several.require_feasible(found.cost[0], count or 0)
-        points = np.setdiff1d(found.change_points[0], breaks)
+        rules = several.constraints(n, min_size, candidates, is_break)
+        points = np.setdiff1d(_least_squares(x, count, penalty, rules, len(breaks)), breaks)
 
     def lasso_path() -> tuple[np.ndarray, np.ndarray]:
         largest = np.sqrt(t.max())
@@ -150,7 +161,7 @@ def run(
             largest, min(max(penalty or 0, largest / 100), largest / 2) / 2, _PATH_STEPS
         )
         with jax.enable_x64(True):
-            z = path(x, penalties[:, None] * unit, lasso.options((n,), solver)).z
+            z = path(x, None, penalties[:, None] * unit, lasso.options((n,), solver))[1].z
             return penalties, (np.asarray(z) > 0) & ~is_break
 
     return Estimate(

@@ -1,8 +1,7 @@
 """The group fused LASSO: one penalty, a path, and a search for a number of changes."""
 
 import dataclasses
-from collections.abc import Callable
-from typing import Any, Literal
+from typing import Literal
 
 import jax
 import jax.numpy as jnp
@@ -11,17 +10,18 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxseg._arrays import schemes
-from jaxseg._arrays.single import cusum
+from jaxseg._arrays.loading import Loaded, load
+from jaxseg._arrays.single import at_open_splits
 from jaxseg._core.forms import root
-from jaxseg._core.gram import is_wide
-from jaxseg._core.lasso import derivative, path
-from jaxseg._core.lasso.solve import NEWTON_CAPACITY, SOLVERS, Options, Solution, stages
+from jaxseg._core.lasso import fit as fitting
+from jaxseg._core.lasso import path
+from jaxseg._core.lasso.solve import SOLVERS, Options, Solution, capacities
+from jaxseg._core.segments import Mass
 from jaxseg._runtime import checks, limits
-from jaxseg._runtime.blocks import float_type, to_device
+from jaxseg._runtime.placement import array_function
 
 Solver = Literal["auto", "newton", "fista"]
 MAX_ITERATIONS = 1_000_000
-_MAX_NEWTON_CHANGES = 4096
 
 
 @dataclasses.dataclass(frozen=True)
@@ -38,7 +38,7 @@ class _Certified:
         if np.all(self.converged):
             return "converged"
         if np.any(self.working_set_full):
-            return 'the working set is full: raise max_changes or the penalty, or use solver="auto"'
+            return "the working set is full: raise max_changes or the penalty"
         if np.any(np.isnan(self.gap)):
             return "invalid input: the data must be finite, the weights positive, the penalty >= 0"
         return "not converged: raise max_iterations or the tolerance, or use float64"
@@ -51,7 +51,9 @@ class LassoResult(_Certified):
 
     Attributes:
         signal: The fit U, shaped like the data.
-        is_change: Whether rows i and i+1 of the fit differ, so u = i + 1. It is exact.
+        is_change: Whether rows i and i+1 of the fit differ, so u = i + 1. It is read off
+            the multipliers, so a jump too small for `signal` to show still counts. It is right
+            wherever |Q[i]| is further than the tolerance from its bound, on entering or leaving.
         objective: The value of the problem at `signal`.
         gap: The duality gap: the objective is at most this far above its minimum.
         converged: Whether the optimality conditions hold to the tolerance.
@@ -68,9 +70,13 @@ class LassoResult(_Certified):
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class LassoPath(_Certified):
-    """`penalties`, and for each of them the change set and certificate of a `LassoResult`."""
+    """`penalties`, and for each of them the change set and certificate of a `LassoResult`.
+
+    `signals` holds the fits if they were asked for, and is otherwise None.
+    """
 
     penalties: Float[Array, " m"]
+    signals: Float[Array, "m n ..."] | None = None
 
 
 @jax.tree_util.register_dataclass
@@ -108,11 +114,6 @@ def options(
     checks.choice(solver, "solver", SOLVERS)
     if max_changes is not None:
         max_changes = min(checks.whole(max_changes, "max_changes", 1), shape[0] - 1)
-    if solver == "newton" and (max_changes or NEWTON_CAPACITY) > _MAX_NEWTON_CHANGES:
-        raise ValueError(
-            f'solver="newton" holds at most {_MAX_NEWTON_CHANGES} changes, as its steps cost their '
-            'cube; use solver="auto" or "fista"'
-        )
     if tolerance is not None:
         tolerance = float(checks.scalar(tolerance, "tolerance", checks.is_positive, "positive"))
     return Options(
@@ -120,16 +121,15 @@ def options(
     )
 
 
-def load(y: ArrayLike, weights: schemes.Weights) -> tuple[Any, Array, Any, Array]:
-    """Return the checked data, its device copy, the levels taken off that, and the weights."""
-    data = checks.panel(y)
-    size = data.size * float_type(data.dtype).itemsize * (3 if is_wide(data.shape) else 12)
-    limits.require_memory(
-        size,
-        f"solving on {data.shape[0]} x {data.shape[1]} data",
-        "use jaxseg.segment, or split the rows",
-    )
-    return data, *to_device(data), schemes.resolve(weights, data)
+def _weights(weights: schemes.Weights, data: Loaded) -> Array:
+    return schemes.resolve(weights, data.given if data.mass is None else data.y, data.mass)
+
+
+def _restore(signal: Array, data: Loaded, shape: tuple[int, ...]) -> Array:
+    """Put back the levels and the shape of the data as it was given."""
+    if data.levels.ndim:
+        signal = signal + data.levels.reshape((1,) * (signal.ndim - 1) + (-1,))
+    return signal.reshape(signal.shape[:-2] + shape)
 
 
 def _not_negative(x: np.ndarray) -> np.ndarray:
@@ -138,29 +138,33 @@ def _not_negative(x: np.ndarray) -> np.ndarray:
 
 @jax.jit
 def _radii(penalty: Array, w: Array) -> Array:
-    return jnp.minimum(penalty, jnp.finfo(w.dtype).max ** 0.75)[..., None] / w
+    return jnp.minimum(penalty, jnp.finfo(w.dtype).max ** 0.75)[..., None] / jnp.expand_dims(
+        w, range(penalty.ndim)
+    )
 
 
-def _frugally(run: Callable[..., Any], arguments: tuple[Any, ...], settings: Options) -> Any:
-    """Outside a trace, compile the stages for larger working sets only if they are needed."""
-    if not checks.is_traced(arguments) and len(stages(len(arguments[0]), settings)) > 1:
-        result = run(*arguments, settings._replace(first_stage_only=True))
-        if not np.any(result[-1].full):
-            return result
-    return run(*arguments, settings)
+def fit(
+    x: Array, mass: Mass, radius: Array, start: checks.AnyArray, settings: Options
+) -> LassoResult:
+    """Outside a trace, the stages for larger working sets are compiled only if they are needed."""
+    attempts = [settings]
+    if not checks.is_traced(x, mass, radius, start) and len(capacities(len(x), settings)) > 1:
+        attempts.insert(0, settings._replace(first_stage_only=True))
+    for attempt in attempts:
+        found, solution = fitting.fit(x, mass, radius, start, attempt)
+        if attempt is settings or not solution.full:
+            break
+    return LassoResult(*_certificate(solution), *found)
 
 
-def fit(x: Array, radius: Array, start: checks.AnyArray, settings: Options) -> LassoResult:
-    signal, objective, solution = _frugally(derivative.fit, (x, radius, start), settings)
-    return LassoResult(*_certificate(solution), signal, objective, solution.z)
-
-
+@array_function
 def group_fused_lasso(
     y: ArrayLike,
     penalty: ArrayLike,
     weights: schemes.Weights = "standard",
     solver: Solver = "auto",
     *,
+    row_weights: ArrayLike | None = None,
     warm_start: LassoResult | None = None,
     max_changes: int | None = None,
     tolerance: float | None = None,
@@ -168,19 +172,21 @@ def group_fused_lasso(
 ) -> LassoResult:
     """Minimise |y - U|^2 / 2 + penalty sum_i |U[i+1] - U[i]| / w(i) over U.
 
-    The signal and the objective have forward and reverse derivatives in `y`, `penalty` and
-    `weights`.
+    The signal and the objective have forward and reverse derivatives of any order in `y`,
+    `penalty`, `weights` and `row_weights`.
 
     Args:
         y: The data, of shape (n, d) or (n,).
         penalty: lambda >= 0. From `max_penalty` on, the fit is flat.
         weights: As for `cusum`.
-        solver: "newton" (projected Newton), "fista" (accelerated proximal gradient), or "auto":
-            Newton up to 256 changes, and FISTA beyond, where it is the faster.
+        solver: "newton" (projected Newton), "fista" (accelerated proximal gradient), or "auto",
+            which is Newton.
+        row_weights: As for `cusum`. They weigh the rows of |y - U|^2. An ignored row gets the fit
+            of the next row that counts, or else of the last.
         warm_start: The result for a nearby problem with as many rows.
-        max_changes: The capacity of the working set: by default 1024 for "newton", else n-1.
+        max_changes: The capacity of the working set: by default n-1.
         tolerance: The relative violation of the optimality conditions to stop at: by default
-            1e-10 in float64 and 1e-5 in float32, or what rounding allows.
+            1e-10 in float64 and 2e-6 in float32, or what rounding allows up to 1e-7 and 1e-3.
         max_iterations: The most Newton and proximal steps to take.
 
     Example:
@@ -188,7 +194,8 @@ def group_fused_lasso(
         >>> fit.signal.round(3).tolist(), fit.is_change.tolist()
         ([0.5, 0.5, 2.5, 2.5], [False, True, False])
     """
-    data, x, levels, w = load(y, weights)
+    data = load(y, row_weights)
+    x, w = data.y, _weights(weights, data)
     strength = jnp.asarray(
         checks.scalar(penalty, "penalty", _not_negative, "non-negative"), x.dtype
     )
@@ -196,29 +203,34 @@ def group_fused_lasso(
     if start.shape != w.shape:
         raise ValueError(f"warm_start is for {start.shape[-1] + 1} rows, and the data has {len(x)}")
     settings = options(x.shape, solver, max_changes, tolerance, max_iterations)
-    result = fit(x, _radii(strength, w), start.astype(w.dtype), settings)
-    checks.explain_failure(data, result.gap)
-    signal = result.signal + levels if levels.ndim else result.signal
-    return dataclasses.replace(result, signal=signal.reshape(np.shape(y)))
+    result = fit(x, data.mass, _radii(strength, w), start.astype(w.dtype), settings)
+    checks.explain_failure(data.given, result.gap)
+    return dataclasses.replace(result, signal=_restore(result.signal, data, np.shape(y)))
 
 
-def max_penalty(y: ArrayLike, weights: schemes.Weights = "standard") -> Float[Array, ""]:
+@array_function
+def max_penalty(
+    y: ArrayLike, weights: schemes.Weights = "standard", *, row_weights: ArrayLike | None = None
+) -> Float[Array, ""]:
     """Return sqrt(max t(i)), the smallest penalty at which the LASSO finds no change.
 
     Example:
         >>> float(jaxseg.max_penalty([0.0, 0.0, 3.0, 3.0], "simple"))
         3.0
     """
-    return root(jnp.max(cusum(y, weights)))
+    return root(jnp.max(at_open_splits(y, weights, row_weights)))
 
 
+@array_function
 def lasso_path(
     y: ArrayLike,
     penalties: ArrayLike | None = None,
     weights: schemes.Weights = "standard",
     solver: Solver = "auto",
     *,
+    row_weights: ArrayLike | None = None,
     max_changes: int | None = None,
+    signals: bool = False,
 ) -> LassoPath:
     """Return the change set for each penalty in turn, each solve starting from the last.
 
@@ -227,51 +239,67 @@ def lasso_path(
         penalties: Best in falling order. The default is 50 from `max_penalty` to a twentieth of it.
         weights: As for `cusum`.
         solver: As for `group_fused_lasso`.
+        row_weights: As for `cusum`.
         max_changes: As for `group_fused_lasso`.
+        signals: Whether to return the fits too. They have derivatives, and take m times the
+            data's memory.
 
     Example:
         >>> path = jaxseg.lasso_path([0.0, 0.0, 3.0, 4.0], [4.0, 1.0, 0.1], "simple")
         >>> path.is_change.sum(axis=1).tolist()
         [0, 1, 2]
     """
-    data, x, _, w = load(y, weights)
+    data = load(y, row_weights)
+    x, w = data.y, _weights(weights, data)
     if penalties is None:
-        penalties = max_penalty(x, w) * jnp.geomspace(1, 0.05, 50, dtype=x.dtype)
+        penalties = max_penalty(x, w, row_weights=data.mass) * np.geomspace(
+            1, 0.05, 50, dtype=x.dtype
+        )
     grid = jnp.asarray(
         checks.values(penalties, "penalties", _not_negative, "non-negative"), x.dtype
     )
     if grid.ndim != 1:
         raise ValueError(f"penalties must be a vector, got shape {grid.shape}")
-    solution = path.path(x, _radii(grid, w), options(x.shape, solver, max_changes))
-    checks.explain_failure(data, solution.gap)
-    return LassoPath(*_certificate(solution), grid)
+    if signals:
+        size = 2 * len(grid) * x.size * x.dtype.itemsize
+        limits.require_memory(size, f"a path of {len(grid)} signals", "ask for fewer penalties")
+    settings = options(x.shape, solver, max_changes)
+    fits, solution = path.path(x, data.mass, _radii(grid, w), settings, bool(signals))
+    checks.explain_failure(data.given, solution.gap)
+    return LassoPath(
+        *_certificate(solution), grid, None if fits is None else _restore(fits, data, np.shape(y))
+    )
 
 
-def search(x: Array, unit: Array, count: int, settings: Options) -> PenaltySearch:
-    penalty, solution = path.search(x, unit, count, settings)
+def search(x: Array, mass: Mass, unit: Array, count: int, settings: Options) -> PenaltySearch:
+    penalty, solution = path.search(x, mass, unit, count, settings)
     found = solution.converged & (jnp.sum((solution.z > 0) & (unit > 0)) == count)
     return PenaltySearch(*_certificate(solution), penalty, found)
 
 
+@array_function
 def penalty_for_changes(
     y: ArrayLike,
     n_changes: int,
     weights: schemes.Weights = "standard",
     solver: Solver = "auto",
     *,
+    row_weights: ArrayLike | None = None,
     max_changes: int | None = None,
 ) -> PenaltySearch:
     """Search, from the largest penalty down, for one that gives exactly `n_changes` changes.
 
-    The count is not monotone in the penalty and can skip values, so check `.found`.
+    The count is not monotone in the penalty and can skip values, so check `.found`. The search
+    tries shares of `max_penalty`, and `.penalty` has the derivative of that share of it.
 
     Example:
         >>> search = jaxseg.penalty_for_changes([0.0, 0.0, 3.0, 3.0, 0.0, 0.0], 1)
         >>> bool(search.found)  # the two changes enter together
         False
     """
-    data, x, _, w = load(y, weights)
+    data = load(y, row_weights)
+    x, w = data.y, _weights(weights, data)
     count = checks.change_count(n_changes, len(x))
-    result = search(x, 1 / w, count, options(x.shape, solver, max_changes))
-    checks.explain_failure(data, result.gap)
+    result = search(x, data.mass, 1 / w, count, options(x.shape, solver, max_changes))
+    checks.explain_failure(data.given, result.gap)
     return result

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 
 from jaxseg._arrays import schemes
 from jaxseg._arrays.lasso import group_fused_lasso, max_penalty
-from jaxseg._core.gram import reduced
+from jaxseg._core.reduction import is_wide, reduced
 from jaxseg._runtime import checks
 from jaxseg._runtime.blocks import to_device
 
@@ -27,6 +27,13 @@ class LearnedPenalty:
     penalty: Float[Array, ""]
     weights: Float[Array, " n-1"]
     losses: Float[Array, " steps"]
+
+
+def _narrow(y: Array) -> Array:
+    if not is_wide(y.shape):
+        return y
+    rows = reduced(y, None)
+    return rows.scale * rows.between(slice(1), slice(None))
 
 
 def _segment_means(y: Array, change_points: Sequence[int]) -> np.ndarray:
@@ -68,7 +75,7 @@ def learn_penalty(
         )
     steps = checks.whole(steps, "steps", 1)
     checks.scalar(learning_rate, "learning_rate", checks.is_positive, "positive")
-    ys = jax.vmap(reduced)(jnp.stack([to_device(checks.panel(y))[0] for y in batch]))
+    ys = jax.vmap(_narrow)(jnp.stack([to_device(checks.panel(y))[0] for y in batch]))
     targets = jnp.asarray([_segment_means(*pair) for pair in zip(ys, change_points, strict=True)])
     n, dtype = ys.shape[1], ys.dtype
     base = schemes.fixed(weights, n, dtype)

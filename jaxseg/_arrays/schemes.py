@@ -11,6 +11,8 @@ from jaxtyping import Array, Bool, Float
 from jaxseg._core import autocovariance
 from jaxseg._core.gram import Moments
 from jaxseg._core.quadratic import bridge_variance, stationary_forms
+from jaxseg._core.scans import recurrence
+from jaxseg._core.segments import Mass
 from jaxseg._runtime import checks
 from jaxseg._runtime.blocks import float_type, to_device
 
@@ -171,5 +173,28 @@ def estimate(weights: Weights, data: Data) -> Estimate:
     return fixed(weights, data.shape[0], dtype_of(data)), jnp.array(False)
 
 
-def resolve(weights: Weights, data: Data) -> Float[Array, " n-1"]:
-    return estimate(weights, data)[0]
+@functools.partial(jax.jit, static_argnums=0)
+def _along_mass(scheme: str, y: Array, mass: Array) -> Float[Array, " n-1"]:
+    """Return the weights that the rows would have if each were repeated `mass` times."""
+    ones = jnp.ones_like(mass)
+    before, after = (recurrence(ones, mass, back, compensated=True) for back in (False, True))
+    variance = before[:-1] / after[0] * (after[1:] / after[0])
+    inside = variance > 0
+    if scheme == "estimated":
+        forms = autocovariance.natural_forms(y, mass)
+        variance = jnp.where(jnp.all((forms > 0) | ~inside), forms, variance)
+    return jax.lax.rsqrt(jnp.where(inside, variance, 1))
+
+
+def resolve(weights: Weights, data: Data, mass: Mass = None) -> Float[Array, " n-1"]:
+    if mass is None or not isinstance(weights, str) or weights == "simple":
+        return estimate(weights, data)[0]
+    checks.choice(weights, "weights", NAMES)
+    if weights not in ("standard", "estimated"):
+        raise ValueError(
+            f"{weights} weights count lags in rows, so they cannot follow row_weights; estimate "
+            f"them with jaxseg.weights.{weights} on the rows that count, and pass the vector"
+        )
+    if weights == "estimated":
+        _require_panels(data, weights)
+    return _along_mass(weights, data, mass)

@@ -115,7 +115,7 @@ def _add_segment(parser: argparse.ArgumentParser) -> None:
     )
     add("--fdr", type=float, help="false discovery rate over panels (default: 0.05)")
     add("--weights", choices=NAMES, help="for cusum, lasso and lars")
-    add("--penalty", type=float, help="for lasso, in place of --changes")
+    add("--penalty", type=float, help="for lasso and least_squares, in place of --changes")
     add("--solver", choices=SOLVERS, help="for lasso")
     add(
         "--winsorize",

@@ -7,10 +7,12 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from jaxseg._core.cusum import centre, cusum_energy
-from jaxseg._core.forms import running, squared_norms
+from jaxseg._core.cusum import centre, cusum_energy, weighted_deviations
+from jaxseg._core.forms import divide, squared_norms
 from jaxseg._core.gram import Moments
 from jaxseg._core.quadratic import double_centre, lag_means
+from jaxseg._core.scans import running
+from jaxseg._core.segments import Mass
 
 Data = Array | Moments
 _FOLDS = 10
@@ -20,29 +22,32 @@ _ROUNDING = 32  # in epsilons: what the difference of two equal sums of products
 def _scatter(data: Moments, start: int, stop: int) -> Float[Array, "m m"]:
     """Return the products of some rows, centred along those rows and across the panels."""
     sums, gram = data.row_sums[start:stop], data.gram[start:stop, start:stop]
-    scatter = double_centre(gram - sums[:, None] * sums / data.count)
+    scatter = double_centre(gram - sums[:, None] * sums[None, :] / data.count)
     rounding = _ROUNDING * jnp.finfo(data.computed_in).eps * jnp.max(data.gram)
     return jnp.where(jnp.trace(scatter) / len(gram) <= rounding, 0, scatter)
 
 
 def _residuals(y: Float[Array, "n d"]) -> Float[Array, "n d"]:
     """Centre along the rows and across the panels. Equal panels leave zeros, not rounding."""
-    shifted = y - y[0]
+    shifted = y - y[:1]
     return centre(centre(shifted.T).T)
 
 
 @jax.jit
-def natural_forms(data: Data) -> Float[Array, " n-1"]:
+def natural_forms(data: Data, mass: Mass = None) -> Float[Array, " n-1"]:
     """Return V^2 for the sample covariance across panels, which is never formed from an array."""
-    n = data.shape[0]
+    n = data.shape[0] if mass is None else jnp.sum(mass)
     if isinstance(data, Moments):
         forms = data.energy - running(jnp.add, data.row_sums)[:-1] ** 2 / data.count
         rows = len(data.gram)  # the trace only sets the scale, so a few rows can stand for all
         trace = jnp.trace(_scatter(data, 0, rows)) * ((n - 1) / (rows - 1))
-    else:
+    elif mass is None:
         x = _residuals(data)
         forms, trace = cusum_energy(x), jnp.sum(x * x)
-    return forms / trace * ((n - 1) / n)
+    else:
+        x = weighted_deviations(_residuals(data), mass)
+        forms, trace = cusum_energy(x), jnp.sum(divide(squared_norms(x), mass))
+    return divide(forms, trace) * ((n - 1) / n)
 
 
 def _lagged(x: Float[Array, "m d"], lag: Array) -> tuple[Array, Array]:
@@ -88,7 +93,8 @@ def cross_validated_bandwidth(y: Array, start: int, stop: int, widest: int) -> I
         return jnp.mean(by_panel.reshape(folds, -1), axis=1)
 
     held_out = lax.map(at, lags).T
-    rest = (jnp.sum(held_out, axis=0) - held_out) / (folds - 1)
+    rest = (jnp.sum(held_out, axis=0, keepdims=True) - held_out) / (folds - 1)
+    lags = lags[None, :]
     pairs = (m - lags).astype(x.dtype)
 
     def risk(bandwidth: Array) -> Array:
@@ -99,7 +105,7 @@ def cross_validated_bandwidth(y: Array, start: int, stop: int, widest: int) -> I
         return jnp.sum(pairs * error**2, axis=1)
 
     risks = jax.vmap(risk)(jnp.arange(widest + 1))
-    excess = risks - risks[jnp.argmin(jnp.mean(risks, axis=1))]
+    excess = risks - risks[jnp.argmin(jnp.mean(risks, axis=1)), None]
     return jnp.argmax(jnp.mean(excess, axis=1) <= 2 * jnp.std(excess, axis=1) / (folds - 1) ** 0.5)
 
 
@@ -108,8 +114,8 @@ def _distances(data: Data, lags: Array) -> Float[Array, "lags n"]:
     if not isinstance(data, Moments):
         return lax.map(lambda lag: squared_norms(_lagged(data, lag)[0] - data), lags)
     row = jnp.arange(data.shape[0])
-    later, size = (row + lags[:, None]) % len(row), jnp.diagonal(data.gram)
-    return size + size[later] - 2 * data.gram[row, later]
+    later, size = (row[None, :] + lags[:, None]) % len(row), jnp.diagonal(data.gram)
+    return size[None, :] + size[later] - 2 * data.gram[row[None, :], later]
 
 
 @functools.partial(jax.jit, static_argnums=1)
@@ -117,12 +123,12 @@ def difference_autocovariance(data: Data, max_lag: int) -> Float[Array, " lags"]
     """Return an autocovariance, up to a factor, from the median distances between rows."""
     n, lags = data.shape[0], jnp.arange(1, max_lag + 1)
     distances = _distances(data, lags)
-    later = jnp.arange(n) + lags[:, None]
+    later = jnp.arange(n)[None, :] + lags[:, None]
     # A pair that spans a plain jump says nothing of the noise. Cube roots are near normal.
     steps = lax.stop_gradient(jnp.cbrt(distances[0, :-1]))
     excess = steps - jnp.median(steps)
     jumps = jnp.pad(jnp.cumsum(excess > 7.5 * jnp.median(jnp.abs(excess))), (1, 0))
-    clean = (later < n) & (jumps[jnp.minimum(later, n - 1)] == jumps)
+    clean = (later < n) & (jumps[jnp.minimum(later, n - 1)] == jumps[None, :])
     usable = jnp.where(jnp.any(clean, axis=1, keepdims=True), clean, later < n)
     ordered, count = jnp.sort(jnp.where(usable, distances, jnp.inf)), jnp.sum(usable, axis=1)
     variogram = (ordered[lags - 1, (count - 1) // 2] + ordered[lags - 1, count // 2]) / 2

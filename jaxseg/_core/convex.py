@@ -5,7 +5,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxseg._core.forms import best_between, enclosing, interpolate
+from jaxseg._core.forms import alike
+from jaxseg._core.scans import best_between, enclosing
 
 
 def _spline(w: Float[Array, " m"], knots: Bool[Array, " m"]) -> Float[Array, " m"]:
@@ -25,8 +26,8 @@ def _spline(w: Float[Array, " m"], knots: Bool[Array, " m"]) -> Float[Array, " m
         jnp.where(diagonal == 0, 1, diagonal),
         upper,
         gather((1 - share) * w, share * w)[:, None],
-    )
-    return interpolate(heights[rank], knots)[:, 0]
+    )[:, 0]
+    return heights[rank] + share * (heights[rank[right]] - heights[rank])
 
 
 def _bends(fit: Float[Array, " m"], knots: Bool[Array, " m"]) -> Float[Array, " m"]:
@@ -58,7 +59,7 @@ def _find_knots(w: Float[Array, " m"]) -> Bool[Array, " m"]:
         return knots, bends, jnp.where(feasible, new_loss, loss), done, count + 1
 
     start = (ends, jnp.zeros_like(w), jnp.array(jnp.inf, w.dtype), jnp.array(False), jnp.array(0))
-    return lax.while_loop(lambda s: ~s[3] & (s[4] < 20 * m), step, start)[0]
+    return lax.while_loop(lambda s: ~s[3] & (s[4] < 20 * m), step, alike(start, w))[0]
 
 
 @jax.jit

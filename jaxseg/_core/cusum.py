@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxseg._core.forms import by_platform, matmul, squared_norms
+from jaxseg._core.forms import by_platform, is_spread, matmul, squared_norms
 
 _ROWS_PER_STEP = 10
 _TILE_ELEMENTS = 51_200
@@ -17,8 +17,14 @@ _COMPENSATE_FROM = 1024  # rows; below this a plain float32 running sum keeps si
 
 def centre(y: Float[Array, "n d"]) -> Float[Array, "n d"]:
     """Remove each panel's mean. The first row goes first, so a large level costs no digits."""
-    shifted = y - y[0]
-    return shifted - jnp.mean(shifted, axis=0)
+    shifted = y - y[:1]
+    return shifted - jnp.mean(shifted, axis=0, keepdims=True)
+
+
+def weighted_deviations(y: Float[Array, "n d"], mass: Float[Array, " n"]) -> Float[Array, "n d"]:
+    """Return each row's share of the partial sums, when it counts `mass` times."""
+    shifted = y - y[jnp.argmax(mass), None]
+    return mass[:, None] * (shifted - matmul(mass, shifted)[None] / jnp.sum(mass))
 
 
 def _scan_rows(
@@ -84,13 +90,10 @@ def partial_sums(y: Float[Array, "n d"]) -> Float[Array, "n-1 d"]:
 partial_sums.defjvp(lambda y, dy: (partial_sums(*y), _tangent_sums(*dy)))
 
 
-def bridge(y: Float[Array, "n d"]) -> Float[Array, "n+1 d"]:
-    """Return S(0), ..., S(n), whose two ends are zero."""
-    return jnp.pad(partial_sums(y), ((1, 1), (0, 0)))
-
-
 @jax.custom_jvp
 def _energy(y: Float[Array, "n d"]) -> Float[Array, " n-1"]:
+    if is_spread(y):  # the devices then meet once, not after every row
+        return squared_norms(partial_sums(y))
     return by_platform(
         y,
         sequential=lambda y: _scan_rows(y, lambda s: matmul(s, s)),

@@ -1,13 +1,14 @@
 """Primitives whose best form differs between a CPU and an accelerator."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+_T = TypeVar("_T")
 _CACHED_ELEMENTS = 2**19
 _STRIPS_FROM = 512
 
@@ -15,6 +16,35 @@ _STRIPS_FROM = 512
 def by_platform(*args: Any, sequential: Callable[..., Any], parallel: Callable[..., Any]) -> Any:
     """Run the loop that suits a CPU's caches, or the loop-free form that fills a GPU."""
     return lax.platform_dependent(*args, cpu=sequential, default=parallel)
+
+
+def is_spread(y: Array) -> bool:
+    """Say whether `y` lies on a mesh over which the compiler may have split it."""
+    mesh = jax.typeof(y).sharding.mesh
+    return any(size > 1 for axis, size in mesh.shape.items() if axis not in mesh.manual_axes)
+
+
+def alike(tree: _T, *others: Any) -> _T:
+    """Inside `shard_map`, let each array vary over every mesh axis that any of these does.
+
+    A loop must start with the type that it ends with, and constants start out invariant.
+    """
+
+    def varying(x: Any) -> frozenset:
+        kind = jax.typeof(x)
+        return kind.vma if hasattr(kind, "vma") else kind.manual_axis_type.varying
+
+    def cast(x: Any) -> Any:
+        return lax.pcast(x, tuple(axes - varying(x)), to="varying") if axes - varying(x) else x
+
+    axes = frozenset().union(*map(varying, jax.tree.leaves((tree, others))))
+    return jax.tree.map(cast, tree)
+
+
+def when(condition: Bool[Array, ""], update: Callable[[_T], _T], state: _T) -> _T:
+    """Update if the condition holds. Unlike `cond`, under vmap this is skipped if no lane asks."""
+    start = alike((condition, state))
+    return lax.while_loop(lambda s: s[0], lambda s: (~s[0], update(s[1])), start)[1]
 
 
 def sum_over_columns(kernel: Callable[[Array], Any], y: Float[Array, "n d"]) -> Any:
@@ -33,9 +63,11 @@ def sum_over_columns(kernel: Callable[[Array], Any], y: Float[Array, "n d"]) -> 
             start = kernel(y[:, count * width :])
         else:
             start = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(kernel, y))
-        return lax.fori_loop(0, count, add, start)
+        return lax.fori_loop(0, count, add, alike(start, y))
 
-    return kernel(y) if count == 1 else by_platform(y, sequential=sequential, parallel=kernel)
+    if count == 1 or is_spread(y):  # slicing would gather columns that lie on other devices
+        return kernel(y)
+    return by_platform(y, sequential=sequential, parallel=kernel)
 
 
 def matmul(a: Array, b: Array) -> Array:
@@ -69,54 +101,12 @@ def root(x: Array) -> Array:
     return jnp.where(flat, 0, jnp.sqrt(jnp.where(flat, 1, x)))
 
 
-def first_argmax(x: Float[Array, " m"]) -> Int[Array, ""]:
+def divide(top: Array, bottom: Array) -> Array:
+    """Return the quotient, or zero with derivative zero where `bottom` is zero."""
+    return jnp.where(bottom == 0, 0, top / jnp.where(bottom == 0, 1, bottom))
+
+
+def first_argmax(x: Float[Array, " m"], ulps: int = 4) -> Int[Array, ""]:
     """Return the first index of the maximum, counting values within rounding of it as ties."""
     top = jnp.max(x)
-    return jnp.argmax(x >= top - 4 * jnp.finfo(x.dtype).eps * jnp.abs(top))
-
-
-def running(combine: Callable[[Array, Array], Array], x: Array, reverse: bool = False) -> Array:
-    """Accumulate a vector with `jnp.add`, or a non-negative one with `jnp.maximum`.
-
-    On a CPU a loop is one kernel, where XLA's own cumulative sum compiles to a dozen.
-    """
-
-    def step(total: Array, term: Array) -> tuple[Array, Array]:
-        return (combine(total, term),) * 2
-
-    return by_platform(
-        x,
-        sequential=lambda x: lax.scan(step, jnp.zeros_like(x[0]), x, reverse=reverse)[1],
-        parallel=lambda x: lax.associative_scan(combine, x, reverse=reverse),
-    )
-
-
-def running_count(flags: Bool[Array, " m"]) -> Int[Array, " m"]:
-    return running(jnp.add, flags.astype(int))
-
-
-def enclosing(knots: Bool[Array, " m"]) -> tuple[Int[Array, " m"], Int[Array, " m"]]:
-    """Return the nearest knot at or before, and at or after, each index. Both ends are knots."""
-    index, last = jnp.arange(len(knots)), len(knots) - 1
-    return (
-        running(jnp.maximum, jnp.where(knots, index, 0)),
-        last - running(jnp.maximum, jnp.where(knots, last - index, 0), reverse=True),
-    )
-
-
-def interpolate(values: Float[Array, "m d"], knots: Bool[Array, " m"]) -> Float[Array, "m d"]:
-    """Join the rows of `values` at the knots by straight lines."""
-    left, right = enclosing(knots)
-    offset, span = jnp.arange(len(knots)) - left, jnp.maximum(right - left, 1)
-    share = offset.astype(values.dtype) / span.astype(values.dtype)
-    return values[left] + share[:, None] * (values[right] - values[left])
-
-
-def best_between(score: Float[Array, " m"], knots: Bool[Array, " m"]) -> Bool[Array, " m"]:
-    """Mark the first highest positive score in each run between knots."""
-    m = len(score)
-    run, index = running_count(knots), jnp.arange(m)
-    score = jnp.where(knots, 0, score)
-    top = jnp.zeros(m + 1, score.dtype).at[run].max(score, indices_are_sorted=True)
-    tied = jnp.where((score > 0) & (score == top[run]), index, m)
-    return index == jnp.full(m + 1, m).at[run].min(tied, indices_are_sorted=True)[run]
+    return jnp.argmax(x >= top - ulps * jnp.finfo(x.dtype).eps * jnp.abs(top))

@@ -1,4 +1,10 @@
-"""Least angle regression on the group fused design (Bleakley and Vert 2011)."""
+"""Least angle regression on the group fused design (Bleakley and Vert 2011).
+
+At penalty t the correlations are R + t D. R holds the partial sums of the residuals about the
+segment means, and D joins by straight lines the correlations per unit penalty at the changes,
+which stay as they entered. Both are made afresh at each step: an update would keep the rounding
+of the largest jump.
+"""
 
 import functools
 
@@ -7,52 +13,66 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxseg._core.cusum import bridge
-from jaxseg._core.forms import first_argmax, interpolate, norms, root, squared_norms
-from jaxseg._core.gram import reduced
+from jaxseg._core.forms import alike, divide, first_argmax, root, squared_norms
+from jaxseg._core.reduction import evaluate, reduced
+from jaxseg._core.segments import Rows, collapse, partition, typical_step
 
 
-def _entry_share(sums: Array, direction: Array, bound: Array) -> Array:
-    """Return the largest s in [0, 1] with |(sums - direction) + s direction| = s bound.
-
-    Along the direction the active penalty shrinks to the share s of itself, and a position
-    enters where its own correlation catches up.
-    """
-    rest = sums - direction
-    a = bound**2 - squared_norms(direction)
-    b = jnp.sum(rest * direction, axis=1)
-    c = squared_norms(rest)
-    radical = root(b * b + a * c)
+def _entry(rest: Array, direction: Array, slack: Array, penalty: Array) -> Array:
+    """Return the largest t up to `penalty` with |R|^2 + 2t R.D = t^2 `slack`."""
+    b, c = jnp.sum(rest * direction, axis=1), squared_norms(rest)
+    radical = root(b * b + slack * c)
     # Of the two forms of the root, take the one that subtracts nothing.
-    top, bottom = jnp.where(b > 0, b + radical, c), jnp.where(b > 0, a, radical - b)
-    share = jnp.minimum(top / jnp.where(bottom > 0, bottom, 1), 1)
-    share = jnp.where(bottom > 0, share, 1)
-    noise = (64 * jnp.finfo(sums.dtype).eps) ** 2 * jnp.max(squared_norms(sums))
-    return jnp.where(c <= noise, 0, share)
+    top, bottom = jnp.where(b > 0, b + radical, c), jnp.where(b > 0, slack, radical - b)
+    below = (bottom > 0) & (divide(top, bottom) < penalty)
+    return jnp.where(c == 0, 0, jnp.where(below, divide(top, bottom), penalty))
+
+
+def _entries(count: int, rows: Rows, weights: Array, breaks: Array) -> tuple[Array, Array, Array]:
+    n, eps = len(weights) + 1, jnp.finfo(weights.dtype).eps
+    noise, bound = typical_step(lax.stop_gradient(rows)), 1 / weights
+    bounds = jnp.pad(jnp.where(breaks, 0, bound), 1)
+
+    def step(state: tuple, _: None) -> tuple[tuple, tuple[Array, Array, Array]]:
+        cuts, entered, penalty = state
+        segments = partition(rows, cuts)
+        means, label = collapse(rows, segments, n - 1), segments.label[:-1]
+        rest = segments.total[:-1] - segments.mass[:-1, None] * means.offsets[label]
+        left, right = segments.first[:-1], means.last[label] + 1
+        share, turn = segments.mass[:-1] / means.mass[label], entered[right] - entered[left]
+        direction = entered[left] + share[:, None] * turn
+        # This is bound^2 - |D|^2, without the cancellation next to a change.
+        slack = share * (1 - share) * squared_norms(turn) + sum(
+            part * (bound - bounds[end]) * (bound + bounds[end])
+            for part, end in ((1 - share, left), (share, right))
+        )
+        entry = jnp.where(cuts, 0, _entry(rest, direction, slack, penalty))
+        u = first_argmax(entry)
+        penalty = entry[u]
+        tied = jnp.sum(entry >= penalty * (1 - 8 * eps)) > 1
+        resolved = ~tied | ((80 * eps) ** 2 * squared_norms(rest[u]) <= noise)
+        entered = entered.at[u + 1].set(divide(rest[u], penalty) + direction[u])
+        state = cuts.at[u].set(True), entered, penalty
+        return state, (jnp.where(penalty > 0, u + 1, -1), penalty, resolved)
+
+    nothing = jnp.zeros((n + 1, rows.terms[0].shape[1]), weights.dtype)
+    start = alike((breaks, nothing, jnp.array(jnp.inf, weights.dtype)), rows)
+    points, penalties, resolved = lax.scan(step, start, length=count)[1]
+    valid = jnp.isfinite(rows.scale) & jnp.all(jnp.isfinite(weights))
+    return (
+        jnp.where(valid, points, -1),
+        jnp.where(valid, penalties * rows.scale, jnp.nan),
+        valid & jnp.all(resolved),
+    )
 
 
 @functools.partial(jax.jit, static_argnames="count")
 def lars_entries(
     y: Float[Array, "n d"], weights: Float[Array, " n-1"], breaks: Bool[Array, " n-1"], count: int
-) -> tuple[Int[Array, " k"], Float[Array, " k"]]:
-    """Return the first `count` change points and the penalties at which they enter.
+) -> tuple[Int[Array, " k"], Float[Array, " k"], Bool[Array, ""]]:
+    """Return the first `count` changes, their penalties, and whether rounding chose none of them.
 
-    `breaks` are changes given in advance; `y` is centred between them.
+    `breaks` are changes given in advance.
     """
-    sums = bridge(reduced(y))
-    scale = lax.stop_gradient(jnp.max(jnp.abs(sums)))
-    sums = sums / jnp.where(scale > 0, scale, 1)
-    w = jnp.pad(weights, 1, constant_values=1)
-    active = jnp.pad(breaks, 1, constant_values=True)
-
-    def step(state: tuple, _: None) -> tuple[tuple, tuple[Array, Array]]:
-        sums, active, penalty = state
-        direction = interpolate(sums, active)
-        share = jnp.where(active, 0, _entry_share(sums, direction, penalty / w))
-        u = first_argmax(share)
-        penalty = penalty * share[u]
-        state = sums - (1 - share[u]) * direction, active.at[u].set(True), penalty
-        return state, (jnp.where(penalty > 0, u, -1), penalty * scale)
-
-    largest = jnp.max(jnp.where(active, 0, w * norms(sums)))
-    return lax.scan(step, (sums, active, largest), length=count)[1]
+    y, weights, breaks = alike((y, weights, breaks))
+    return evaluate(functools.partial(_entries, count), reduced(y, None), y, None, weights, breaks)

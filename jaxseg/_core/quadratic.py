@@ -21,7 +21,7 @@ def _from_nearer_end(forward: Array, backward: Array) -> Array:
 
 
 def double_centre(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
-    matrix = matrix - jnp.mean(matrix, axis=0)
+    matrix = matrix - jnp.mean(matrix, axis=0, keepdims=True)
     return matrix - jnp.mean(matrix, axis=1, keepdims=True)
 
 

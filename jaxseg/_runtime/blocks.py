@@ -1,5 +1,6 @@
 """Moving host arrays to a device, whole or as a sum over blocks of panels."""
 
+import warnings
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
@@ -12,6 +13,7 @@ from jaxseg._runtime.checks import AnyArray, is_traced
 
 Terms = dict[str, Any]
 BLOCK_BYTES = 2**23  # larger, and a kernel's scratch is mapped afresh for every block
+_SAMPLED_PANELS = 16
 _ALIGNMENT = 64  # XLA's CPU client adopts a buffer aligned so, and copies any other.
 
 
@@ -31,6 +33,23 @@ def _levels(y: np.ndarray) -> np.ndarray:
     return np.where(np.isfinite(first), first, 0)
 
 
+def warn_if_rounded(y: AnyArray) -> None:
+    """Warn if the cast of a host array to float32 would blur its usual step from row to row."""
+    if not isinstance(y, np.ndarray) or not _loses_digits(y.dtype, dtype := float_type(y.dtype)):
+        return
+    sample = y[:, :: -(-y.shape[1] // _SAMPLED_PANELS)].astype(np.float64)
+    if not np.isfinite(sample).all():
+        return
+    steps, span = np.abs(np.diff(sample, axis=0)).max(axis=1), np.abs(sample - sample[0]).max()
+    if span and np.finfo(dtype).eps * span > np.quantile(steps[steps > 0], 0.5, method="lower") / 8:
+        warnings.warn(
+            f"the data spans {span:.3g}, so {dtype} cannot hold its smaller steps and may lose "
+            "changes; use jaxseg.segment, or enable float64 with jax.enable_x64",
+            RuntimeWarning,
+            stacklevel=2,
+        )
+
+
 def to_device(y: AnyArray) -> tuple[Float[Array, "n d"], AnyArray]:
     """Return `y` in floating point, less the levels that would drown it in the cast."""
     dtype = float_type(y.dtype)
@@ -38,9 +57,10 @@ def to_device(y: AnyArray) -> tuple[Float[Array, "n d"], AnyArray]:
         return jnp.asarray(y, dtype), np.zeros((), dtype)
     if isinstance(y, np.ndarray):
         levels = _levels(y)
-        return jnp.asarray(y - levels, dtype), levels.astype(dtype)
-    distance = (jnp.maximum(y, y[0]) - jnp.minimum(y, y[0])).astype(f"uint{8 * y.dtype.itemsize}")
-    return jnp.where(y < y[0], -1, 1).astype(dtype) * distance.astype(dtype), y[0].astype(dtype)
+        return jnp.asarray(y - levels, dtype), levels.astype(dtype)[None]
+    first = y[:1]
+    distance = (jnp.maximum(y, first) - jnp.minimum(y, first)).astype(f"uint{8 * y.dtype.itemsize}")
+    return jnp.where(y < first, -1, 1).astype(dtype) * distance.astype(dtype), first.astype(dtype)
 
 
 def _aligned_empty(shape: tuple[int, int], dtype: np.dtype) -> np.ndarray:

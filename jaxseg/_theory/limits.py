@@ -11,6 +11,9 @@ from jaxseg._arrays.single import peak
 from jaxseg._core.quadratic import bridge_variance
 from jaxseg._runtime import checks
 from jaxseg._runtime.blocks import float_type
+from jaxseg._runtime.placement import array_function
+
+_TIE = 32  # in epsilons: the rounding in a weight and a variance that were computed apart
 
 
 def _within(value: ArrayLike, name: str, low: float, high: float) -> Array:
@@ -27,11 +30,13 @@ def uncorrelated_variance(n: int) -> Float[Array, " n-1"]:
     return bridge_variance(checks.whole(n, "n", 2), float_type())
 
 
+@array_function
 def ma1_variance(n: int, phi: ArrayLike) -> Float[Array, " n-1"]:
     """Return V(i)^2 for MA(1) noise. It does not depend on the moving average across panels."""
     return _weights.ma1(n, phi) ** -2
 
 
+@array_function
 def change_profile(n: int, u: ArrayLike) -> Float[Array, " n-1"]:
     """Return H(i, u) = (min(i, u)/n)(1 - max(i, u)/n)."""
     i, change = (
@@ -41,6 +46,7 @@ def change_profile(n: int, u: ArrayLike) -> Float[Array, " n-1"]:
     return jnp.minimum(i, change) / n * ((n - jnp.maximum(i, change)) / n)
 
 
+@array_function
 def noise_to_change_ratio(
     n: int, noise_variance: ArrayLike, jump: ArrayLike = 1.0
 ) -> Float[Array, ""]:
@@ -65,6 +71,7 @@ def _terms(n: int, weights: schemes.Weights, variance: ArrayLike | None) -> tupl
     return 1 / v if exact else schemes.fixed(weights, n, v.dtype) ** 2, v
 
 
+@array_function
 def critical_function(
     n: int,
     u: ArrayLike,
@@ -85,6 +92,7 @@ def critical_function(
     return squared * (v * _within(ratio, "ratio", 0, np.inf) + change_profile(n, u) ** 2)
 
 
+@array_function
 def critical_peak(
     n: int,
     u: ArrayLike,
@@ -103,6 +111,7 @@ def critical_peak(
     return peak(critical_function(n, u, ratio, weights, variance))
 
 
+@array_function
 def gives_perfect_estimation(variance: ArrayLike) -> Bool[Array, ""]:
     """Say whether exact weights find every change at any noise level.
 
@@ -116,6 +125,7 @@ def gives_perfect_estimation(variance: ArrayLike) -> Bool[Array, ""]:
     return jnp.all(v > 0) & jnp.all(jnp.diff(v / i) < 0) & jnp.all(jnp.diff(v / i[::-1]) > 0)
 
 
+@array_function
 def consistency_bound(n: int, u: ArrayLike, gamma: ArrayLike) -> Float[Array, ""]:
     """Return R: under uncorrelated noise the gamma-weights are consistent for r < R and not above.
 
@@ -134,6 +144,7 @@ def consistency_bound(n: int, u: ArrayLike, gamma: ArrayLike) -> Float[Array, ""
     return far / n * ((n - far) / n) * jnp.min(jnp.where(rival, ratio, jnp.inf)) + 0 * g
 
 
+@array_function
 def boundary(gamma: ArrayLike) -> Array:
     """Return B(gamma) = (1 + sqrt(gamma)) / (1 + 2 sqrt(gamma)), where `limit_bound` ends."""
     root = jnp.sqrt(_within(gamma, "gamma", 0, 0.5))
@@ -142,9 +153,10 @@ def boundary(gamma: ArrayLike) -> Array:
 
 def _folded(zeta: ArrayLike) -> Array:
     z = _within(zeta, "zeta", 0, 1)
-    return jnp.maximum(z, 1 - z)
+    return jnp.where(z < 0.5, 1 - z, z)
 
 
+@array_function
 def limit_bound(zeta: ArrayLike, gamma: ArrayLike) -> Array:
     """Return the limit of `consistency_bound` for u = zeta n as n grows, if zeta <= B(gamma).
 
@@ -160,16 +172,18 @@ def limit_bound(zeta: ArrayLike, gamma: ArrayLike) -> Array:
     return jnp.where(beyond, jnp.nan, z * (1 - z) * ((1 - g) / (1 - 2 * g) - z) / (z - 0.5))
 
 
+@array_function
 def limit_bound_quarter(zeta: ArrayLike) -> Array:
     """Return the limit of `consistency_bound` for gamma = 1/4, at any zeta."""
     z = _folded(zeta)
-    root = jnp.sqrt(1 - z)
-    outer = (
-        root**3 * (z * (z + 1) + (z / 2 - 1) * root - 1) / jnp.where(z > 0.75, z * (0.5 - root), 1)
-    )
-    return jnp.where(z > 0.75, outer, limit_bound(jnp.minimum(z, 0.75), 0.25))
+    far = z > 0.75
+    # The paper's quotient for zeta > 3/4, with the factor that vanishes at 3/4 divided out.
+    s = jnp.sqrt(jnp.where(far & (z < 1), 1 - z, 0.25))
+    outer = jnp.where(z < 1, s**3 * (2 - s) * (1 + s) / (1 - s), 0)
+    return jnp.where(far, outer, limit_bound(jnp.where(far, 0.75, z), 0.25))
 
 
+@array_function
 def spurious_locations(
     n: int, weights: schemes.Weights = "standard", variance: ArrayLike | None = None
 ) -> Bool[Array, " n-1"]:
@@ -180,4 +194,4 @@ def spurious_locations(
         array([5, 6])
     """
     squared, v = _terms(n, weights, variance)
-    return squared * v >= jnp.max(squared * v) * (1 - 16 * jnp.finfo(v.dtype).eps)
+    return squared * v >= jnp.max(squared * v) * (1 - _TIE * jnp.finfo(v.dtype).eps)

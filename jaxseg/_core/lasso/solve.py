@@ -1,24 +1,32 @@
 """The working-set loop that both solvers share, and its certificate."""
 
-from collections.abc import Callable
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxseg._core.cusum import bridge, centre
-from jaxseg._core.forms import best_between, norms, running_count, squared_norms
+from jaxseg._core.forms import alike, divide, norms, squared_norms, when
 from jaxseg._core.lasso.fista import fista
 from jaxseg._core.lasso.newton import newton
-from jaxseg._core.lasso.restricted import Restricted, is_open, ratios, slots, take, violation
-from jaxseg._core.lasso.smoother import smooth
+from jaxseg._core.lasso.optimality import (
+    Restricted,
+    is_unpenalised,
+    ratios,
+    rounding_limit,
+    smallest_radius,
+    violation,
+)
+from jaxseg._core.scans import best_between, running_count
+from jaxseg._core.segments import Rows, Segments, collapse, open_splits, partition
 
-_Inner = Callable[[Restricted, Array, Array, Array], tuple[Array, Array]]
+_INNER = {"auto": newton, "newton": newton, "fista": fista}
+_CAPACITIES = (64, 512)
+_LARGEST_RADIUS = 1e15
 _PATIENCE = 12  # rounds that neither grow the change set nor lower the violation
 
-NEWTON_CAPACITY = 1024
-SOLVERS = ("auto", "newton", "fista")
+SOLVERS = tuple(_INNER)
 
 
 class Options(NamedTuple):
@@ -29,14 +37,6 @@ class Options(NamedTuple):
     first_stage_only: bool = False
 
 
-class Problem(NamedTuple):
-    """Data scaled to unit size, so that no square overflows."""
-
-    sums: Float[Array, "n+1 d"]
-    steps: Float[Array, " n-1"]
-    scale: Float[Array, ""]
-
-
 class Solution(NamedTuple):
     z: Float[Array, " n-1"]
     gap: Float[Array, ""]
@@ -45,149 +45,139 @@ class Solution(NamedTuple):
     iterations: Int[Array, ""]
 
 
-class _State(NamedTuple):
+class _Round(NamedTuple):
     z: Array
     ratio: Array  # |Q_i| / p_i at every position
-    entering: Array  # the worst violator of each segment
+    effect: Array  # how far a change lowers its own ratio
+    rounding: Array  # the violation that the solver could not remove
     iterations: Array
+
+
+class _State(NamedTuple):
+    last: _Round
+    entering: Array  # the worst violator of each segment
+    violation: Array
     best: Array
     idle: Array
 
 
-def prepare(y: Float[Array, "n d"]) -> Problem:
-    scale = jnp.max(jnp.abs(y - y[0]))
-    scale = jnp.where(scale == 0, 1, scale)
-    y = centre(y) / scale
-    return Problem(bridge(y), norms(jnp.diff(y, axis=0)), scale)
+def capacities(n: int, options: Options) -> list[int]:
+    """Shapes are static, so the working set grows through a few fixed sizes."""
+    limit = min(options.max_changes or n, n - 1)
+    ladder = [*(size for size in _CAPACITIES if 2 * size < limit), limit]
+    return ladder[:1] if options.first_stage_only else ladder
 
 
-def smallest_radius(problem: Problem) -> Float[Array, ""]:
-    """Return the p_i below which a position is as good as unpenalised."""
-    return problem.scale * jnp.finfo(problem.scale.dtype).eps / 16
+def scaled_radius(rows: Rows, radius: Float[Array, " n-1"]) -> Float[Array, " n-1"]:
+    """Return p_i in the rows' units, kept where neither it nor a multiplier overflows."""
+    closed = radius / rows.scale > _LARGEST_RADIUS
+    if rows.mass is not None:
+        closed |= ~open_splits(rows.mass)
+    p = jnp.where(closed, _LARGEST_RADIUS, radius / rows.scale)
+    # A penalty of zero keeps its one-sided derivative.
+    return p + lax.stop_gradient(jnp.maximum(p, smallest_radius(p.dtype)) - p)
 
 
-def stages(n: int, options: Options) -> list[tuple[_Inner, int]]:
-    """Shapes are static, so the working set grows through a few fixed capacities."""
-    ladders: dict[str, list[tuple[_Inner, int]]] = {
-        "auto": [(newton, 64), (newton, 256), (fista, n)],
-        "newton": [(newton, 64), (newton, 256), (newton, n)],
-        "fista": [(fista, 64), (fista, 512), (fista, n)],
-    }
-    limit = min(
-        options.max_changes or (NEWTON_CAPACITY if options.solver == "newton" else n), n - 1
-    )
-    ladder: list[tuple[_Inner, int]] = []
-    for inner, capacity in ladders[options.solver]:
-        if 2 * capacity >= limit:  # not worth compiling a stage that is nearly the last
-            return [*ladder, (inner, limit)]
-        ladder.append((inner, capacity))
-    return ladder
+def is_interpolating(p: Float[Array, " n-1"]) -> Bool[Array, ""]:
+    """Say whether the penalty is zero, so that the fit is the data."""
+    return jnp.any(is_unpenalised(p)) & jnp.all(is_unpenalised(p) | (p == _LARGEST_RADIUS))
 
 
-def _round(
-    problem: Problem,
+def _stage(
+    rows: Rows,
+    segments: Segments,
     p: Array,
-    state: _State,
-    inner: _Inner,
+    tolerance: Array,
+    options: Options,
     capacity: int,
-    target: Array,
-    budget: int,
-) -> _State:
-    """Solve on the changes and the entering positions, then measure every position."""
-    sums, n = problem.sums, len(p) + 1
-    members = (state.z > 0) | state.entering
-    index, edges = slots(members, capacity)
-    mass = jnp.diff(edges).astype(p.dtype)
-    means = jnp.diff(sums[edges], axis=0) / jnp.maximum(mass, 1)[:, None]
-    restricted = Restricted(means, mass, take(p, index, 1))
-    # While positions are still entering, an exact solve on this set would be wasted.
-    tolerance = jnp.maximum(target / 2, jnp.minimum(violation(state.ratio, state.z), 1) / 100)
-    z, count = inner(restricted, take(state.z, index), tolerance, budget - state.iterations)
-    fit, q = smooth(means, mass, z)
+    last: _Round,
+) -> _Round:
+    """Solve on the working set, then measure every position."""
+    means = collapse(rows, segments, capacity)
+    problem = Restricted(means.rows().steps(), means.mass, means.at_cuts(p, 1))
+    budget = options.max_iterations - last.iterations
+    found = _INNER[options.solver](problem, means.at_cuts(last.z), tolerance, budget)
 
     # Between members the dual is the running sum of the residuals.
-    segment, position = running_count(members), jnp.arange(1, n)
-    anchor = jnp.pad(q, ((1, 0), (0, 0)))
-    run = (position - edges[segment]).astype(p.dtype)[:, None]
-    dual = anchor[segment] + (run * fit[segment] - (sums[1:-1] - sums[edges][segment]))
-    ratio = ratios(dual, p)
-    z = jnp.zeros_like(p).at[index].set(z, mode="drop")
-
-    error = violation(ratio, z)
-    progress = (error < 0.9 * state.best) | (jnp.sum(z > 0) > jnp.sum(state.z > 0))
-    return _State(
-        z,
-        ratio,
-        _worst_violators(ratio, z, target),
-        state.iterations + count,
-        jnp.where(progress, error, state.best),
-        jnp.where(progress, 0, state.idle + 1),
-    )
+    edges, label = jnp.pad(found.dual, ((1, 1), (0, 0))), segments.label[:-1]
+    fit = means.offsets + divide(jnp.diff(edges, axis=0), means.mass[:, None])
+    dual = edges[label] + (segments.mass[:-1, None] * fit[label] - segments.total[:-1])
+    at_member = ratios(found.dual, problem.radius)
+    ratio = ratios(dual, p).at[means.last[:-1]].set(at_member, mode="drop")
+    stalled = (found.violation > tolerance) & (found.iterations < budget)
+    rounding = jnp.where(stalled & (found.violation <= rounding_limit(p.dtype)), found.violation, 0)
+    z, effect = (means.to_splits(x, p) for x in (found.z, found.z * found.curvature))
+    return _Round(z, ratio, effect, rounding, last.iterations + found.iterations)
 
 
-def _worst_violators(ratio: Array, z: Array, target: Array) -> Array:
-    return best_between(ratio - 1 - target, z > 0)
-
-
-def _target(problem: Problem, p: Array, tolerance: float | None) -> Array:
-    """Return the violation to stop at: by default a little above what rounding leaves."""
-    if tolerance is not None:
-        return jnp.array(tolerance, p.dtype)
-    eps = jnp.finfo(p.dtype).eps
-    rounding = 8 * eps * jnp.max(ratios(problem.sums[1:-1], p))
-    return jnp.clip(rounding, 1e-10 if p.dtype == jnp.float64 else 1e-5, 1e-2)
-
-
-def _gap(z: Array, ratio: Array, p: Array, dual_size: Array) -> Array:
+def _gap(rows: Rows, z: Array, ratio: Array, p: Array) -> Array:
     """Return the duality gap against the dual point shrunk until it is feasible."""
     shrink = 1 / jnp.maximum(jnp.max(ratio), 1)
-    return jnp.sum(z * p**2 * ratio * (1 - shrink * ratio)) + (1 - shrink) ** 2 * dual_size / 2
+    spread = jnp.sum(rows.weigh(squared_norms(rows.between(slice(1), slice(None)))))  # >= the RSS
+    return jnp.sum(z * p * p * ratio * (1 - shrink * ratio)) + (1 - shrink) ** 2 * spread / 2
 
 
-def solve(
-    problem: Problem, radius: Float[Array, " n-1"], start: Array, options: Options
-) -> Solution:
+def solve(rows: Rows, radius: Float[Array, " n-1"], start: Array, options: Options) -> Solution:
     """Find the multipliers for p_i = `radius`, starting from the multipliers `start`."""
-    n, floor = len(radius) + 1, smallest_radius(problem)
-    p = jnp.minimum(jnp.maximum(radius, floor) / problem.scale, 1e15)
-    valid = jnp.all(radius >= 0) & jnp.all(jnp.isfinite(problem.steps))
-    unpenalised = jnp.all(radius <= floor)
-    target, ladder = _target(problem, p, options.tolerance), stages(n, options)
-    usable = jnp.all(jnp.isfinite(start) & (start >= 0)) & (jnp.sum(start > 0) <= ladder[-1][1])
-    z = jnp.where(is_open(p), 1 / p, jnp.where(usable, start, 0))
-    # From a cold start the dual is known; a warm one is measured by the first round.
-    ratio = jnp.where(jnp.any(z > 0), 2, norms(problem.sums[1:-1]) / p)
-    entering = _worst_violators(ratio, z, target) & ~jnp.any(z > 0)
-    state = _State(z, ratio, entering, jnp.array(0), jnp.array(jnp.inf, p.dtype), jnp.array(0))
+    n, p = len(radius) + 1, scaled_radius(rows, radius)
+    ladder, interpolating = capacities(n, options), is_interpolating(p)
+    valid = jnp.all(radius >= 0) & jnp.isfinite(rows.scale)
+    least = options.tolerance or (1e-10 if p.dtype == jnp.float64 else 2e-6)
+
+    def target(last: _Round) -> Array:
+        return jnp.maximum(least, 0 * last.rounding if options.tolerance else 2 * last.rounding)
 
     def unfinished(state: _State) -> Array:
-        working = (state.iterations < options.max_iterations) & (state.idle < _PATIENCE)
-        return valid & ~unpenalised & working & (violation(state.ratio, state.z) > target)
+        working = (state.last.iterations < options.max_iterations) & (state.idle < _PATIENCE)
+        return valid & ~interpolating & working & (state.violation > target(state.last))
 
-    for inner, capacity in ladder[: 1 if options.first_stage_only else None]:
-        last = capacity == ladder[-1][1]
+    def fits(state: _State, capacity: int) -> Array:
+        # A stage hands over once it is crowded; the last one works while a slot is free.
+        is_last = capacity == capacities(n, options._replace(first_stage_only=False))[-1]
+        room = jnp.minimum(jnp.sum(state.entering), 1 if is_last else capacity // 4)
+        return jnp.sum(state.last.z > 0) + room <= capacity
 
-        def fits(state: _State, capacity: int = capacity, last: bool = last) -> Array:
-            changes, entering = jnp.sum(state.z > 0), jnp.sum(state.entering)
-            # A stage hands over once it is crowded; the last one works while a slot is free.
-            room = jnp.minimum(entering, 1 if last else capacity // 4)
-            return unfinished(state) & (changes + room <= capacity)
+    def advance(state: _State) -> _State:
+        last, capacity = state.last, jnp.array(ladder[-1], jnp.int32)
+        for size in ladder[-2::-1]:
+            capacity = jnp.where(fits(state, size), size, capacity)
+        changes = jnp.sum(last.z > 0, dtype=jnp.int32)
+        admitted = state.entering & (running_count(state.entering) <= capacity - changes)
+        segments = partition(rows, (last.z > 0) | admitted)
+        # While positions are still entering, an exact solve on this set would be wasted.
+        rough = jnp.where(jnp.any(admitted), jnp.minimum(state.violation, 1) / 100, 0)
+        stage = functools.partial(_stage, rows, segments, p, jnp.maximum(least / 2, rough), options)
+        if len(ladder) == 1:
+            last = stage(ladder[0], last)
+        for size in ladder if len(ladder) > 1 else ():
+            last = when(capacity == size, functools.partial(stage, size), last)
+        error = violation(last.ratio, last.z)
+        progress = (error < 0.9 * state.best) | (jnp.sum(last.z > 0, dtype=jnp.int32) > changes)
+        return _State(
+            last,
+            best_between(last.ratio - 1 - target(last), last.z > 0),
+            error,
+            jnp.where(progress, error, state.best),
+            jnp.where(progress, 0, state.idle + 1),
+        )
 
-        def advance(state: _State, inner: _Inner = inner, capacity: int = capacity) -> _State:
-            admitted = running_count(state.entering) <= capacity - jnp.sum(state.z > 0)
-            state = state._replace(entering=state.entering & admitted)
-            return _round(problem, p, state, inner, capacity, target, options.max_iterations)
+    start = jnp.where(p == _LARGEST_RADIUS, 0, start)
+    usable = jnp.all(jnp.isfinite(start) & (start >= 0)) & (jnp.sum(start > 0) <= ladder[-1])
+    z = jnp.where(is_unpenalised(p), 1 / p, jnp.where(usable, start, 0))
+    first = _Round(z, jnp.ones_like(p), jnp.ones_like(p), jnp.zeros((), p.dtype), jnp.array(0))
+    unknown = jnp.array(jnp.inf, p.dtype)
+    state = alike(_State(first, jnp.zeros(n - 1, bool), unknown, unknown, jnp.array(0)), rows)
+    state = lax.while_loop(lambda s: unfinished(s) & fits(s, ladder[-1]), advance, state)
 
-        state = lax.while_loop(fits, advance, state)
-
-    z = jnp.where(unpenalised, problem.steps / p, state.z)
-    total = jnp.sum(squared_norms(jnp.diff(problem.sums, axis=0)))  # bounds the residuals
-    gap = jnp.where(unpenalised, 0, _gap(z, state.ratio, p, total)) * problem.scale**2
-    converged = valid & (unpenalised | (violation(state.ratio, z) <= target))
+    # Where the dual lies on its bound without a jump, rounding leaves a multiplier that does nothing.
+    idle = state.last.effect <= jnp.minimum(4 * target(state.last), rounding_limit(p.dtype))
+    z = jnp.where(interpolating, norms(rows.steps()) / p, jnp.where(idle, 0, state.last.z))
+    full = unfinished(state) | (jnp.sum(z > 0) > ladder[-1]) & options.first_stage_only
+    gap = jnp.where(interpolating, 0, _gap(rows, z, state.last.ratio, p)) * rows.scale * rows.scale
     return Solution(
         jnp.where(valid, z, jnp.nan),
         jnp.where(valid, gap, jnp.nan),
-        converged,
-        unfinished(state),
-        state.iterations,
+        valid & (interpolating | (state.violation <= target(state.last))),
+        full,
+        state.last.iterations,
     )

@@ -1,0 +1,66 @@
+"""The system M Q = steps, with M = D diag(1/mass) D' + diag(z), which gives the dual for given z.
+
+A general tridiagonal solver forms 1/m_j + 1/m_{j+1} + z_j and subtracts most of it again, which
+loses z beside a short segment. This factorisation is a Kalman filter's, and only ever adds positive
+numbers. Trailing segments of mass zero are padding: their dual is zero.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxseg._core.forms import alike, by_platform, divide
+from jaxseg._core.scans import by_doubling, recurrence
+
+
+def _precisions_sequential(mass: Array, z: Array) -> Array:
+    def step(before: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
+        return (before / (1 + row[1] * before) + row[0],) * 2
+
+    return lax.scan(step, jnp.zeros_like(mass[0]), (mass, z))[1]
+
+
+def _precisions_parallel(mass: Array, z: Array) -> Array:
+    # Each step is the map x -> (ax + b) / (cx + 1), and such maps compose.
+    def compose(first: tuple[Array, ...], then: tuple[Array, ...]) -> tuple[Array, ...]:
+        (a, b, c), (e, f, g) = first, then
+        scale = g * b + 1
+        return (e * a + f * c) / scale, (e * b + f) / scale, (g * a + c) / scale
+
+    return by_doubling(compose, (1 + mass * z, mass, z))[1]
+
+
+class Factors(NamedTuple):
+    """M = L diag(1 / weight) L', where L has ones on its diagonal and -gain below it."""
+
+    gain: Float[Array, " K"]
+    weight: Float[Array, " K"]
+
+    def solve(self, steps: Float[Array, "K d"]) -> Float[Array, "K d"]:
+        innovation = recurrence(jnp.pad(self.gain[:-1], (1, 0)), steps)
+        return recurrence(self.gain, self.weight[:, None] * innovation, reverse=True)
+
+    def inverse_diagonal(self) -> Float[Array, " K"]:
+        return recurrence(self.gain**2, self.weight, reverse=True)
+
+
+def factorize(mass: Float[Array, " K+1"], z: Float[Array, " K"]) -> Factors:
+    precision = by_platform(  # how much the segments up to each one say about its level
+        *alike((mass, jnp.pad(z, (1, 0)))),
+        sequential=_precisions_sequential,
+        parallel=_precisions_parallel,
+    )
+    gain = precision[:-1] / ((1 + z * precision[:-1]) * precision[1:])
+    return Factors(gain, gain * mass[1:])
+
+
+def shifts(mass: Float[Array, " K+1"], dual: Float[Array, "K d"]) -> Float[Array, "K+1 d"]:
+    """Return the fit less the mean, for each segment."""
+    lightness = divide(jnp.ones_like(mass), mass)
+    return lightness[:, None] * jnp.diff(jnp.pad(dual, ((1, 1), (0, 0))), axis=0)
+
+
+def multiply(mass: Array, z: Array, dual: Float[Array, "K d"]) -> Float[Array, "K d"]:
+    return z[:, None] * dual - jnp.diff(shifts(mass, dual), axis=0)

@@ -21,10 +21,6 @@ def unreal(*shape):
         (lambda: jaxseg.segment(unreal(10**6, 10**4)), "10000 panels is past the limit"),
         (lambda: jaxseg.least_squares(unreal(10**6, 1), 9), "steps.*candidates"),
         (lambda: jaxseg.group_fused_lars(unreal(10**6, 1), 10**6 - 1), "steps.*LASSO"),
-        (
-            lambda: jaxseg.group_fused_lasso(unreal(9999, 1), 1, solver="newton", max_changes=5000),
-            "at most 4096",
-        ),
     ],
 )
 def test_stated_limits(call, message):

@@ -77,8 +77,8 @@ class Contrasts(NamedTuple):
     """The rows in a basis of n-1 differences, chosen so that their Gram matrix loses little.
 
     The Gram matrix of levels loses small jumps beside a huge one, and that of steps loses the slow
-    variation. So a row that follows a large step, or none, is an anchor and is measured from the row
-    before it. Every other row is measured from the last anchor.
+    variation. So a row that follows a large step, or none, is an anchor and is measured from the
+    row before it. Every other row is measured from the last anchor.
     """
 
     is_anchor: Bool[Array, " n"]

@@ -49,7 +49,7 @@ def _solve_hessian(factors: tridiagonal.Factors, unit: Array, used: Array, rhs: 
 def optimum(
     problem: Restricted, metric: Metric, z: Array, factors: tridiagonal.Factors, basis: Metric
 ) -> tuple[Float[Array, "K d"], Float[Array, " K"]]:
-    """Return Q and z, given the z that solves `problem`, the factors of its M, and metric's root."""
+    """Return Q and z, given the z that solves `problem`, its M's factors, and metric's root."""
     return factors.solve(problem.steps), z
 
 

@@ -169,7 +169,7 @@ def solve(rows: Rows, radius: Float[Array, " n-1"], start: Array, options: Optio
     state = alike(_State(first, jnp.zeros(n - 1, bool), unknown, unknown, jnp.array(0)), rows)
     state = lax.while_loop(lambda s: unfinished(s) & fits(s, ladder[-1]), advance, state)
 
-    # Where the dual lies on its bound without a jump, rounding leaves a multiplier that does nothing.
+    # Where the dual lies on its bound without a jump, rounding leaves an idle multiplier.
     idle = state.last.effect <= jnp.minimum(4 * target(state.last), rounding_limit(p.dtype))
     z = jnp.where(interpolating, norms(rows.steps()) / p, jnp.where(idle, 0, state.last.z))
     full = unfinished(state) | (jnp.sum(z > 0) > ladder[-1]) & options.first_stage_only

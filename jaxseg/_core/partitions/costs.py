@@ -39,6 +39,10 @@ class Tile(NamedTuple):
     tails: Run  # from each row to the last, and measured from the last
     inside: Float[Array, "starts ends"]
 
+    def as_starts(self) -> "Tile":
+        """Drop what only ends need, so that a loop over the starts does not slice it."""
+        return self._replace(heads=None, inside=None)  # type: ignore[arg-type]
+
 
 def _allowed(cost: Array, mass: Array, starts: Array, ends: Array, min_mass: Array) -> Array:
     fits = (mass > 0) & (mass >= min_mass) & (starts[:, None] == ends[None, :])

@@ -51,7 +51,7 @@ def _costs_to(tiles: costs.Tile, end: Array, min_mass: Array) -> Float[Array, "t
         own = jnp.where(index == now, ends.inside[:, row], jnp.inf)
         return gap, jnp.where(index < now, earlier, own)
 
-    others = jnp.arange(number), tiles._replace(heads=None, inside=None)
+    others = jnp.arange(number), tiles.as_starts()
     return lax.scan(step, costs.no_rows(ends), others, reverse=True)[1]
 
 

@@ -1,6 +1,6 @@
 """What the searches share: the rows between candidates as blocks, and the value of a partition."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
@@ -11,8 +11,8 @@ from jaxseg._core.segments import Rows, collapse, partition, residuals, typical_
 
 
 class Constraints(NamedTuple):
-    candidates: Int[Array, " m"] | None
-    breaks: Bool[Array, " n-1"] | None  # changes that no segment may cross; among the candidates
+    candidates: Any  # change points, or None for all
+    breaks: Any  # a mask of the changes that no segment may cross, among the candidates; or None
     min_size: Int[Array, ""] | int
 
     def min_mass(self, rows: Rows) -> Float[Array, ""]:

@@ -44,7 +44,7 @@ def sweep(
 
         best = alike(jnp.full((count + 1, size), jnp.inf, dtype), table)
         if number > 1:
-            others = index, tiles._replace(heads=None, inside=None), table
+            others = index, tiles.as_starts(), table
             best = lax.scan(from_earlier, (best, no_rows(ends)), others, reverse=True)[0][0]
         nothing = jnp.where((now == 0) & (jnp.arange(size) == 0), 0, jnp.inf).astype(dtype)
         before, edge = lax.scan(from_inside, alike(nothing, table), (best, edge))[1]

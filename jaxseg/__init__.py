@@ -1,5 +1,8 @@
 """Find the points where many series change their mean together."""
 
+from jaxseg._cli import interrupt as _interrupt  # noqa: F401
+
+# isort: split
 from jaxseg import simulate, theory, weights
 from jaxseg._analysis.estimate import Noise
 from jaxseg._analysis.result import Segmentation

@@ -5,13 +5,13 @@ import json
 import sys
 from argparse import Namespace
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import jax
 import numpy as np
 
 import jaxseg
-from jaxseg._input.inputs import paths_in
+from jaxseg._input.inputs import open_source, paths_in
 from jaxseg._input.options import ReadOptions
 from jaxseg._runtime import checks, files
 from jaxseg.simulate import Model, draw, monte_carlo
@@ -51,8 +51,18 @@ def segment(arguments: Namespace) -> None:
     _check_picture(arguments.plot, inputs)
     if not arguments.plot and (arguments.plot_panel or arguments.plot_kind != "heatmap"):
         raise ValueError("--plot-kind and --plot-panel need --plot FILE")
-    options = _given(arguments, _SEGMENT_OPTIONS) | _given(arguments, ReadOptions)
-    result = jaxseg.segment(inputs, arguments.changes, progress=not arguments.quiet, **options)
+    is_lasso = arguments.method == "lasso" or arguments.solver or arguments.penalty is not None
+    if arguments.plot_kind == "path" and not is_lasso:
+        raise ValueError('the path is drawn for method="lasso" (--method lasso)')
+    reading, data = _given(arguments, ReadOptions), cast(Any, inputs)
+    if genomic := [name for name in arguments.output if name.lower().endswith((".seg", ".bed"))]:
+        data = open_source(inputs, reading)
+        if data.genome is None:
+            raise ValueError(
+                f"{genomic[0]} needs a table with a chromosome column; write .csv or .json instead"
+            )
+    options = _given(arguments, _SEGMENT_OPTIONS) | reading
+    result = jaxseg.segment(data, arguments.changes, progress=not arguments.quiet, **options)
     print(json.dumps(result.to_dict()) if arguments.json else result)
     for output in arguments.output:
         result.save(output, arguments.table, threshold=arguments.threshold)
@@ -90,7 +100,11 @@ def simulate(arguments: Namespace) -> None:
         table = pl.DataFrame(
             y, [f"panel{k + 1}" for k in range(model.d)], orient="row"
         ).with_row_index("position")
-    return files.write_table(table, output) if output else table.write_csv(sys.stdout.buffer)
+    return (
+        files.write_table(table, output)
+        if output
+        else files.write_text(table, sys.stdout.buffer, ",", True)
+    )
 
 
 def reproduce(arguments: Namespace) -> None:

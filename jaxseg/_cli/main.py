@@ -3,13 +3,15 @@
 import argparse
 import os
 import sys
+import warnings
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any, NoReturn
 
 import jaxseg
 from jaxseg._analysis.segment import METHODS
 from jaxseg._arrays.schemes import NAMES
-from jaxseg._cli import commands
+from jaxseg._cli import commands, interrupt
 from jaxseg._core.lasso.solve import SOLVERS
 from jaxseg._input.options import LAYOUTS
 from jaxseg._simulation.cells import SCHEMES
@@ -56,7 +58,7 @@ def _add_input(parser: argparse.ArgumentParser) -> None:
         "files",
         nargs="+",
         metavar="FILE",
-        help="a table, xlsx, Parquet, .npy, HDF5 or Zarr; .cnr files; or - for standard input",
+        help="a table, workbook or array store; one file for each sample; or - for standard input",
     )
     parser.add_argument("--quiet", action="store_true", help="show no progress")
     add = parser.add_argument_group(
@@ -81,13 +83,15 @@ def _add_input(parser: argparse.ArgumentParser) -> None:
     add("--encoding", help="such as cp1250")
     add("--date-format", metavar="PATTERN", help="such as %%d/%%m/%%Y")
     add("--missing", action="append", metavar="TEXT", help="another spelling of a missing value")
-    add("--sheet", metavar="NAME", help="the worksheet, or the array in an HDF5 or Zarr group")
+    add("--sheet", metavar="NAME", help="the worksheet, array, variable or member of a file")
     add(
         "--chromosomes",
         action=argparse.BooleanOptionalAction,
         help="segment each chromosome on its own (the default)",
     )
-    add("--arms", metavar="FILE", help="centromeres: chromosome and position, or UCSC's cytoBand")
+    add(
+        "--arms", metavar="FILE", help="centromeres: positions, a table of gaps, or UCSC's cytoBand"
+    )
 
 
 def _add_segment(parser: argparse.ArgumentParser) -> None:
@@ -252,19 +256,37 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
+def _say(kind: str, message: Any) -> None:
+    print(f"jaxseg: {kind}:", *str(message).split(), file=sys.stderr)
+
+
+def _run(argv: Sequence[str] | None) -> None:
+    try:
+        arguments = _parser().parse_args(argv)
+        interrupt.reclaim()
+        with warnings.catch_warnings():
+            warnings.filterwarnings("default", category=UserWarning, module="jaxseg")
+            warnings.showwarning = lambda message, *_, **__: _say("warning", message)
+            getattr(commands, arguments.command)(arguments)
+    finally:
+        sys.stdout.flush()
+
+
 def main(argv: Sequence[str] | None = None) -> int:
-    arguments = _parser().parse_args(argv)
+    sys.stdout = sys.stdout or Path(os.devnull).open("w")  # noqa: SIM115 - it was closed
     if reconfigure := getattr(sys.stdout, "reconfigure", None):
         reconfigure(errors="backslashreplace")
     try:
-        getattr(commands, arguments.command)(arguments)
-        sys.stdout.flush()
-    except BrokenPipeError:
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return 141
+        _run(argv)
     except KeyboardInterrupt:
         return 130
     except (ValueError, TypeError, OSError, MemoryError, OverflowError) as error:
-        print("jaxseg: error:", *(str(error) or "out of memory").split(), file=sys.stderr)
+        try:
+            sys.stdout.flush()
+        except OSError:  # or else Python tries again as it exits, and complains
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        if isinstance(error, BrokenPipeError):
+            return 141
+        _say("error", str(error) or "out of memory")
         return 1
     return 0

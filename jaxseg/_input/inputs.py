@@ -3,6 +3,7 @@
 import dataclasses
 import glob
 import os
+import re
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
@@ -11,11 +12,20 @@ import jax
 import numpy as np
 
 from jaxseg._input import sources
-from jaxseg._input.options import ReadOptions
+from jaxseg._input.formats import stores
+from jaxseg._input.options import FOR_TEXT, ReadOptions
 from jaxseg._input.panel import Panel
 from jaxseg._runtime import checks
 
 _LIBRARIES = ("pandas", "polars", "xarray", "anndata")
+# What a folder may hold one of for each sample, best first.
+_SAMPLE_FILES = r"cnr denoisedCR\.tsv correctedDepth\.txt counts\.tsv regions\.bed bedgraph wig"
+
+
+def _samples_in(folder: Path) -> list[Path]:
+    held = sorted(folder.iterdir()) if folder.is_dir() else []
+    kinds = (re.compile(rf"(?i)[^.].*\.{kind}(\.gz)?") for kind in _SAMPLE_FILES.split())
+    return next(filter(None, ([p for p in held if kind.fullmatch(p.name)] for kind in kinds)), [])
 
 
 def paths_in(data: Any) -> list[Path]:
@@ -33,57 +43,46 @@ def paths_in(data: Any) -> list[Path]:
                 f"no such file: {str(path)[:200]!r}; data must be numbers, a table or the path of "
                 "one"
             )
-        paths += sorted(path.glob("*.cnr*")) or found
+        paths += _samples_in(path) or found
     if len({path.resolve() for path in paths}) < len(paths):
         raise ValueError("the same file is given twice; give each one once")
     return paths
 
 
 def _from_panel(panel: Panel) -> sources.Source:
-    source = sources.from_array(checks.numbers(panel.values, "the data"))
-    for kind, given, size in (("labels", panel.labels, source.n), ("names", panel.names, source.d)):
-        if given is not None and len(given) != size:
-            raise ValueError(f"the panel has {len(given)} {kind} for {size} of its rows or columns")
-    breaks = source.breaks if panel.genome is None else panel.genome.breaks
-    return dataclasses.replace(
-        source,
-        labels=panel.labels,
-        names=panel.names,
-        genome=panel.genome,
-        breaks=breaks,
-        notes=panel.notes,
-        covariates=panel.covariates,
-        weights=panel.weights,
-    )
+    return sources.labelled(sources.from_array(checks.numbers(panel.values, "the data")), panel)
 
 
-def _require_used(given: Mapping[str, Any], used: set[str], what: str) -> None:
-    if unused := sorted(set(given) - used):
-        raise TypeError(f"{unused[0]} is an option for tables, and has no meaning for {what}")
+def _from_paths(paths: list[Path], options: ReadOptions) -> sources.Source:
+    if len(paths) == 1 and (kind := stores.kind_of(paths[0])):
+        return stores.read(paths[0], kind, options)
+    from jaxseg._input.formats import files  # Polars is slow to import
+
+    if folders := [path for path in paths if path.is_dir()]:
+        raise ValueError(
+            f"{folders[0]} is a folder with no Zarr store or files of samples; name the files"
+        )
+    return _from_panel(files.read(paths, options))
 
 
-def _from_paths(
-    paths: list[Path], options: ReadOptions, given: Mapping[str, Any]
-) -> sources.Source:
-    name = None if options.sheet is None else str(options.sheet)
-    source = (
-        sources.from_store(paths[0], options.layout == "columns", name) if len(paths) == 1 else None
-    )
-    if source is None:
-        from jaxseg._input.tables.read import read_files
+def _from_object(data: Any, library: str, options: ReadOptions) -> sources.Source:
+    from jaxseg._input.formats import files, frames, labelled
+    from jaxseg._input.tables import build
 
-        if folders := [path for path in paths if path.is_dir()]:
-            raise ValueError(
-                f"{folders[0]} is a folder with no Zarr store or .cnr files; name a file"
-            )
-        source = _from_panel(read_files(paths, options))
+    options.warn_of(FOR_TEXT + ("sheet",) * (library != "xarray"), type(data).__name__)
+    if library in ("pandas", "polars"):
+        table = (frames.from_pandas if library == "pandas" else frames.from_polars)(data, options)
+        return _from_panel(files.finished(build.panel(table, options), options))
+    if library == "xarray":
+        source = labelled.from_xarray(data, options)
     else:
-        _require_used(given, {"layout", "sheet"}, f"the array in {paths[0]}")
-    return dataclasses.replace(source, paths=tuple(paths))
+        source = labelled.from_anndata(data.X, data.obs, data.var, options)
+    return dataclasses.replace(source, in_memory=True)
 
 
-def _open(data: Any, given: Mapping[str, Any]) -> sources.Source:
-    options = ReadOptions.of(given)
+def _open(data: Any, options: ReadOptions) -> sources.Source:
+    if isinstance(data, sources.Source):  # opened ahead, with the same options
+        return data
     library = next(
         (
             name
@@ -93,12 +92,10 @@ def _open(data: Any, given: Mapping[str, Any]) -> sources.Source:
         None,
     )
     if paths := paths_in(data):
-        return _from_paths(paths, options, given)
+        return dataclasses.replace(_from_paths(paths, options), paths=tuple(paths))
     if library:
-        from jaxseg._input.tables.read import read_object
-
-        return _from_panel(read_object(data, library, options))
-    _require_used(given, set() if isinstance(data, Panel) else {"layout"}, type(data).__name__)
+        return _from_object(data, library, options)
+    options.require_only(() if isinstance(data, Panel) else ("layout",), type(data).__name__)
     if isinstance(data, Mapping):
         raise TypeError("a mapping is not a table; make a pandas or Polars DataFrame of it")
     if isinstance(data, Panel):
@@ -129,18 +126,18 @@ def _open(data: Any, given: Mapping[str, Any]) -> sources.Source:
 
 
 def open_source(data: Any, options: Mapping[str, Any], progress: bool = False) -> sources.Source:
-    return dataclasses.replace(_open(data, options), shows_progress=progress)
+    return dataclasses.replace(_open(data, ReadOptions.of(options)), shows_progress=progress)
 
 
 def read_panel(data: Any, **options: Any) -> Panel:
-    """Read a file, a set of CNVkit .cnr files or a labelled object as positions by panels.
+    """Read a file, one file for each sample, or a labelled object as positions by panels.
 
     The format, encoding, separator, header and layout are detected, and the result's `notes` say
     what was understood. Options settle the rest. A column is given by name or by number from 1.
 
     Args:
-        data: A path ("-" for standard input), a pattern or list of paths, or a pandas, Polars,
-            xarray or AnnData object.
+        data: A path ("-" for standard input), a pattern, folder or list of paths, or a pandas,
+            Polars, xarray or AnnData object.
         layout: Positions down the "rows", across the "columns", or "long" (one value a row).
         position: The column of positions, or those of the year, the month and perhaps the day.
         panel: The columns that name a panel, where each row is a panel or one of its values.
@@ -154,18 +151,10 @@ def read_panel(data: Any, **options: Any) -> Panel:
         encoding: A codec's name, such as "cp1250".
         date_format: A strftime pattern for the positions, such as "%d/%m/%Y".
         missing: More spellings of a missing value, such as "-999".
-        sheet: The worksheet, or the array in an HDF5 or Zarr group.
+        sheet: The worksheet, or the array, variable, object or member of a file with several.
         chromosomes: Whether a chromosome column makes each chromosome a series of its own.
         arms: The last base of each p arm, as a mapping from chromosome, a file of those two
-            columns, or UCSC's cytoBand file. A column named "arm" does the same.
+            columns or of gaps, or UCSC's cytoBand file. A column named "arm" does the same.
     """
     source = open_source(data, options)
-    return Panel(
-        source.load(2, "read_panel"),
-        source.labels,
-        source.names,
-        source.genome,
-        source.notes,
-        source.covariates,
-        source.weights,
-    )
+    return Panel(source.load(2, "read_panel"), **sources.beside_values(source))

@@ -1,7 +1,8 @@
 """What a user can say about a table when it cannot be told from the table itself."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+import warnings
+from collections.abc import Collection, Mapping, Sequence
 from os import PathLike
 from typing import Any
 
@@ -9,6 +10,7 @@ from jaxseg._runtime import checks
 
 Column = str | int
 LAYOUTS = ("auto", "rows", "columns", "long")
+FOR_TEXT = ("header", "skip_rows", "separator", "encoding")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -37,7 +39,9 @@ class ReadOptions:
             raise TypeError(
                 f"unknown option {unknown[0]!r}; the reading options are {', '.join(known)}"
             )
-        return cls(**options)
+        columns = ("position", "panel", "value", "ignore", "covariates", "missing")
+        lists = {name: as_list(given) for name, given in options.items() if name in columns}
+        return cls(**{**options, **lists})
 
     def __post_init__(self) -> None:
         checks.choice(self.layout, "layout", LAYOUTS)
@@ -47,9 +51,24 @@ class ReadOptions:
         if self.separator is not None and len(self.separator) != 1:
             raise ValueError(f"separator must be one character, got {self.separator!r}")
 
+    def _given(self) -> list[str]:
+        fields = dataclasses.fields(self)
+        return [f.name for f in fields if getattr(self, f.name) not in (f.default, None, [])]
+
+    def require_only(self, usable: Collection[str], what: str) -> None:
+        if unused := [name for name in self._given() if name not in usable]:
+            raise TypeError(f"{unused[0]} is an option for tables, and has no meaning for {what}")
+
+    def warn_of(self, idle: Collection[str], what: str) -> None:
+        for name in self._given():
+            if name in idle:
+                warnings.warn(f"{name} does not apply to {what}, and is ignored", stacklevel=2)
+
 
 def as_list(value: Any) -> list[Any]:
-    return [value] if isinstance(value, str | int) else list(value)
+    if value is None:
+        return []
+    return [value] if isinstance(value, str | int | float) else list(value)
 
 
 def option(name: str, value: str) -> str:

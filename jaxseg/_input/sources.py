@@ -1,10 +1,8 @@
 """Panels that are read a block at a time: arrays in memory or on disk, and streams of blocks."""
 
-import contextlib
 import dataclasses
 import functools
 import itertools
-import mmap
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
@@ -12,7 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxseg._input.panel import Genome
+from jaxseg._input.panel import Genome, Panel
 from jaxseg._runtime import blocks, checks, limits
 from jaxseg._runtime.progress import bar
 
@@ -213,65 +211,14 @@ def from_stream(stream: Iterable[Any], transposed: bool) -> Source:
     return Source(n, None, dtype, read, repeatable=repeatable)
 
 
-def _only_array(group: Any, path: Path, name: str | None) -> Any:
-    """Return the named array of an HDF5 or Zarr group, or its only matrix."""
-    if hasattr(group, "shape"):
-        return group
-
-    def walk(node: Any, prefix: str) -> Iterator[str]:
-        for key in node.keys():  # noqa: SIM118 - a Zarr group has keys but is no mapping
-            if not hasattr(node[key], "shape"):
-                yield from walk(node[key], f"{prefix}{key}/")
-            elif len(node[key].shape) == 2 or prefix + key == name:
-                yield prefix + key
-
-    found = list(walk(group, ""))
-    if name in found or (name is None and len(found) == 1):
-        return group[name or found[0]]
-    raise ValueError(
-        f"{path} holds the matrices {found}; choose one with sheet='NAME' (--sheet NAME)"
-    )
+def labelled(source: Source, panel: Panel) -> Source:
+    """Give a source all that a panel has beside its values."""
+    for kind, given, size in (("labels", panel.labels, source.n), ("names", panel.names, source.d)):
+        if given is not None and len(given) != size:
+            raise ValueError(f"the panel has {len(given)} {kind} for {size} of its rows or columns")
+    breaks = source.breaks if panel.genome is None else panel.genome.breaks
+    return dataclasses.replace(source, breaks=breaks, **beside_values(panel))
 
 
-def from_store(path: Path, transposed: bool, name: str | None) -> Source | None:
-    """Open a .npy, HDF5 or Zarr store without reading it. Return None for any other file."""
-    if path.is_dir():
-        kind = (
-            "zarr"
-            if any((path / f).exists() for f in ("zarr.json", ".zarray", ".zgroup"))
-            else None
-        )
-    elif path.is_file():
-        with path.open("rb") as file:
-            kind = {b"\x93NUM": "npy", b"\x89HDF": "hdf5"}.get(file.read(4))
-    else:
-        return None
-    try:
-        if kind == "npy":
-            array = np.load(path, mmap_mode="r", allow_pickle=False)
-            return from_array(array, transposed, lambda: _release(array))
-        if kind == "hdf5":
-            import h5py
-
-            store = h5py.File(path, "r")
-        elif kind == "zarr":
-            import zarr
-
-            store = zarr.open(str(path), mode="r")
-        else:
-            return None
-    except ImportError as error:
-        raise ValueError(
-            f"reading {path} needs {error.name}: install it, or jaxseg's 'disk' extra"
-        ) from error
-    except (OSError, EOFError, ValueError) as error:
-        raise ValueError(
-            f"{path} is truncated, damaged or not a matrix of numbers ({error}); write it again"
-        ) from error
-    return from_array(_only_array(store, path, name), transposed)
-
-
-def _release(array: np.memmap) -> None:
-    """Hand mapped pages back to the page cache, so that they do not count against the process."""
-    with contextlib.suppress(AttributeError):  # not on Windows
-        array.base.madvise(mmap.MADV_DONTNEED)  # type: ignore[union-attr]
+def beside_values(panel: Panel | Source) -> dict[str, Any]:
+    return {field.name: getattr(panel, field.name) for field in dataclasses.fields(Panel)[1:]}

@@ -1,20 +1,42 @@
 """Writing files whole or not at all, and never over an input."""
 
 import contextlib
+import io
 import os
+import shutil
+import stat
+import tempfile
 import uuid
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING
-
-import numpy as np
+from typing import IO, TYPE_CHECKING
 
 if TYPE_CHECKING:
+    import numpy as np
     import polars as pl
 
 PathArg = str | os.PathLike[str]
 TABLE_FORMATS = (".csv", ".tsv", ".parquet")
 RESULT_FORMATS = (".json", ".seg", ".bed", ".npy", *TABLE_FORMATS)
+_CELLS_AT_ONCE = 2**22
+UNFINISHED: set[Path] = set()  # temporary files, for whoever must end the process at once
+
+
+def _is_stream(path: Path) -> bool:
+    """Say whether a path leads to a pipe, a device or standard output, which must stay in place."""
+    if not path.exists() or path.is_dir():
+        return False
+    with contextlib.suppress(OSError):
+        if os.path.samestat(path.stat(), os.fstat(1)) and path.is_symlink():
+            return True
+    return not path.is_file()
+
+
+def _require_writable(path: Path) -> None:
+    if path.exists() and not (os.access(path, os.W_OK) and path.stat().st_mode & 0o222):
+        raise PermissionError(f"cannot write {path}: it is read-only; choose another name")
+    if not _is_stream(path) and not os.access(folder := path.resolve().parent, os.W_OK):
+        raise PermissionError(f"cannot write {path}: {folder} is read-only, or does not exist")
 
 
 def check_output(path: PathArg, formats: Sequence[str], inputs: Sequence[Path] = ()) -> Path:
@@ -22,27 +44,54 @@ def check_output(path: PathArg, formats: Sequence[str], inputs: Sequence[Path] =
     path = Path(path)
     if any(path.exists() and source.exists() and path.samefile(source) for source in inputs):
         raise ValueError(f"{path} is an input, and would be overwritten; choose another name")
-    if formats and path.suffix.lower() not in formats:
+    takes_text = ".tsv" in formats and not path.suffix and _is_stream(path)
+    if formats and path.suffix.lower() not in formats and not takes_text:
         raise ValueError(
             f"cannot tell the format of {path}; end its name with one of {', '.join(formats)}"
         )
     if path.is_dir() or not path.parent.is_dir():
         raise ValueError(f"cannot write {path}: it is a folder, or its folder does not exist")
+    _require_writable(path)
     return path
+
+
+def _replace(path: Path, temporary: Path) -> None:
+    with temporary.open("rb+") as written:
+        os.fsync(written.fileno())
+    if path.exists():
+        old = path.stat()
+        for owner in ((-1, old.st_gid), (old.st_uid, -1)):
+            with contextlib.suppress(OSError, AttributeError):  # not everyone may, nor Windows
+                os.chown(temporary, *owner)
+        temporary.chmod(stat.S_IMODE(old.st_mode))
+    temporary.replace(path)
 
 
 @contextlib.contextmanager
 def atomic(path: Path) -> Iterator[Path]:
-    """Yield a temporary name beside `path`, and move it into place if all goes well."""
-    path = path.resolve()
-    temporary = path.with_name(f".{uuid.uuid4().hex}{path.suffix}")
+    """Yield a temporary file, and give `path` its contents if all goes well."""
+    _require_writable(path)
+    is_stream, target = _is_stream(path), path.resolve()
+    folder = Path(tempfile.gettempdir()) if is_stream else target.parent
+    UNFINISHED.add(temporary := folder / f".{uuid.uuid4().hex}{path.suffix}")
     try:
+        temporary.touch(0o600 if path.exists() else 0o666, exist_ok=False)
         yield temporary
-        with temporary.open("rb+") as written:
-            os.fsync(written.fileno())
-        temporary.replace(path)
+        if is_stream:
+            with temporary.open("rb") as written, path.open("ab") as stream:
+                shutil.copyfileobj(written, stream)
+        else:
+            _replace(target, temporary)
+    except BrokenPipeError:
+        raise
+    except OSError as error:
+        failure = type(error)(
+            f"cannot write {path}: {error.strerror or error}; make room, or choose another place"
+        )
+        raise failure from error
     finally:
         temporary.unlink(missing_ok=True)
+        UNFINISHED.discard(temporary)
 
 
 def inert(frame: "pl.DataFrame") -> "pl.DataFrame":
@@ -62,17 +111,28 @@ def inert(frame: "pl.DataFrame") -> "pl.DataFrame":
     return frame
 
 
-def write_array(array: np.ndarray, path: Path) -> None:
+def write_array(array: "np.ndarray", path: Path) -> None:
+    import numpy as np
+
     with atomic(path) as temporary, temporary.open("wb") as file:
         np.save(file, array)
 
 
 def write_table(frame: "pl.DataFrame", path: Path, header: bool = True) -> None:
     """Write Parquet or CSV by the path's ending, and tab-separated text for any other."""
-    with atomic(path) as temporary:
+    with atomic(path) as temporary, temporary.open("wb") as file:
+        # Python does the writing, since Polars reports a failure in ways of its own.
         if (suffix := path.suffix.lower()) == ".parquet":
-            frame.write_parquet(temporary)
+            frame.write_parquet(packed := io.BytesIO())
+            file.write(packed.getbuffer())
         else:
-            inert(frame).write_csv(
-                temporary, separator="," if suffix == ".csv" else "\t", include_header=header
-            )
+            write_text(inert(frame), file, "," if suffix == ".csv" else "\t", header)
+
+
+def write_text(frame: "pl.DataFrame", file: IO[bytes], separator: str, header: bool) -> None:
+    step = max(_CELLS_AT_ONCE // max(frame.width, 1), 1)
+    for start in range(0, max(frame.height, 1), step):
+        part = frame.slice(start, step)
+        file.write(
+            part.write_csv(separator=separator, include_header=header and not start).encode()
+        )

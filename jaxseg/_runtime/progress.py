@@ -1,5 +1,6 @@
-"""A progress bar on standard error that only appears once work has taken a while."""
+"""A progress bar on standard error, if that is a terminal, once work has taken a while."""
 
+import sys
 from typing import Any
 
 _DELAY = 2.0  # seconds
@@ -11,7 +12,7 @@ def bar(what: str, total: int | None, shown: bool) -> Any:
     return tqdm(
         desc=what,
         total=total,
-        disable=not shown,
+        disable=not (shown and sys.stderr and sys.stderr.isatty()),
         delay=_DELAY,
         mininterval=0.5,
         unit="",

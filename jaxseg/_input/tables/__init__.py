@@ -1,1 +1,1 @@
-"""From files and data frames, through one table of cells, to a panel."""
+"""From a `Table` to a `Panel`: `roles` says what each column is, and `build` acts on that."""

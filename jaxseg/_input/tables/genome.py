@@ -1,215 +1,248 @@
-"""Tables whose rows lie along chromosomes, and CNVkit's files of one sample each."""
+"""Tables whose rows or columns lie along chromosomes."""
 
 import dataclasses
 import re
-from collections.abc import Mapping, Sequence
-from pathlib import Path
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 import polars as pl
 
-from jaxseg._input.options import ReadOptions, option
+from jaxseg._input.options import option
 from jaxseg._input.panel import Genome, Panel, listing
-from jaxseg._input.tables import numbers, text
-from jaxseg._input.tables.table import Table, role_of
+from jaxseg._input.tables.hints import reduced
+from jaxseg._input.tables.table import Table, groups
 
 _AFTER_AUTOSOMES = {"x": 1, "y": 2, "m": 3, "mt": 3}
+_LOCI = (
+    r"(?i)^(chr[\w.]+?):([\d,]+)(?:(?:[-–_]|\.\.)([\d,]+))?(?::?[-+*])?$",
+    r"(?i)^(chr[a-z\d]+)[-_.](\d+)(?:[-_.](\d+))?$",
+    r"(?i)^(\d\d?|[xym]|mt):([\d,]+)[-–]([\d,]+)$",
+    r"(?i)^(\d\d?|[xym]|mt):(\d{3,})()$",
+)
+_SEGMENTED = {"segmean", "segmentmean", "segmedianlogr", "meanlog2copyratio"}
+_GC = re.compile("(pct|percent)?gc(content|pct|percent|perc|frac|fraction|ratio)?")
+_OF_THE_BIN = re.compile("map|mappability|width|bases|blacklist|valid|ideal|rmask|strand")
+# The signal in one sample's file, best first, and what its tools write beside that.
+_SIGNALS = (
+    "log2|log2copyratio|log2ratio|log2tnratiocorrected",
+    ".*(logrratio|logr|lrr)",
+    "copy",
+    "counts?|reads|readcount|depth|coverage",
+)
+_BESIDE = re.compile(
+    ".*(depth|weight|spread|reads|counts?|corgc|cormap|state|baf|ballelefreq|copynumber|status)|[xyr]"
+)
 
 
 class Sites(NamedTuple):
-    chromosome: np.ndarray
+    """Where each row lies: 1-based and inclusive."""
+
+    chromosome: pl.Series
     start: np.ndarray | None
     end: np.ndarray | None
-    arm: np.ndarray | None
+    arm: pl.Series | None = None
 
-    def take(self, rows: np.ndarray) -> "Sites":
-        return Sites(self.chromosome[rows], *(None if x is None else x[rows] for x in self[1:]))
+    def places(self) -> np.ndarray:
+        """Return each row's rank along the genome."""
+        codes, rows = groups(self.chromosome)
+        names = self.chromosome.gather(rows).to_list()
+        rank = np.argsort(sorted(range(len(names)), key=lambda i: _natural(names[i])))[codes]
+        within = np.arange(len(rank)) if self.start is None else self.start
+        return (
+            pl.Series(rank * (within.max() + 1) + within).rank("dense").to_numpy().astype(int) - 1
+        )
+
+    def genome(self, rows: np.ndarray) -> Genome:
+        names = self.chromosome.gather(rows)
+        parts = [names] if self.arm is None else [names, self.arm.gather(rows)]
+        start, end = (None if x is None else x[rows] for x in (self.start, self.end))
+        codes, first = groups(names)
+        breaks = np.flatnonzero(np.diff(groups(*parts)[0] if parts[1:] else codes)) + 1
+        return Genome(names.gather(first).to_numpy()[codes], start, end, breaks)
 
 
-def _bare(name: Any) -> str:
+def bare(name: Any) -> str:
     return re.sub(r"^chr(om(osome)?)?_?", "", str(name).lower())
 
 
 def _natural(name: str) -> tuple[Any, ...]:
-    bare = _bare(name)
-    group = 0 if bare.isdecimal() else _AFTER_AUTOSOMES.get(bare, 4)
-    return group, re.sub(r"\d+", lambda digits: digits[0].zfill(20), bare), name
+    group = 0 if bare(name).isdecimal() else _AFTER_AUTOSOMES.get(bare(name), 4)
+    return group, re.sub(r"\d+", lambda digits: digits[0].zfill(20), bare(name)), name
 
 
-def _one_spelling(names: pl.Series) -> pl.Series:
-    """Write "chr1" and "1" alike, as whichever comes first."""
+def sites(
+    names: pl.Series, start: np.ndarray | None, end: np.ndarray | None, zero_based: bool | None
+) -> Sites:
+    """Write "chr1" and "1" alike, and count from 1. Bins show their base if the format does not."""
     first: dict[str, str] = {}
-    distinct = names.drop_nulls().unique(maintain_order=True)
-    return names.replace(distinct, [first.setdefault(_bare(name), name) for name in distinct])
-
-
-def columns(table: Table, roles: dict[str, list[int]], options: ReadOptions) -> dict[str, int]:
-    """Return the columns that place a row in the genome, by role: none without a chromosome."""
-    if table.is_bed and len(table.is_text) > 3:
-        return {"chromosome": 0, "start": 1, "end": 2}
-    chromosome = roles["chromosome"] or [
-        c
-        for c in np.flatnonzero(table.is_text[:4]).tolist()
-        if table.text(c).str.contains(r"(?i)^chr[\w.]+$").all()
-    ]
-    if not chromosome:
-        if options.arms is not None:
-            raise ValueError("arms need a column named chromosome and one named position")
-        return {}
-    found = {"chromosome": chromosome[0]} | {
-        r: roles[r][0] for r in ("start", "end", "arm") if roles[r]
-    }
-    found |= dict(zip(("start", "end"), table.find(options.position), strict=False))
-    # Coordinates under another heading: large whole numbers straight after the chromosome.
-    for role, after in (("start", "chromosome"), ("end", "start")):
-        column = found.get(after, len(table.is_text)) + 1
-        if role not in found and column < table.numbers.shape[1] - 1:
-            x = table.numbers[:, column][~np.isnan(table.numbers[:, column])]
-            if (
-                len(x)
-                and np.all(x % 1 == 0)
-                and np.median(x) > 1000
-                and np.any(table.numbers[:, -1] % 1 > 0)
-            ):
-                found[role] = column
-    return found
-
-
-def locate(table: Table, found: dict[str, int]) -> tuple[Table, Sites, np.ndarray]:
-    """Return the table without unplaced rows, their sites, and each row's rank along the genome."""
-    placing = [found[role] for role in ("start", "end") if role in found]
-    for column in placing:
-        x, cells = table.numbers[:, column], table.text(column)
-        odd = (
-            (x % 1 > 0)
-            | (x < 0)
-            | np.isinf(x)
-            | (np.isnan(x) & cells.str.contains(r"(?i)[^na/.-]").fill_null(False).to_numpy())
-        )
-        if odd.any():
-            row = int(odd.argmax())
-            raise ValueError(
-                f"{table.where(row)}, column {table.name(column)!r}: {cells[row]!r} is not a "
-                f"position in base pairs; mend it, or set {option('ignore', table.name(column))}"
-            )
-    names = table.text(found["chromosome"])
-    placed = ~names.fill_null("NA").is_in(["NA"]).to_numpy() & ~np.isnan(
-        table.numbers[:, placing]
-    ).any(axis=1)
-    if not placed.all():
-        if not placed.any():
-            raise ValueError("no row has both a chromosome and a position")
-        table.notes.append(f"dropped {np.sum(~placed)} rows without a chromosome or position")
-        rows, whole = np.flatnonzero(placed), table
-        table = dataclasses.replace(
-            whole,
-            numbers=whole.numbers[rows],
-            text=lambda column: whole.text(column).gather(rows),
-            where=lambda row: whole.where(rows[row]),
-            objects=None,
-        )
-        names = names.gather(rows)
-    names = _one_spelling(names)
-    ordered = sorted(names.unique(), key=_natural)
-    rank = names.replace_strict(ordered, range(len(ordered))).to_numpy()
-    start, end = (
-        table.numbers[:, found[r]].astype(np.int64) if r in found else None
-        for r in ("start", "end")
-    )
-    if start is not None and (
-        table.is_bed or table.name(found["start"]).lower() == "chromstart"  # BED's own name
-    ):
-        start = start + 1
+    codes, rows = groups(names)
+    names = pl.Series([first.setdefault(bare(n), n) for n in names.gather(rows)]).gather(codes)
     if start is None:
-        end, keys = None, [np.arange(len(rank)), rank]
-    else:
-        end = start if end is None else np.maximum(end, start)
-        keys = [start, rank]
-    order = np.lexsort(keys)
-    place = np.empty(len(rank), int)
-    place[order] = np.cumsum(
-        np.any([np.diff(key[order], prepend=key[order[0]]) != 0 for key in keys], axis=0)
-    )
-    arm = table.text(found["arm"]).fill_null("").to_numpy() if "arm" in found else None
-    return table, Sites(names.to_numpy(), start, end, arm), place
+        return Sites(names, None, None)
+    if zero_based is None and end is not None:
+        abutting = (start[1:] == end[:-1]) & (start[1:] % 10 == 0) & (end[1:] > start[1:])
+        zero_based = bool(np.any((start == 0) & (end > 0)) or 2 * abutting.sum() >= len(start))
+    start = start.astype(np.int64) + bool(zero_based)
+    return Sites(names, start, start if end is None else np.maximum(end.astype(np.int64), start))
 
 
-def _centromeres(arms: Any) -> dict[str, int]:
-    """Read the last base of each p arm from a mapping, a two-column file or UCSC's cytoBand."""
-    if isinstance(arms, Mapping):
-        return {_bare(name): int(position) for name, position in arms.items()}
-    rows = text.split(text.load(arms), ReadOptions(), [])
-    cells, starts = rows.cells.str.strip_chars(), np.cumsum(rows.lengths) - rows.lengths
-    values = numbers.parse(cells, rows.separator, None, ())[0]
-    found: dict[str, int] = {}
-    for start, length, line in zip(starts.tolist(), rows.lengths, rows.lines, strict=True):
-        row = cells.slice(start, length).to_list()
-        if len(row) < 2 or not any(row) or role_of(row[0]) == "chromosome":
-            continue
-        if not np.isfinite(position := values[start + 1]):
-            raise ValueError(
-                f"{arms}, line {line}: {row[1]!r} is not a position in base pairs; "
-                "each line must start with a chromosome and a position"
-            )
-        if len(row) < 4 or row[3].startswith("q"):
-            found[_bare(row[0])] = int(min(position, found.get(_bare(row[0]), position)))
+def loci(labels: pl.Series) -> Sites | None:
+    """Read labels such as chr1:1-100, if all are."""
+    for pattern in _LOCI:
+        if all(part.str.contains(pattern).fill_null(False).all() for part in (labels[:3], labels)):
+            names, *bases = labels.str.extract_groups(pattern).struct.unnest()
+            start, end = (x.str.replace_all(",", "").cast(pl.Float64, strict=False) for x in bases)
+            if (start < 1e12).fill_null(False).all():
+                return sites(names, start.to_numpy(), end.fill_null(start).to_numpy(), None)
+    return None
+
+
+def _are_bases(table: Table, column: int, chromosome: int) -> bool:
+    """Say whether a column holds large whole numbers that are no counts."""
+    if column >= len(table.columns) - 1 or not table.is_whole(column):
+        return False
+    x, same = table.numbers[:, column], np.diff(table.groups([chromosome])[0]) == 0
+    rising = same.sum() >= 4 and np.mean(np.diff(x)[same] > 0) > 0.9
+    return bool(np.mean(x > 1000) > 0.5 and (rising or not table.is_whole(table.columns[-1])))
+
+
+def _is_chromosome(table: Table, column: int) -> bool:
+    if column + 2 >= len(table.columns) + table.is_text[column]:
+        return False
+    if not table.has_stray[column] and not table.is_whole(column):
+        return False
+    names = table.text(column).unique()
+    if (
+        table.is_text[column]
+        and names.str.contains(r"(?i)^chr([\d_]|[xymzw]$|mt$|un|[ivx]+$)[\w.]*$").all()
+    ):
+        return True
+    if not (
+        names.str.contains(r"^(\d\d?|[XYM]|MT)$").all() and _are_bases(table, column + 1, column)
+    ):
+        return False
+    # Plain numbers could be panels, unless X is among them or each row has a start and an end.
+    start, end = table.numbers[:, column + 1 : column + 3].T
+    binned = _are_bases(table, column + 2, column) and np.all(end > start)
+    return bool(binned or ("X" in names and "1" in names) or "chr" in table.name(column).lower())
+
+
+def columns(table: Table, hinted: dict[str, list[int]], given: list[int]) -> dict[str, int]:
+    """Return the columns that place a row in the genome, by role: none without a chromosome."""
+    if table.site and not hinted["chromosome"] and len(table.columns) > max(table.site) + 1:
+        return dict(zip(("chromosome", "start", "end"), table.site, strict=False))
+    leading = table.columns[:4]
+    chromosome = hinted["chromosome"] or [c for c in leading if _is_chromosome(table, c)]
+    found = {"chromosome": chromosome[0]} if chromosome else {}
+    if chromosome:
+        named = hinted | {"start": hinted["start"] or hinted["place"]}
+        found |= {role: named[role][0] for role in ("start", "end", "arm") if named[role]}
+        found |= dict(zip(("start", "end"), given, strict=False))
+        if "start" not in found and _are_bases(table, chromosome[0] + 1, chromosome[0]):
+            found["start"] = chromosome[0] + 1
+        after = found.get("start", len(table.columns)) + 1
+        if "end" not in found and _are_bases(table, after, chromosome[0]):
+            lengths = table.numbers[:, after] - table.numbers[:, after - 1]
+            found |= {} if np.mean(lengths < 0) > 0.01 else {"end": after}
+    if "start" not in found:
+        for column in given[:1] or leading:
+            if table.is_text[column] and loci(table.text(column).head(20)):
+                return {"locus": column}
     return found
 
 
-def panel(
-    values: np.ndarray, names: Any, sites: Sites, options: ReadOptions, notes: list[str]
-) -> Panel:
-    chromosome, start, end, arm = sites
-    if options.arms is not None:
-        centromeres = _centromeres(options.arms)
-        distinct, index = np.unique(chromosome, return_inverse=True)
-        if start is None or not centromeres.keys() & set(map(_bare, distinct)):
+def locate(table: Table, found: dict[str, int]) -> tuple[Table, Sites]:
+    """Return the table without its unplaced rows, and the sites of the others."""
+    if (column := found.get("locus")) is not None:
+        if (placed := loci(cells := table.text(column))) is None:
+            odd = ~cells.str.contains("|".join(_LOCI)).fill_null(False).to_numpy()
+            table.refuse(column, odd if odd.any() else ~odd, "a locus written like the others")
+        assert placed is not None
+        return table, placed
+    bases = [found[role] for role in ("start", "end") if role in found]
+    for column in bases:
+        x = table.numbers[:, column]
+        odd = (np.floor(x) < x) | (x < 0) | (x > 1e12)
+        if table.has_stray[column]:
+            words = table.text(column).str.contains(r"(?i)[^na/.-]").fill_null(False)
+            odd |= np.isnan(x) & words.to_numpy()
+        table.refuse(column, odd, "a position in base pairs")
+    kept = (table.text(found["chromosome"]).fill_null("NA") != "NA").to_numpy()
+    if not (kept := kept & ~np.isnan(table.numbers[:, bases]).any(axis=1)).all():
+        if not kept.any():
+            raise ValueError("no row has both a chromosome and a position")
+        table.notes.append(f"dropped {np.sum(~kept)} rows without a chromosome or position")
+        table = table.take(np.flatnonzero(kept))
+    start, end = (table.numbers[:, found[r]] if r in found else None for r in ("start", "end"))
+    is_bed = "start" in found and reduced(table.name(found["start"])) == "chromstart"
+    placed = sites(table.text(found["chromosome"]), start, end, is_bed or table.zero_based)
+    return table, placed._replace(arm=table.text(found["arm"]) if "arm" in found else None)
+
+
+def refuse_segments(table: Table) -> None:
+    if len(table.columns) < 30 and _SEGMENTED & {reduced(name) for name in table.names or ()}:
+        raise ValueError(SEGMENTS)
+
+
+SEGMENTS = (
+    "the file holds segments, which are a result; give the probes or bins that they were made "
+    f"from, or name a column with {option('value', 'COLUMN')}"
+)
+
+
+def gc_column(table: Table, columns: list[int]) -> int | None:
+    for column in columns:
+        if "g" in (name := table.name(column).lower()) and _GC.fullmatch(reduced(name)):
+            x = table.numbers[:, column]
+            if not np.any((x > 100) | ((x < 0) & (x != -1))):  # HMMcopy writes -1 for unknown
+                return column
+    return None
+
+
+def samples(table: Table, placed: Sites, columns: list[int]) -> tuple[list[int], int | None]:
+    """Return those columns that hold a sample's signal, and the column of their weights."""
+    names = {c: reduced(table.name(c)) for c in columns}
+    kept = [c for c in columns if not _OF_THE_BIN.fullmatch(names[c])]
+    same = np.flatnonzero(np.diff(groups(placed.chromosome[:200])[0]) == 0)
+    if placed.start is not None and placed.end is not None and len(same) >= 3:
+        # A position along the whole genome takes the same steps as that along a chromosome.
+        steps = np.diff(table.numbers[:201, kept], axis=0)[same]
+        own = np.sort([np.diff(placed.start[:201])[same], np.diff(placed.end[:201])[same]], axis=0)
+        follows = np.all((steps >= own[0, :, None] - 1) & (steps <= own[1, :, None] + 1), axis=0)
+        if np.median(np.abs(own)) > 10:
+            kept = np.array(kept, int)[~follows].tolist()
+    for pattern in map(re.compile, _SIGNALS):
+        signals = [c for c in kept if pattern.fullmatch(names[c])]
+        rest = (names[c] for c in set(kept) - set(signals))
+        if signals and (table.is_sample or all(map(_BESIDE.fullmatch, rest))):
+            weight = next((c for c in kept if names[c] == "weight"), None)
+            return signals, weight if len(signals) == 1 else None
+    return kept or columns, None
+
+
+def finished(panel: Panel, centromeres: Mapping[str, int] | None, apart: bool) -> Panel:
+    """Label the rows, and split the chromosomes at their centromeres, or else not at all."""
+    if (genome := panel.genome) is None:
+        if centromeres is not None:
+            raise ValueError("arms need a column named chromosome and one named position")
+        return panel
+    names, start, breaks = pl.Series(genome.chromosome.tolist()), genome.start, genome.breaks
+    codes, rows = groups(names)
+    if centromeres is not None:
+        distinct = genome.chromosome[rows].tolist()
+        if start is None or not centromeres.keys() & set(map(bare, distinct)):
             raise ValueError(
-                "arms must give a position on some of the chromosomes "
-                f"{listing(distinct.tolist())}, and the data must have positions"
+                f"arms must give a position on some of the chromosomes {listing(distinct)}, and "
+                "the data must have positions"
             )
-        arm = start > np.array([centromeres.get(_bare(name), 0) for name in distinct])[index]
-    opens = chromosome[1:] != chromosome[:-1]
-    if options.chromosomes:
-        notes.append(
-            f"{opens.sum() + 1} chromosomes, each {'' if arm is None else 'arm '}segmented on its "
-            "own"
-        )
-        opens = opens if arm is None else opens | (arm[1:] != arm[:-1])
-    labels = (
-        chromosome.tolist()
-        if start is None
-        else [f"{c}:{s}" for c, s in zip(chromosome, start, strict=True)]
+        beyond = start > np.array([centromeres.get(bare(name), 0) for name in distinct])[codes]
+        breaks = np.flatnonzero(np.diff(2 * codes + beyond)) + 1
+    count, arms = f"{len(rows)} chromosome" + "s" * (len(rows) > 1), len(breaks) >= len(rows)
+    note = f"{count}, each {'arm ' * arms}segmented on its own"
+    return dataclasses.replace(
+        panel,
+        labels=(names if start is None else names + ":" + pl.Series(start).cast(str)).to_list(),
+        genome=dataclasses.replace(genome, breaks=breaks) if apart else None,
+        notes=(*panel.notes, note) if apart else panel.notes,
     )
-    genome = (
-        Genome(chromosome, start, end, np.flatnonzero(opens) + 1) if options.chromosomes else None
-    )
-    return Panel(values, labels, names, genome, tuple(notes))
-
-
-def join_samples(paths: Sequence[Path], tables: Sequence[Table]) -> tuple[pl.DataFrame, list[str]]:
-    """Join CNVkit .cnr files on their bins, whose starts are 0-based. Also name the samples."""
-    names = [re.sub(r"(?i)\.cnr(\.gz)?$", "", path.name) for path in paths]
-    names = names if len(set(names)) == len(names) else [str(path) for path in paths]
-    site, bins = ["chromosome", "start", "end"], []
-    for sample, (path, table) in enumerate(zip(paths, tables, strict=True)):
-        try:
-            chromosome, *rest = table.find([*site, "log2"])
-        except ValueError as error:
-            raise ValueError(
-                f"{path} is not a CNVkit .cnr file, and other tables are read singly: {error}"
-            ) from None
-        table.require_numbers(rest, (), f"{path}: ")
-        start, end, log2 = table.numbers[:, rest].T
-        frame = pl.DataFrame(
-            {"chromosome": table.text(chromosome), "start": start + 1, "end": end, "log2": log2}
-        )
-        bins.append(frame.with_columns(sample=sample, copy=pl.int_range(pl.len()).over(site)))
-    rows = pl.concat(bins)
-    rows = rows.with_columns(_one_spelling(rows["chromosome"]))
-    rows = rows.with_columns(row=pl.struct(*site, "copy").rank("dense") - 1)
-    values = np.full((rows["row"].n_unique(), len(paths)), np.nan)
-    values[rows["row"].to_numpy(), rows["sample"].to_numpy()] = rows["log2"].to_numpy()
-    sites = rows.unique("row").sort("row").select(site)
-    return sites.hstack(pl.DataFrame(values, orient="row")), names

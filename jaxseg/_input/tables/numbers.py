@@ -1,6 +1,7 @@
 """Reading cells as numbers, in whichever convention the file follows."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import polars as pl
@@ -13,6 +14,12 @@ _MISSING = [
     *("null", "none", "nil", "missing", "\\n", "#n/a", "#na", "#null!", "#div/0!", "#value!"),
     *("#num!", "-", "--", "–", "—", ".", "..", "...", "…", "?", ":"),
 ]
+# Statistical offices mark provisional, estimated and withheld values. No letter here is a scale.
+_LETTERS = "[bcdefinprsuz]"
+_FLAG = rf"(?: {_LETTERS}{{1,3}}| [A-FPR]| ?[(\[][a-zA-Z]{{1,2}}[)\]]| ?[*†‡]+)"
+_FLAGGED = rf"^(.*\d){_FLAG}$|^(.*(?:[.,]\d+|\d{{3}}))[eprEPR]$"
+_NO_FLAG = r" (?:bn|B|feb|sep|dec)$"
+_WITHHELD = r"^(?:(?::|\.\.+) ?@?[a-z]{1,3}|[(\[][a-z][)\]])$"
 _GROUPED = r"^[-+]?[1-9]\d{0,2}(?:\d?%s\d{2,3})*%s\d{3}%s$"
 _SPACES = "[ \u00a0\u202f\u2009'’]"
 
@@ -49,8 +56,18 @@ def _decimal_mark(cells: pl.Series, separator: str | None) -> str:
     return "," if votes[","] > votes["."] else "."
 
 
+def codes(missing: Sequence[Any]) -> np.ndarray:
+    """Return those spellings of a missing value that are numbers."""
+    spellings = pl.Series([str(word) for word in missing], dtype=pl.String)
+    return spellings.cast(pl.Float64, strict=False).drop_nulls().to_numpy()
+
+
 def parse(
-    cells: pl.Series, separator: str | None, decimal: str | None, missing: Sequence[str]
+    cells: pl.Series,
+    separator: str | None,
+    decimal: str | None,
+    missing: Sequence[Any],
+    notes: list[str] | None = None,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return each cell's number, or NaN, and whether it is MISSING, a NUMBER or TEXT."""
     plain = cells.cast(pl.Float64, strict=False)
@@ -62,7 +79,14 @@ def parse(
         or bool(cells.filter(plain.is_null()).str.contains(r"^\W*\d[\d. ]*,\d").any())
     )
     rest = np.arange(len(cells)) if doubt else np.flatnonzero(plain.is_null().to_numpy())
-    others = _tidy(cells.gather(rest))
+    others = cells.gather(rest)
+    # Dates and names are the bulk of the rest, and cannot be mended into numbers.
+    hopeful = others.str.contains(r"^[^\p{L}\d]*\d[^-/:]*(?:[eE]-\d+)?\)?-?$")
+    rest, others = rest[hopeful.to_numpy()], others.filter(hopeful)
+    flagged = others.str.contains(_FLAGGED) & ~others.str.contains(_NO_FLAG)
+    if flagged.any():
+        others = others.str.replace(_FLAGGED, "${1}${2}").zip_with(flagged, others)
+    others = _tidy(others)
     decimal = decimal or (_decimal_mark(others, separator) if doubt else ".")
     thousands = "," if decimal == "." else "."
     grouped = others.str.contains(_grouped(thousands, rf"(?:[{decimal}]\d+)?"))
@@ -71,16 +95,15 @@ def parse(
         others = others.str.replace_all(".", "x", literal=True).str.replace(",", ".", literal=True)
     values[rest] = others.cast(pl.Float64, strict=False).to_numpy()
 
-    if missing:
-        numeric = (
-            pl.Series(list(missing), dtype=pl.String).cast(pl.Float64, strict=False).drop_nulls()
-        )
-        values[np.isin(values, numeric.to_numpy())] = np.nan
+    marked = rest[flagged.to_numpy() & ~np.isnan(values[rest])]
+    if len(marked) and notes is not None:
+        notes.append(f"dropped the flags of {len(marked)} numbers, as in {cells[int(marked[0])]!r}")
+    coded = np.isin(values, codes(missing))
+    values[coded] = np.nan
     kinds = np.full(len(cells), NUMBER, np.int8)
     failed = np.flatnonzero(np.isnan(values))
     words = cells.gather(failed).str.to_lowercase()
-    absent = words.is_in([*_MISSING, *map(str.lower, missing)]).to_numpy()
-    if missing:
-        absent = absent | plain.gather(failed).is_not_null().to_numpy() & (decimal == ".")
+    spellings = [*_MISSING, *(str(word).lower() for word in missing)]
+    absent = (words.is_in(spellings) | words.str.contains(_WITHHELD)).to_numpy() | coded[failed]
     kinds[failed] = np.where(absent, MISSING, TEXT)
     return values, kinds

@@ -4,164 +4,171 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+import polars as pl
 
 from jaxseg._input.options import ReadOptions, option
-from jaxseg._input.tables import times
-from jaxseg._input.tables.table import Table, role_of
+from jaxseg._input.tables import calendars, times
+from jaxseg._input.tables.hints import role_of
+from jaxseg._input.tables.table import Table
 
+Hinted = dict[str, list[int]]
 _LONG_RUN = 10  # rows that no measurement climbs by chance
+_CYCLES = ("year", "half", "quarter", "month", "week", "day", "hour")
 
 
 class Axis(NamedTuple):
     """The position of each row of a table."""
 
     columns: list[int]
-    labels: Sequence[Any] | None
-    keys: np.ndarray | None  # None where the labels have no order of their own
+    labels: Sequence[Any] | None = None
+    keys: np.ndarray | None = None  # None where the labels have no order of their own
+    seconds: np.ndarray | None = None  # from 1970, if the positions are dates
     cyclic: bool = False  # whether a key that comes again is a later time, as a month's number is
 
 
-def _require_known(table: Table, column: int, keys: np.ndarray, what: str) -> None:
-    if len(bad := np.flatnonzero(np.isnan(keys))):
-        row = int(bad[0])
-        raise ValueError(
-            f"{table.where(row)}, {table.name(column)!r}: {table.text(column)[row] or ''!r} is not "
-            f"{what} like the others; mend or remove that row"
-        )
-
-
-def _calendar_axis(table: Table, columns: list[int], quarterly: bool) -> Axis:
-    """Join a year with a month or a quarter, and perhaps a day."""
-    parts = [
-        table.numbers[:, columns[0]],
-        *(times.month_numbers(table.text(c)) for c in columns[1:]),
-    ]
-    for column, part in zip(columns, parts, strict=True):
-        _require_known(table, column, part, "part of a date")
-    keys = sum(part.astype(np.float64) * 100.0 ** (2 - i) for i, part in enumerate(parts))
-    pattern = "{:.0f}-Q{:.0f}" if quarterly else "{:.0f}" + "-{:02.0f}" * (len(parts) - 1)
-    return Axis(
-        columns, [pattern.format(*date) for date in zip(*parts, strict=True)], np.asarray(keys)
-    )
-
-
-def _column_axis(table: Table, column: int, options: ReadOptions) -> Axis:
-    keys, what = table.numbers[:, column], "a number"
-    if table.is_text[column] or options.date_format:
+def column_axis(table: Table, column: int, date_format: str | None) -> Axis:
+    keys, labels, name = table.numbers[:, column], table.labels(column), table.name(column)
+    cyclic = role_of(name) in _CYCLES or "week" in name.lower()
+    if table.is_text[column] or date_format:
         text = table.text(column)
-        found = times.dates(text, options.date_format)
-        if found is None and options.date_format:
-            raise ValueError(
-                f"{text[0]!r} in {table.name(column)!r} does not match "
-                f"date_format={options.date_format!r}"
-            )
-        if found is None:
-            return Axis([column], table.labels(column), times.axis(text))
-        keys, what = found, "a date"
-    _require_known(table, column, keys, what)
-    if _is_cyclic(table.name(column), keys) and (turned := times.unwrapped(keys)) is not None:
-        return Axis([column], table.labels(column), turned, cyclic=True)
-    return Axis([column], table.labels(column), keys)
+        if (seconds := times.dates(text, date_format)) is not None:
+            table.refuse(column, np.isnan(seconds), "a date like the others")
+            return Axis([column], labels, seconds, seconds)
+        if date_format:
+            raise ValueError(f"{text[0]!r} in {name!r} does not match date_format={date_format!r}")
+        codes, rows = table.groups([column])
+        keys, cyclic = times.months(text.gather(rows))[codes], True
+        if np.isnan(keys).any():
+            named = times.mostly_times(text.gather(rows))
+            if named is None or np.isnan(named).any():
+                return Axis([column], labels)
+            return Axis([column], labels, named[codes], cyclic=True)
+    table.refuse(column, ~np.isfinite(keys), "a number like the others")
+    if cyclic and keys.max() < 100 and (turned := times.unwrapped(keys)) is not None:
+        return Axis([column], labels, turned, cyclic=True)
+    if keys.min() > 1e5 and times.dates(table.text(column).head(50)) is not None:  # as 20210131
+        return Axis([column], labels, keys, times.dates(table.text(column)))
+    return Axis([column], labels, keys, cyclic=role_of(name) == "row")
 
 
-def _is_cyclic(name: str, keys: np.ndarray) -> bool:
-    calendar = (
-        role_of(name) in ("year", "quarter", "month", "day", "hour") or "week" in name.lower()
-    )
-    return calendar and keys.max() < 100
-
-
-def _clock(table: Table, columns: Sequence[int], hours: list[int]) -> tuple[int, np.ndarray] | None:
-    """Find the time of day among some columns, as seconds since midnight."""
-    for column in columns:
+def _clock(table: Table, columns: list[int]) -> tuple[list[int], np.ndarray] | None:
+    """Find the time of day among some columns: as text, or as an hour and what follows it."""
+    for at, column in enumerate(columns):
         if table.is_text[column]:
             if (seconds := times.clock_times(table.text(column))) is not None:
-                return column, seconds
-        elif column in hours and np.all(np.abs(table.numbers[:, column] - 12) <= 12):
-            return column, 3600 * table.numbers[:, column]
+                return [column], seconds
+        elif role_of(table.name(column)) == "hour" and table.numbers[:, column].max() <= 24:
+            finer = [c for c in columns[at:] if role_of(table.name(c)) in ("minute", "second")]
+            parts = [column, *finer[:2]]
+            return parts, table.numbers[:, parts] @ [3600, 60, 1][: len(parts)]
     return None
 
 
-def _with_clock(table: Table, days: Axis, column: int, seconds: np.ndarray) -> Axis:
+def _with_clock(table: Table, days: Axis, columns: list[int], seconds: np.ndarray) -> Axis:
     if days.keys is None or days.labels is None:
         return days
-    _require_known(table, column, seconds, "a time of day")
-    keys = np.unique(days.keys, return_inverse=True)[1] * 2 * 86400.0 + seconds
-    labels = [f"{day} {time}" for day, time in zip(days.labels, table.text(column), strict=True)]
-    return Axis([*days.columns, column], labels, keys, days.cyclic)
+    table.refuse(columns[0], np.isnan(seconds), "a time of day like the others")
+    clock = table.text(columns[0])
+    for column in columns[1:]:
+        clock = clock + ":" + table.text(column).str.zfill(2)
+    return Axis(
+        days.columns + columns,
+        [f"{day} {time}" for day, time in zip(days.labels, clock, strict=True)],
+        np.unique(days.keys, return_inverse=True)[1] * 2.0 * times.DAY + seconds,
+        None if days.seconds is None else days.seconds + seconds,
+        days.cyclic,
+    )
 
 
-def _dated_columns(table: Table) -> list[int]:
-    texts = np.flatnonzero(table.is_text)[:8].tolist()
-    return [c for c in texts if times.dates(table.text(c).head(200)) is not None][:1]
-
-
-def _unnamed_positions(table: Table) -> list[int]:
-    """Look for years, time stamps or even steps in the first column."""
-    first = table.numbers[:, 0]
-    if table.is_text[0] or table.has_stray[0] or table.numbers.shape[1] == 1:
-        return []
-    distinct = np.unique(first)
-    steady = times.is_monotone(first) and len(first) >= 4
-    if np.any(first % 1 != 0):
-        even = len(first) >= _LONG_RUN and times.is_even(first)
-        return [0] if steady and (even or 0 in table.index) else []
-    since_1970 = len(first) >= _LONG_RUN and any(
-        8e8 * unit < first.min() and first.max() < 2.5e9 * unit and np.ptp(first) < 1e8 * unit
+def _is_ordinate(table: Table, column: int) -> bool:
+    """Say whether a leading column holds years, time stamps or even steps."""
+    x = table.numbers[:, column]
+    if column + 1 == len(table.columns) or table.has_stray[column] or not np.isfinite(x).all():
+        return False
+    steady, long = times.is_monotone(x) and len(x) >= 4, len(x) >= _LONG_RUN
+    if not table.is_whole(column):
+        decimal_years = times.are_years(np.floor(x)) and np.ptp(x) < len(x)
+        return steady and (column in table.index or (long and (times.is_even(x) or decimal_years)))
+    if column in table.index or (steady and (times.are_years(x) or times.is_count(x))):
+        return True
+    if times.are_years(x):
+        return bool(table.is_text.any()) and times.is_count(np.unique(x))
+    since_1970 = long and any(
+        8e8 * unit < x.min() and x.max() < 2.5e9 * unit and np.ptp(x) < 1e8 * unit
         for unit in (1, 1000)
     )
-    stamps = steady and first.min() > 1e5 and (since_1970 or times.dates(table.text(0)) is not None)
-    years = times.are_years(first) and (
-        steady or (table.is_text.any() and times.is_count(distinct))
+    return steady and x.min() > 1e5 and (since_1970 or times.dates(table.text(column)) is not None)
+
+
+def _is_dated(cells: pl.Series) -> bool:
+    head = cells.head(200)
+    return times.dates(head) is not None or bool(
+        np.isfinite(times.months(head)).all() and cells.n_unique() > 3
     )
-    return [0] if years or stamps or (steady and times.is_count(first)) or 0 in table.index else []
 
 
-def _note_a_rising_panel(table: Table) -> None:
-    rows, columns = table.numbers.shape
-    if rows >= _LONG_RUN and columns > 1 and times.is_monotone(table.numbers[:, 0]):
-        table.notes.append(
-            f"{table.name(0)!r} never turns, but is taken for a panel; if it holds the positions, "
-            f"set {option('position', '1')}"
-        )
+def _named_columns(table: Table, hinted: Hinted, free: list[int], taken: list[int]) -> list[int]:
+    """Of a date, its year, its weekday and its parts, take what tells most rows apart."""
+    roles = ("time", "day", "week", "month", "quarter", "half", "year", "start")
+    named = [c for role in roles for c in hinted[role] if c not in taken]
+    if not any(table.is_text[c] and c in hinted["time"] for c in named):
+        texts = np.flatnonzero(table.is_text)[:8].tolist()
+        dated = [c for c in texts if c not in taken and _is_dated(table.text(c))]
+        named = dated[:1] + named
+    parts = calendars.find(table, hinted, [c for c in free if c not in taken])
+    choices = ([parts] if parts else []) + [[c] for c in named]
+    if len(choices) > 1:
+        return max(choices, key=lambda columns: len(table.groups(columns)[1]))
+    return choices[0] if choices else []
 
 
-def find_axis(table: Table, roles: dict[str, list[int]], options: ReadOptions) -> Axis:
-    columns = table.find(options.position)
-    clock = _clock(
-        table,
-        columns[1:] if columns else [*roles["hour"], *roles["time"]],
-        roles["hour"],
-    )
-    columns = [c for c in columns if not clock or c != clock[0]]
+def find_axis(table: Table, hinted: Hinted, free: list[int], options: ReadOptions) -> Axis:
+    """Return the positions that are given, dated or named, or that the first column holds."""
+    given = table.find(options.position)
+    timed = [c for role in ("hour", "minute", "second", "time") for c in hinted[role]]
+    clock = _clock(table, given[1:] if given else timed)
+    taken = clock[0] if clock else []
+    columns = [c for c in given if c not in taken] or _named_columns(table, hinted, free, taken)
+    if clock and not columns:  # the day is unknown, so the rows stay as they are
+        return Axis(taken, table.labels(taken[0]))
     if not columns:
-        within = roles["month"] or roles["quarter"] or (roles["time"] if roles["year"] else [])
-        if (
-            roles["year"]
-            and within
-            and np.isfinite(times.month_numbers(table.text(within[0]))).mean() > 0.7
-        ):
-            columns = [roles["year"][0], within[0], *roles["day"][:1]]
-        else:
-            named = [
-                c
-                for role in ("time", "day", "month", "quarter", "year", "start")
-                for c in roles[role]
-                if not clock or c != clock[0]
-            ]
-            if not table.is_text[named].any():
-                named = _dated_columns(table) + named
-            # Of a date, its year and its weekday, the one with most values places the row.
-            columns = sorted(named, key=lambda c: -table.text(c).n_unique())[:1]
-            if not columns and clock:  # the day is unknown, so the rows stay as they are
-                return Axis([clock[0]], table.labels(clock[0]), None)
-            columns = columns or roles["hour"][:1] or _unnamed_positions(table) or roles["row"][:1]
+        first = next((c for c in table.columns if c not in hinted["row"]), 0)
+        leading = [c for c in (first, 0) if _is_ordinate(table, c)]
+        columns = [*hinted["hour"], *hinted["minute"], *leading, *hinted["row"]][:1]
     if not columns:
-        _note_a_rising_panel(table)
-        return Axis([], None, None)
-    axis = (
-        _calendar_axis(table, columns, columns[1] in roles["quarter"])
-        if len(columns) > 1
-        else _column_axis(table, columns[0], options)
-    )
+        return Axis([])
+    if len(columns) > 1:
+        axis = Axis(columns, *calendars.read(table, columns))
+    elif not given and columns[0] in hinted["row"] and not role_of(table.name(columns[0])):
+        # Row numbers that start again or jump about are left from joining or sorting frames.
+        in_order = len({*np.sign(np.diff(table.numbers[:, columns[0]]))} - {0}) == 1
+        axis = column_axis(table, columns[0], None) if in_order else Axis([])
+    else:
+        axis = column_axis(table, columns[0], options.date_format)
     return _with_clock(table, axis, *clock) if clock else axis
+
+
+def repeating(table: Table, axis: Axis, columns: list[int]) -> list[int]:
+    """Return those columns that only count the rows, or say again what the positions say."""
+    n, found = len(table), []
+    counts = table.numbers[0, columns] + n - 1 == table.numbers[-1, columns]
+    for column in np.array(columns, int)[counts].tolist():
+        x = table.numbers[:, column]
+        before = column < min(axis.columns, default=0)
+        if times.is_count(x) and (before or (n >= _LONG_RUN and x[0] in (0, 1))):
+            found.append(column)
+    if axis.seconds is not None and n >= 4:
+        found += calendars.echoes(table, axis.seconds, columns)
+    return found if len(set(found)) < len(columns) else []
+
+
+def note_a_rising_panel(table: Table, values: list[int]) -> None:
+    if (
+        len(table) >= _LONG_RUN
+        and len(values) > 1
+        and times.is_monotone(table.numbers[:, values[0]])
+    ):
+        table.notes.append(
+            f"{table.name(values[0])!r} never turns, but is taken for a panel; if it holds the "
+            f"positions, set {option('position', str(values[0] + 1))}"
+        )

@@ -1,7 +1,7 @@
 """Named columns, each of numbers or of text, whatever they were read from."""
 
 import dataclasses
-import re
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -10,44 +10,7 @@ import polars as pl
 
 from jaxseg._input.options import as_list, option
 from jaxseg._input.panel import listing
-from jaxseg._input.tables import numbers, times
-
-_LOOSE_TIMES = (
-    "t step visit wave cycle round trial session frame epoch ts times timems timesec seconds "
-    "minutes hours days weeks months elapsed depth"
-)
-# Column names, reduced to lower-case letters and digits, that give a column its role.
-ROLES = {
-    "chromosome": "chr chrom chromosome chromosomename chrname seqnames seqname contig",
-    "start": "start startpos startposition startbp locstart chromstart position pos bp medianbp "
-    "physicalposition maploc location basepair coordinate posbp positionbp",
-    "end": "end endpos endposition endbp locend chromend stop",
-    "arm": "arm",
-    "year": "year yr years jahr annee année año anno fiscalyear",
-    "quarter": "quarter qtr",
-    "month": "month mon monat mois mes",
-    "day": "day",
-    "hour": "hour",
-    "time": "date dates time timestamp datetime period week datum fecha observationdate "
-    f"timeperiod yearmonth timepoint {_LOOSE_TIMES}",
-    "row": "index row rowid rownames obs unnamed0 indexlevel0",
-    "panel": "id panel series sample name code fips fipscode unit entity variable sampleid "
-    "seriesid panelid probe probeid snp gene clone patient subject",
-    "value": "value values obsvalue log2",
-}
-_ROLE_OF = {name: role for role, names in ROLES.items() for name in names.split()}
-# Names that measurements bear too: a blood pressure, a temperature, a depth.
-_AMBIGUOUS = {"bp", *_LOOSE_TIMES.split()}
-_CERTAIN = {"time", "timestamp", "datetime", "date", "position", "year", "chromosome"}
-_NOISE = re.compile(r"\(.*\)|[\W_]")
-
-
-def _reduced(name: Any) -> str:
-    return _NOISE.sub("", str(name).lower())
-
-
-def role_of(name: Any) -> str | None:
-    return _ROLE_OF.get(_reduced(name))
+from jaxseg._input.tables import numbers
 
 
 @dataclasses.dataclass
@@ -61,79 +24,112 @@ class Table:
     notes: list[str]
     headings: Sequence[Sequence[str]] = ()  # the rows of a header that has several
     objects: Callable[[int], Sequence[Any]] | None = None  # a data frame's own labels
-    index: Sequence[int] = ()  # columns that came from a data frame's index
-    is_bed: bool = False  # its first columns are a chromosome, a 0-based start and an end
+    # What the format itself declares:
+    index: Sequence[int] = ()  # columns that label the rows
+    site: Sequence[int] = ()  # the columns of the chromosome, the start and perhaps the end
+    zero_based: bool | None = None
+    is_sample: bool = False  # one sample, with its signal among other columns
+
+    def __post_init__(self) -> None:
+        self.text = functools.lru_cache(16)(self.text)
+
+    def __len__(self) -> int:
+        return len(self.numbers)
+
+    @property
+    def columns(self) -> range:
+        return range(self.numbers.shape[1])
 
     def name(self, column: int) -> str:
-        return (
-            str(self.names[column])
-            if self.names and self.names[column] != ""
-            else f"column {column + 1}"
-        )
+        named = self.names and self.names[column] != ""
+        return str(self.names[column]) if self.names and named else f"column {column + 1}"
 
-    def listed(self, columns: Sequence[int]) -> str:
-        return listing([self.name(column) for column in columns], 10)
+    def listed(self, columns: Sequence[int], most: int = 10) -> str:
+        return listing([*map(self.name, columns[:most]), *columns[most:]], most)
 
     def labels(self, column: int) -> Sequence[Any]:
         return self.objects(column) if self.objects else self.text(column).to_list()
 
     def aliases(self, column: int) -> list[str]:
-        return [self.name(column), *(row[column] for row in self.headings if row[column])]
+        parts = [row[column] for row in self.headings if row[column]]
+        return [self.name(column), " ".join(parts), *parts] if parts else [self.name(column)]
 
-    def roles(self) -> dict[str, list[int]]:
-        found: dict[str, list[int]] = {role: [] for role in ROLES}
-        doubted = []
-        for column in range(len(self.names or ())):
-            if named := list(filter(role_of, self.aliases(column))):
-                name = _reduced(named[-1])
-                if _ROLE_OF[name] == "value" or not self._is_measured(column, name):
-                    found[_ROLE_OF[name]].append(column)
-                elif _ROLE_OF[name] == "start":
-                    doubted.append(column)
-        if found["chromosome"]:  # probes may come in any order
-            whole = [c for c in doubted if not np.any(self.numbers[:, c] % 1 > 0)]
-            found["start"] = found["start"] + whole or doubted
-        return found
+    def is_whole(self, column: int) -> bool:
+        x = self.numbers[:, column]
+        return not self.is_text[column] and not np.any(np.floor(x) < x)
 
-    def _is_measured(self, column: int, name: str) -> bool:
-        """Say whether a column's values belie a name that would make it a label."""
-        x = self.numbers[np.isfinite(self.numbers[:, column]), column]
-        if self.is_text[column] or name in _CERTAIN or times.is_orderly(x):
-            return False
-        if name == "id" and all(re.fullmatch("[A-Z]{2}", str(n)) for n in (self.names or ())[1:]):
-            return column > 0  # Idaho
-        return bool(np.any(x % 1 > 0)) or name in _AMBIGUOUS
+    def groups(self, columns: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
+        return groups(*map(self.text, columns))
 
-    def require_numbers(self, columns: list[int], missing: Any, source: str = "") -> None:
-        """Name the first cell of these columns that is a stray word or infinite."""
-        faulty = (self.has_stray | np.isinf(self.numbers).any(axis=0))[columns]
-        if not faulty.any():
-            return
-        column = columns[int(faulty.argmax())]
-        cells, values = self.text(column).fill_null(""), self.numbers[:, column]
-        written = numbers.parse(cells, None, ".", as_list(missing))[1] != numbers.MISSING
-        row = int(np.argmax(written & ~np.isfinite(values)))
-        raise ValueError(
-            f"{source}{self.where(row)}, column {self.name(column)!r}: {cells[row]!r} is not a "
-            f"finite number; mend it, or set {option('missing', cells[row])} or "
-            f"{option('ignore', self.name(column))}"
+    def take(self, rows: np.ndarray, columns: Sequence[int] | None = None) -> "Table":
+        """Return the table with all columns, or only some, read from the given rows."""
+        if columns is None:
+            values = self.numbers[rows]
+        else:
+            values = self.numbers.copy()
+            values[:, columns] = values[rows[:, None], columns]
+
+        def moved(column: int) -> np.ndarray:
+            return rows if columns is None or column in columns else np.arange(len(rows))
+
+        return dataclasses.replace(
+            self,
+            numbers=values,
+            text=lambda column: self.text(column).gather(moved(column)),
+            where=lambda row: self.where(rows[row] if columns is None else row),
+            objects=self.objects and (lambda column: picked(self.labels(column), moved(column))),
         )
+
+    def refuse(self, column: int, bad: np.ndarray, what: str) -> None:
+        """Name the first of the cells that are marked, if any, as not being `what`."""
+        if bad.any():
+            row, name = int(bad.argmax()), self.name(column)
+            cell = self.text(column)[row] or ""
+            raise ValueError(
+                f"{self.where(row)}, column {name!r}: {cell!r} is not {what}; mend it, or set "
+                + f"{option('missing', cell)} or " * ("finite" in what)
+                + option("ignore", name)
+            )
+
+    def require_numbers(self, columns: list[int], missing: Any) -> None:
+        """Refuse a stray word or an infinity in these columns."""
+        faulty = (self.has_stray | np.isinf(self.numbers).any(axis=0))[columns]
+        for column in np.array(columns, int)[faulty].tolist():
+            kinds = numbers.parse(self.text(column).fill_null(""), None, ".", as_list(missing))[1]
+            bad = (kinds != numbers.MISSING) & ~np.isfinite(self.numbers[:, column])
+            self.refuse(column, bad, "a finite number")
 
     def find(self, wanted: Any) -> list[int]:
         """Return the columns named, or numbered from 1, in an option."""
-        return [self._find(one) for one in as_list(wanted)]
+        return [find(one, self.columns, self.aliases) for one in as_list(wanted)]
 
-    def _find(self, wanted: Any) -> int:
-        columns = range(self.numbers.shape[1])
-        exact = [c for c in columns if self.name(c) == str(wanted)]
-        loose = exact or [
-            c for c in columns if str(wanted).casefold() in map(str.casefold, self.aliases(c))
-        ]
-        if len(loose) == 1:
-            return loose[0]
-        if not loose and str(wanted).isdigit() and int(wanted) - 1 in columns:
-            return int(wanted) - 1
-        raise ValueError(
-            f"{'several columns are' if loose else 'no column is'} named {wanted!r}; give a number "
-            f"from 1 or one of {self.listed(loose or columns)}"
-        )
+
+def find(wanted: Any, columns: range, aliases: Callable[[int], list[str]]) -> int:
+    exact = [c for c in columns if aliases(c)[0] == str(wanted)]
+    loose = exact or [c for c in columns if str(wanted).casefold() in map(str.casefold, aliases(c))]
+    if len(loose) == 1:
+        return loose[0]
+    if not loose and str(wanted).isdecimal() and int(wanted) - 1 in columns:
+        return int(wanted) - 1
+    raise ValueError(
+        f"{'several columns are' if loose else 'no column is'} named {wanted!r}; give a number "
+        f"from 1 or one of {listing([aliases(c)[0] for c in loose or columns], 10)}"
+    )
+
+
+def groups(*cells: pl.Series) -> tuple[np.ndarray, np.ndarray]:
+    """Number the distinct combinations as they appear, and give the first row of each."""
+    frame = pl.DataFrame({str(i): column for i, column in enumerate(cells)})
+    first = frame.with_row_index().select(pl.col("index").first().over(frame.columns))
+    rows = first.to_series().to_numpy()
+    opens = rows == np.arange(len(rows))
+    return (np.cumsum(opens) - 1)[rows], np.flatnonzero(opens)
+
+
+def are_distinct(first: np.ndarray, second: np.ndarray) -> bool:
+    """Say whether no two rows have the same pair of numbers."""
+    return pl.Series(first * (second.max() + 1) + second).n_unique() == len(first)
+
+
+def picked(items: Sequence[Any], rows: np.ndarray) -> list[Any]:
+    return [items[row] for row in rows.tolist()]

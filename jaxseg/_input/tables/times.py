@@ -1,9 +1,12 @@
-"""Putting labels that are dates or numbers in order."""
+"""Putting labels that are dates, periods or numbers in order."""
+
+from collections.abc import Iterator
 
 import numpy as np
 import polars as pl
 
 from jaxseg._input.options import option
+from jaxseg._input.tables.table import groups
 
 _DAYS = ("%Y-%m-%d", "%Y%m%d", "%d-%m-%Y", "%m-%d-%Y", "%d-%b-%Y", "%b-%d-%Y", "%Y-%b-%d")
 _SHORT_DAYS = ("%d-%m-%y", "%m-%d-%y", "%d-%b-%y")
@@ -12,9 +15,36 @@ _CLOCK = (
     r"[T ,]+(\d{1,2}):(\d\d)(?::(\d\d(?:\.\d+)?))?\s*([AaPp][Mm])?"
     r"\s*(?:Z|UTC|([-+]\d\d):?(\d\d)?)?$"
 )
-_CENTURY = 36525 * 86400
+DAY, YEAR = 86400, 86400 * 365.25
+_CENTURY = 100 * YEAR
 _MOST = 0.7  # the share of labels that must be times for the others to be strays
-_MONTH_NAMES = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
+_MONTH_NAMES = (  # English, German, French, Spanish, Italian, Portuguese, Dutch and Nordic
+    "january januar jänner janvier enero gennaio janeiro januari",
+    "february februar février fevrier febrero febbraio fevereiro februari",
+    "march märz maerz mrz mars marzo março maart mrt marts",
+    "april avril abril aprile",
+    "may mai mayo maggio maio mei maj",
+    "june juni juin junio giugno junho",
+    "july juli juillet julio luglio julho",
+    "august août aout agosto augustus augusti",
+    "september septembre septiembre settembre setembro",
+    "october oktober octobre octubre ottobre outubro",
+    "november novembre noviembre novembro",
+    "december dezember décembre decembre diciembre dicembre dezembro desember",
+)
+_MONTH_OF = {
+    name[:length]: month
+    for month, names in enumerate(_MONTH_NAMES, 1)
+    for name in names.split()
+    for length in range(3, len(name) + 1)
+}
+_UNIT = r"(?:[qkthswmp]|quart[a-z]*|qtr|trim[a-z]*|half|hy|hj|sem[a-z]*|week|wk|woche|[kc]w)"
+_NUMBERED = rf"(?:{_UNIT}\W*(?<a>\d\d?)|(?<b>\d)(?:st|nd|rd|th|er|e)?\W*{_UNIT})"
+_PERIODS = (
+    rf"^(?:x|fy)?(?<year>\d{{4}})[\W_]*{_NUMBERED}(?:-(?<day>[1-7]))?$",
+    rf"^{_NUMBERED}[\W_]*(?:fy)?(?<year>\d{{4}})$",
+    r"^(?:[qh](?<a>[1-4])\W+|(?<b>[1-4])[qh]\W*)(?:fy)?(?<year>\d\d)$",
+)
 
 
 def _seconds(labels: pl.Series) -> np.ndarray:
@@ -37,36 +67,71 @@ def _within_a_century(seconds: np.ndarray) -> np.ndarray:
     return np.where(seconds > known[gaps.argmax()], seconds - _CENTURY, seconds)
 
 
+def from_calendar(year: np.ndarray, month: np.ndarray | int = 1) -> np.ndarray:
+    """Return the seconds from 1970 to the start of each month."""
+    months = (year - 1970) * 12 + month - 1
+    start = np.nan_to_num(months).astype(int).astype("M8[M]").astype("M8[s]").astype(float)
+    return np.where(np.isnan(months), np.nan, start)
+
+
+def _periods(labels: pl.Series) -> np.ndarray | None:
+    """Read fiscal years such as 2012-13, and numbered half-years, quarters, months and weeks."""
+
+    def parts(pattern: str) -> dict[str, np.ndarray]:
+        found = labels.str.to_lowercase().str.extract_groups(pattern).struct.unnest()
+        return {part.name: part.cast(pl.Float64, strict=False).to_numpy() for part in found}
+
+    def may_fit(pattern: str) -> bool:
+        return bool(_sample(labels).str.contains("(?i)" + pattern).any())
+
+    if may_fit(spans := r"^(?:fy ?)?(\d{4})[-/–](?:\d\d)?(\d\d)$"):
+        first, second = parts(spans).values()
+        if np.all((first + 1) % 100 == second):
+            return from_calendar(first)
+    for found in map(parts, filter(may_fit, _PERIODS)):
+        year, number = found["year"], np.fmax(found["a"], found["b"])
+        year = np.where(year < 100, 1969 + (year - 69) % 100, year)
+        if np.isfinite(year).any() and are_years(year[np.isfinite(year)]):
+            share = (number - 1 + np.nan_to_num(found.get("day", 0)) / 8) / np.nanmax(number)
+            return from_calendar(year) + 365 * DAY * share
+    return None
+
+
+def _sample(labels: pl.Series) -> pl.Series:
+    return labels.gather_every(max(len(labels) // 50, 1))
+
+
 def _readings(labels: pl.Series) -> list[np.ndarray]:
     """Return the labels as seconds, NaN where they fail, for each format that fits the most."""
-    days = labels.str.replace(_CLOCK, "").str.to_lowercase()
+    if labels.str.contains(r"^[12]\d{3}-\d\d-\d\d$").all():
+        return [labels.str.to_date("%Y-%m-%d", strict=False).cast(pl.Float64).to_numpy() * DAY]
+    days = labels.str.replace(_CLOCK, "").str.to_lowercase().str.replace_all(" de ", " ")
+    days = days.str.replace(r"^(?:x|(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\W+)(\d|[a-z]{3})", "$1")
+    for word in set(days.str.extract(r"(\p{L}{3,})").unique()) & _MONTH_OF.keys():
+        english = _MONTH_NAMES[_MONTH_OF[word] - 1][:3]
+        days = days.str.replace(rf"(^|\P{{L}}){word}(\P{{L}}|$)", f"${{1}}-{english}-${{2}}")
     for pattern, replacement in (
-        (r"^(?:x|(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\W+)(\d|[a-z]{3})", "$1"),
-        (rf"({'|'.join(_MONTH_NAMES)})[a-z]*", "-$1-"),
-        (r"(\d)(?:st|nd|rd|th)\b", "$1"),
-        (r"^q([1-4])\W*(\d{4})$", "$2-$1"),
-        (r"^(\d{4})\W*[qm](\d\d?)$", "$1-$2"),
+        (r"(\d)(?:st|nd|rd|th|er)\b", "$1"),
         (r"^(\d{4})(\d\d)$", "$1-$2"),
-        (r"[\s,./_-]+", "-"),
+        (r"[\s,./_年月日-]+", "-"),
         (r"^-|-$", ""),
     ):
         days = days.str.replace_all(pattern, replacement)
+    if days.str.contains(r"^\d\d?-\w+-\d\d$").any():  # some years are short, so shorten all
+        days = days.str.replace(r"^(\d\d?-\w+-)\d\d(\d\d)$", "${1}${2}")
     long_year = bool(days.head(20).str.contains(r"\d{4}").any())
     formats = [(days, f) for f in (_DAYS if long_year else _SHORT_DAYS)]
     formats += [(days + "-1", f + "-%d") for f in _MONTHS if ("%Y" in f) == long_year]
 
     def read(text: pl.Series, pattern: str) -> np.ndarray:
         day = text.str.to_date(pattern, strict=False)
-        seconds = day.cast(pl.Float64).to_numpy() * 86400
+        seconds = day.cast(pl.Float64).to_numpy() * DAY
         return np.where(
             day.dt.year().is_between(1000, 2999).fill_null(False).to_numpy(), seconds, np.nan
         )
 
-    every = max(len(labels) // 50, 1)
     readings = [
-        read(*pair)
-        for pair in formats
-        if np.isfinite(read(pair[0].gather_every(every), pair[1])).any()
+        read(*pair) for pair in formats if np.isfinite(read(_sample(pair[0]), pair[1])).any()
     ]
     most = max((np.isfinite(reading).sum() for reading in readings), default=0)
     clock = _seconds(labels) if most else 0
@@ -75,53 +140,57 @@ def _readings(labels: pl.Series) -> list[np.ndarray]:
     return [reading + clock for reading in readings if np.isfinite(reading).sum() == most]
 
 
-def _fiscal_years(labels: pl.Series) -> np.ndarray | None:
-    """Return the first year of each, if all labels are spans such as 2012-13."""
-    spans = labels.str.extract_groups(r"^(?:FY ?)?(\d{4})[-/](?:\d\d)?(\d\d)$").struct.unnest()
-    first, second = (spans[group].cast(pl.Float64).to_numpy() for group in "12")
-    return first if np.all((first + 1) % 100 == second) else None
-
-
-def dates(labels: pl.Series, date_format: str | None = None) -> np.ndarray | None:
-    """Return keys that order the labels, NaN for any that is no date, or None if few are dates."""
-    if date_format:
-        parsed = labels.str.to_datetime(date_format, strict=False, time_unit="us")
-        readings = [parsed.cast(pl.Float64).to_numpy()]
-    elif not labels.head(20).str.contains(r"\d").any():
+def dates(
+    labels: pl.Series, date_format: str | None = None, most: float = _MOST
+) -> np.ndarray | None:
+    """Return the labels as seconds from 1970, NaN for any stray, or None if few are dates."""
+    if (
+        not date_format
+        and not _sample(labels)
+        .str.contains(r"\d\d.*\d|\d.*\d\d|\W\d\d|\d\d\W|[a-zA-Z]{3}\d\d")
+        .any()
+    ):
         return None
-    elif (years := _fiscal_years(labels)) is not None:
-        return years
+    codes, rows = groups(labels)
+    labels = labels.gather(rows)
+    if date_format:
+        try:
+            parsed = labels.str.to_datetime(date_format, strict=False, time_unit="us")
+        except pl.exceptions.PolarsError as error:
+            raise ValueError(f"date_format={date_format!r} is not usable: {error}") from None
+        readings = [parsed.cast(pl.Float64).to_numpy() / 1e6]
+    elif (periods := _periods(labels)) is not None and np.isfinite(periods[codes]).mean() >= most:
+        readings = [periods]
     else:
         readings = _readings(labels)
-    if not readings or np.isfinite(readings[0]).mean() < _MOST:
+    if not readings or np.isfinite(readings[0][codes]).mean() < most:
         return None
     # Day first or month first? It only matters if the two disagree on the order.
     orders = [np.argsort(reading, kind="stable") for reading in readings]
     if all(np.array_equal(order, orders[0]) for order in orders):
-        return readings[0]
+        return readings[0][codes]
     for reading in readings:
         first_seen = reading[np.sort(np.unique(reading, return_index=True)[1])]
         if is_monotone(first_seen[~np.isnan(first_seen)]):
-            return reading
+            return reading[codes]
     raise ValueError(
         f"dates such as {labels[0]!r} could be day first or month first, and the rows are in "
         f"neither order; set {option('date_format', '%d/%m/%Y')} or the like"
     )
 
 
-def month_numbers(labels: pl.Series) -> np.ndarray:
-    """Read "4", "M04", "Q4" or "April"."""
-    named = (
-        labels.str.to_lowercase()
-        .str.head(3)
-        .replace_strict(_MONTH_NAMES, range(1, 13), default=None)
-    )
-    return (
-        labels.str.extract(r"^\D?(\d\d?)(?:\.0)?$")
-        .cast(pl.Float64)
-        .fill_null(named.cast(pl.Float64))
-        .to_numpy()
-    )
+def months(labels: pl.Series) -> np.ndarray:
+    """Return the number of each month that is named, and NaN for any other label."""
+    words = labels.str.to_lowercase().str.strip_suffix(".")
+    return words.replace_strict(_MONTH_OF, default=None, return_dtype=pl.Float64).to_numpy()
+
+
+def part_numbers(labels: pl.Series) -> np.ndarray:
+    """Read a part of a year: "4", "M04", "Q4", "IV" or "April"."""
+    codes, rows = groups(labels)
+    labels = labels.gather(rows).replace(["I", "II", "III", "IV"], ["1", "2", "3", "4"])
+    digits = labels.str.extract(rf"(?i)^(?:{_UNIT}\W*)?(\d{{1,3}})(?:\.0|\W*{_UNIT})?$")
+    return np.fmax(digits.cast(pl.Float64, strict=False).to_numpy(), months(labels))[codes]
 
 
 def is_monotone(keys: np.ndarray) -> bool:
@@ -131,10 +200,11 @@ def is_monotone(keys: np.ndarray) -> bool:
 
 def is_orderly(keys: np.ndarray) -> bool:
     """Say whether numbers could be positions: nearly all in one direction, or a shuffled grid."""
-    steps, (distinct, counts) = np.diff(keys), np.unique(keys, return_counts=True)
+    steps = np.diff(keys)
     if 4 * min(np.sum(steps > 0), np.sum(steps < 0)) <= np.count_nonzero(steps):
         return True
-    balanced = len(distinct) >= 3 and counts.min() >= 0.9 * counts.max()
+    distinct, counts = np.unique(keys, return_counts=True)
+    balanced = len(keys) >= 3 and counts.min() >= 0.9 * counts.max()
     return bool(balanced and (counts.min() > 1 or is_even(distinct)))
 
 
@@ -183,34 +253,33 @@ def is_count(keys: np.ndarray) -> bool:
     )
 
 
-def mostly_times(labels: pl.Series, date_format: str | None = None) -> np.ndarray | None:
-    """Return keys if most labels plainly name distinct times: dates, years, or t1, t2, ...
+def mostly_times(
+    labels: pl.Series, date_format: str | None = None, most: float = _MOST, any_prefix: bool = False
+) -> np.ndarray | None:
+    """Return keys if most labels plainly name distinct times: dates, years, months or t1, t2, ...
 
-    The key of any other label is NaN.
+    The key of any other label is NaN. With `any_prefix`, pop2001 and pop2002 are years too.
     """
 
-    def matching(pattern: str) -> np.ndarray | None:
-        keys = labels.str.extract(pattern).cast(pl.Float64, strict=False).to_numpy()
-        return keys if np.isfinite(keys).mean() >= _MOST else None
+    def matching(pattern: str) -> np.ndarray:
+        return labels.str.extract(pattern).cast(pl.Float64, strict=False).to_numpy()
+
+    def candidates() -> Iterator[np.ndarray | None]:
+        yield matching(r"^(?:t|(?i:time|day|week|wk|month|period|pos|position))[ _.]?(\d+)$")
+        prefix = r"\D*" if any_prefix else "(?:x|y|yr|fy|year)?[ _.]?"
+        keys = matching(rf"(?i)^{prefix}(\d{{4}})(?: \[YR\d+\]| ?\(\w\)| ?\*+| ?[epr])?$")
+        years = keys[~np.isnan(keys)]
+        if are_years(years) and (is_monotone(years) or is_count(np.sort(years))):
+            yield keys
+        keys = months(labels) if len(labels) < 24 else keys[:0]
+        if len(steps := np.diff(keys[~np.isnan(keys)]) % 12) and set(steps) in ({1}, {11}):
+            yield np.where(np.isnan(keys), np.nan, np.arange(len(keys)) * (6 - steps[0]))
+        yield dates(labels, date_format, most)
 
     if len(labels) < 3:
         return None
     labels = labels.fill_null("").str.strip_suffix(".0")
-    keys = matching(r"^(?:t|(?i:time|day|week|month|period|pos|position))[ _.]?(\d+)$")
-    if (
-        keys is None
-        and (keys := matching(r"(?i)^(?:x|y|yr|fy)?(\d{4})(?: \[YR\d+\])?$")) is not None
-    ):
-        years = keys[~np.isnan(keys)]
-        if not (are_years(years) and (is_monotone(years) or is_count(np.sort(years)))):
-            keys = None
-    if keys is None and (keys := dates(labels, date_format)) is None:
-        return None
-    known = keys[~np.isnan(keys)]
-    return keys if len(np.unique(known)) == len(known) >= 3 else None
-
-
-def axis(labels: pl.Series) -> np.ndarray | None:
-    """Return keys if all labels plainly name distinct times."""
-    keys = mostly_times(labels)
-    return None if keys is None or np.isnan(keys).any() else keys
+    for keys in candidates():
+        if keys is not None and len(known := keys[~np.isnan(keys)]) >= most * len(keys):
+            return keys if len(np.unique(known)) == len(known) >= 3 else None
+    return None

@@ -1,27 +1,34 @@
 """Finding the table among a file's rows: titles, the header, the body and footnotes."""
 
+import re
+
 import numpy as np
 import polars as pl
 
+from jaxseg._input.formats.text import Rows
 from jaxseg._input.options import ReadOptions, as_list, option
 from jaxseg._input.panel import listing
 from jaxseg._input.tables import numbers, times
+from jaxseg._input.tables.hints import role_of
 from jaxseg._input.tables.numbers import MISSING, NUMBER, TEXT
-from jaxseg._input.tables.table import Table, role_of
-from jaxseg._input.tables.text import Rows
+from jaxseg._input.tables.table import Table
 from jaxseg._runtime import limits
 
 _MOST_ROWS_ABOVE = 200
 _TOTALS = ("total", "totals", "grand total", "sum", "mean", "average")
+_UNIT = re.compile(
+    r"(?i)[(\[].*[)\]]|.*[%°µ²³$€£].*|\w{1,4}/\w{1,4}|units?:?|[kcmnu]?(m|g|s|l|pa|w|v|a|hz)|hpa|k|"
+    r"deg.*|percent|pp[mb]|psu|usd|eur|utc|index|count|(thousand|million|billion)s?|y+\W?m+\W?d+"
+)
 
 
 class _Grid:
     """The rows as a rectangle, without those rows and columns that are wholly blank."""
 
-    def __init__(self, rows: Rows, options: ReadOptions) -> None:
+    def __init__(self, rows: Rows, options: ReadOptions, notes: list[str]) -> None:
         self.cells = rows.cells.str.strip_chars().append(pl.Series([""]))
         values, kinds = numbers.parse(
-            self.cells, rows.separator, options.decimal, as_list(options.missing)
+            self.cells, rows.separator, options.decimal, as_list(options.missing), notes
         )
         written = (self.cells != "").to_numpy()
         ends = np.cumsum(rows.lengths)
@@ -31,7 +38,7 @@ class _Grid:
             raise ValueError("the file is empty: it has no rows of data")
         self.lengths, self.lines = rows.lengths[kept], rows.lines[kept]
         limits.require_memory(
-            24 * len(kept) * self.lengths.max(),
+            40 * len(kept) * self.lengths.max(),
             "a table of rows this uneven",
             "check its separator",
         )
@@ -39,15 +46,12 @@ class _Grid:
         index = np.where(
             column < self.lengths[:, None], (ends[kept] - self.lengths)[:, None] + column, -1
         )
-        if (
-            len(kept) > 1
-            and self.lengths[0] + 1 == self.lengths[1:].min()
-            and written[index[1:, self.lengths[0]]].any()
-        ):
-            index[0], self.lengths[0] = (
-                np.roll(index[0], 1),
-                self.lengths[1],
-            )  # R gives row names no heading
+        usual = np.bincount(self.lengths[1:], minlength=1).argmax()
+        top = int(np.argmax(self.lengths == usual))
+        short = top and self.lengths[top - 1] == usual - 1 and (top == 1 or usual > 2)
+        if short and NUMBER in kinds[index[top]] and written[index[top:, usual - 1]].any():
+            index[top - 1] = np.roll(index[top - 1], 1)  # R gives row names no heading
+            self.lengths[top - 1] = usual
         self.columns = np.flatnonzero(written[index].any(axis=0))
         self.index = index[:, self.columns]
         self.written, self.values, self.kinds = (
@@ -106,6 +110,8 @@ def _first_data_row(grid: _Grid, options: ReadOptions) -> tuple[int, list[int]]:
         headed = bool(header) and _covers(grid, header, numeric)
         if headed and _has_labels_of_data(grid, row, numeric):
             return row, header
+        if not headed and options.header is not False and _heads_periods(grid, row, numeric):
+            return row + 2, [row, row + 1]
         if figure <= text and (text or (options.header and not header)):
             header.append(row)
         elif options.header is False or (
@@ -132,6 +138,71 @@ def _first_data_row(grid: _Grid, options: ReadOptions) -> tuple[int, list[int]]:
         "no rows of data were found near the top; skip the text above them with "
         f"{option('skip_rows', 'N')}"
     )
+
+
+def _heads_periods(grid: _Grid, row: int, numeric: np.ndarray) -> bool:
+    """Say whether the row has years, each over its quarters or months in the next."""
+    years = grid.values[row, numeric & grid.written[row]]
+    if row + 2 >= len(grid.kinds) or not len(years) or not times.are_years(years):
+        return False
+    parts = times.part_numbers(grid.row(row + 1).filter(numeric))
+    worded = TEXT in grid.kinds[row + 1, numeric] or np.mean(np.diff(parts, prepend=0) == 1) > 0.7
+    return bool(worded and np.all(parts <= 53) and len(set(years)) <= len(parts) / 2)
+
+
+def _rows_of_codes(grid: _Grid, first: int, header: list[int]) -> int:
+    """Count the rows under the header that have a word where all others have a date or a number."""
+    labels = grid.cells.gather(grid.index[first : first + 50, 0])
+    count = int(labels.str.contains(r"\d").arg_max() or 0)
+    if not header or not 0 < count <= 3 or len(labels) < count + 3:
+        return 0
+    if times.dates(labels[count:]) is not None:
+        return count
+    counted = times.is_count(grid.values[first + count : first + 50, 0])
+    return count * (
+        counted
+        and times.mostly_times(grid.row(header[-1])[1:]) is None
+        and TEXT in grid.kinds[first : first + count, 0]
+    )
+
+
+def _first_table(
+    grid: _Grid, first: int, header: list[int], options: ReadOptions, notes: list[str]
+) -> int:
+    """Return the row at which another header follows, or else the number of rows."""
+    count, own = len(grid.kinds), grid.kinds[first : first + 3]
+    numeric = (own == NUMBER).any(axis=0) & (np.arange(own.shape[1]) > 0)
+    if not header or not numeric.any():
+        return count
+    has_data = (grid.kinds[:, 1:] == NUMBER).any(axis=1)
+    steps = np.diff(grid.lines, prepend=0)
+    apart = (steps > np.median(steps)) | np.roll(~grid.written[:, 1:].any(axis=1), 1)
+    worded = ~has_data & (grid.kinds[:, numeric] == TEXT).any(axis=1)
+    same = grid.cells.gather(grid.index[:, -1]) == grid.row(header[-1])[-1]
+    alike = same.to_numpy() & grid.written[:, -1]
+    years = apart & (np.abs(grid.values[:, np.flatnonzero(numeric)[-1]] - 2000) < 200)
+    for row in np.flatnonzero(((apart & worded) | alike | years) & np.roll(has_data, -1)).tolist():
+        if not first < row < count - 1 or times.dates(grid.row(row).head(1)) is not None:
+            continue
+        repeats = grid.row(row)[1:].equals(grid.row(header[-1])[1:])
+        if not (repeats or apart[row]) or (
+            has_data[row]
+            and not repeats
+            and times.mostly_times(grid.row(row).filter(numeric)) is None
+        ):
+            continue
+        line = grid.lines[row]
+        remedy = f"{option('skip_rows', str(line - 1))} reads that"
+        if options.header is None and (
+            not apart[row] or has_data[row + 1 :].sum() > has_data[first:row].sum()
+        ):
+            raise ValueError(
+                f"a second table starts at line {line}; {remedy}, and header=True (--header) the "
+                "first; if they are one table, remove the second header"
+            )
+        notes.append(f"left out a second table at line {line}; {remedy}")
+        return int(np.flatnonzero(has_data[:row])[-1]) + 1
+    return count
 
 
 def _covers(grid: _Grid, header: list[int], numeric: np.ndarray) -> bool:
@@ -161,9 +232,9 @@ def _heads_dates(grid: _Grid, row: int, numeric: np.ndarray) -> bool:
     return keys is not None and bool(np.isnan(keys[0]))
 
 
-def _last_data_row(grid: _Grid, first: int) -> int:
+def _last_data_row(grid: _Grid, first: int, stop: int) -> int:
     """Return where the data end: before totals, and footnotes that fill few cells with words."""
-    stop, width = len(grid.kinds), grid.kinds.shape[1]
+    width = grid.kinds.shape[1]
     while stop > first + 1 and width > 1:
         row = stop - 1
         if grid.row(row)[0].lower() in _TOTALS:
@@ -206,8 +277,22 @@ def _require_even(grid: _Grid, header: list[int], body: slice) -> None:
         )
 
 
+def _are_units(row: list[str]) -> bool:
+    units = [bool(_UNIT.fullmatch(cell)) for cell in row[1:] if cell]
+    return sum(units) > 0.6 * len(units) or bool(re.fullmatch(r"(?i)\W*units?\W*", row[0]))
+
+
 def _names(headings: list[list[str]]) -> list[str]:
     """Take the last heading row that tells the columns apart, or else join the rows."""
+    if len(set(headings[0])) == len(headings[0]):
+        headings = [headings[0], *(row for row in headings[1:] if not _are_units(row))]
+    if len(headings) == 2 and all(re.fullmatch(r"\d{4}|", cell) for cell in headings[0][-3:]):
+        years = pl.Series(headings[0]).str.extract(r"^(\d{4})$").fill_null(strategy="forward")
+        if years[-1]:
+            return [
+                f"{year} {part}" if year else part or top
+                for year, top, part in zip(years, *headings, strict=True)
+            ]
     for row in reversed(headings):
         if len(headings) == 1 or (all(row[1:]) and len(set(row)) == len(row)):
             return row
@@ -219,12 +304,17 @@ def _names(headings: list[list[str]]) -> list[str]:
 
 
 def table(rows: Rows, options: ReadOptions, notes: list[str]) -> Table:
-    grid = _Grid(rows, options)
+    grid = _Grid(rows, options, notes)
     first, header = _first_data_row(grid, options)
     if options.header is False and header:
         first, header = header[0], []
-    body = slice(first, _last_data_row(grid, first))
-    if first >= body.stop:
+    if codes := _rows_of_codes(grid, first, header):
+        notes.append(
+            f"skipped the row {grid.row(first)[0]!r} under the header, as it has no position"
+        )
+    stop = _first_table(grid, first + codes, header, options, notes)
+    body = slice(first + codes, _last_data_row(grid, first + codes, stop))
+    if body.start >= body.stop:
         raise ValueError("the file has a header but no rows of data")
     if (
         rows.separator == ","
@@ -238,7 +328,7 @@ def table(rows: Rows, options: ReadOptions, notes: list[str]) -> Table:
             f"{option('separator', ';')}; if not, give both columns a heading"
         )
     _require_even(grid, header, body)
-    if skipped := first - len(header) + len(grid.kinds) - body.stop:
+    if skipped := first - len(header) + stop - body.stop:
         notes.append(f"skipped {skipped} row{'s' * (skipped > 1)} of titles, footnotes or totals")
     headings = [grid.row(row).to_list() for row in header]
     used = np.flatnonzero(grid.written[[*header]].any(axis=0) | grid.written[body].any(axis=0))

@@ -43,16 +43,6 @@ def long_rows(header, position):
     return [header] + [[*position(day), name, str(x)] for day, name, x in cells if x == x]
 
 
-@pytest.fixture
-def read(tmp_path):
-    def call(content, **options):
-        path = tmp_path / "table.txt"
-        path.write_bytes(content if isinstance(content, bytes) else content.encode())
-        return read_panel(path, **options)
-
-    return call
-
-
 def assert_same(panel):
     assert_allclose(panel.values, VALUES)
     assert list(panel.names) == NAMES
@@ -113,12 +103,15 @@ def test_a_position_column_is_never_a_panel(heading, read):
 def test_numbers_beside_the_times_describe_the_panel(read):
     across = zip(["city", *NAMES], ["lat", "47.4", "46.9", "47.4"], *rows()[1:], strict=True)
     assert_same(panel := read(text(list(across))))
-    assert "not times: 'lat'" in repr(panel)
+    assert "left out: 'lat'" in repr(panel)
 
 
 def test_it_says_what_it_understood(read):
     said = repr(read(SAVED["newest first"]))
-    assert all(x in said for x in ("12 positions x 3 panels", "label columns: 'date'", "reversed"))
+    assert all(
+        x in said
+        for x in ("12 positions x 3 panels", "from 'date'", "panels: 'Zürich'", "reversed")
+    )
 
 
 @pytest.mark.parametrize(
@@ -245,8 +238,7 @@ def test_anndata_with_coordinates_on_its_variables():
     ],
 )
 def test_real_files_need_no_options(data, name, shape):
-    result = jaxseg.segment(data / name)
-    assert (result.n_positions, result.n_panels) == shape
+    assert read_panel(data / name).values.shape == shape
 
 
 def test_the_bureaus_workbook(data):

@@ -1,23 +1,24 @@
-"""From bytes to rows of cells: compression, encoding and separators."""
+"""From bytes to rows of cells: encoding, comments and separators."""
 
 import codecs
 import csv
-import gzip
-import io
+import itertools
 import re
-import sys
-import zlib
 from collections import Counter
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 import polars as pl
 
+from jaxseg._input.formats.contents import IN_BLOCKS
 from jaxseg._input.options import ReadOptions, option
 from jaxseg._runtime import limits
 
-_BYTES_PER_BYTE = 16  # memory taken while parsing, for each byte of text
+_BYTES_PER_CELL, _BYTES_PER_LINE = 100, 250  # taken on the way to a panel
+_PREAMBLE = re.compile(
+    r"@[A-Z]{2}\t|track\s.*\w=|browser (position|hide|full|pack|dense) "
+)  # SAM, UCSC
+_ERROR = re.compile(r"#[A-Z/0]+[!?]|#N/?A")  # a spreadsheet's
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -36,33 +37,6 @@ class Rows(NamedTuple):
     separator: str | None
 
 
-def load(path: str | Path) -> bytes:
-    """Return the contents of a file, or of standard input for "-", unpacked if gzipped."""
-    alternative = "convert it to .npy, Zarr or HDF5, which are read in blocks"
-    if str(path) == "-":
-        raw = sys.stdin.buffer.read()
-    else:
-        limits.require_memory(
-            Path(path).stat().st_size * _BYTES_PER_BYTE, f"reading {path}", alternative
-        )
-        raw = Path(path).read_bytes()
-    if raw[:2] != b"\x1f\x8b":
-        return raw
-    parts: list[bytes] = []
-    try:
-        with gzip.GzipFile(fileobj=io.BytesIO(raw)) as stream:
-            while part := stream.read(2**24):
-                parts.append(part)
-                limits.require_memory(
-                    sum(map(len, parts)) * _BYTES_PER_BYTE, f"unpacking {path}", alternative
-                )
-    except (EOFError, gzip.BadGzipFile, zlib.error) as error:
-        raise ValueError(
-            f"{path} is a truncated or damaged gzip file ({error}); fetch it again"
-        ) from error
-    return b"".join(parts)
-
-
 def _decode(raw: bytes, encoding: str | None, notes: list[str]) -> str:
     encoding = encoding or next((name for mark, name in _MARKS if raw.startswith(mark)), None)
     head = raw[:4000]
@@ -70,7 +44,7 @@ def _decode(raw: bytes, encoding: str | None, notes: list[str]) -> str:
         encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
     try:
         text = raw.decode(encoding or "utf-8")
-    except LookupError:
+    except (LookupError, TypeError):
         raise ValueError(f"unknown encoding {encoding!r}; try utf-8, cp1252 or utf-16") from None
     except UnicodeDecodeError as error:
         if encoding:
@@ -86,7 +60,7 @@ def _decode(raw: bytes, encoding: str | None, notes: list[str]) -> str:
     text = text.lstrip("\ufeff").rstrip("\x1a\0")
     if "\0" in text:
         raise ValueError(
-            "the file is binary, and not xlsx, Parquet or .npy; save it as one of those or as CSV"
+            "the file is binary, and in no format that is read; save it as CSV or Parquet"
         )
     return text.replace("\r\n", "\n").replace("\r", "\n") if "\r" in text else text
 
@@ -139,17 +113,19 @@ def from_lists(rows: list[list[str]], lines: np.ndarray, separator: str | None) 
 
 def split(raw: bytes, options: ReadOptions, notes: list[str]) -> Rows:
     text = _decode(raw, options.encoding, notes)
+    cells = max(map(text.count, options.separator or "\t;|,")) or text.count(" ")
+    size = _BYTES_PER_CELL * cells + _BYTES_PER_LINE * text.count("\n")
+    limits.require_memory(size, "reading this table", IN_BLOCKS)
     lines, separator = text.split("\n"), options.separator
     lines[: options.skip_rows] = [""] * min(options.skip_rows, len(lines))
     if declared := re.fullmatch(r'"?sep=(.)"?', lines[0], re.IGNORECASE):
         lines[0], separator = "", separator or declared[1]
+    for i in itertools.takewhile(
+        lambda i: _PREAMBLE.match(lines[i]) or lines[i][:1] in "#", range(len(lines))
+    ):
+        lines[i] = "" if _PREAMBLE.match(lines[i]) else lines[i]
     if "#" in text:
-        body = next((i for i, line in enumerate(lines) if line.strip() and line[0] != "#"), 0)
-        for i, line in enumerate(lines):  # the last comment above the data may be its header
-            if line.startswith("#") and not re.match(r"#[A-Z/0]+[!?]|#N/?A", line):
-                lines[i] = (
-                    line.lstrip("# ") if i == body - 1 and _is_header(line, lines[body]) else ""
-                )
+        _blank_comments(lines, notes)
     if not any(map(str.strip, lines)):
         raise ValueError("the file is empty: it has no rows of data")
     separator, numbers = separator or _separator(lines), np.arange(1, len(lines) + 1)
@@ -170,9 +146,25 @@ def split(raw: bytes, options: ReadOptions, notes: list[str]) -> Rows:
     )
 
 
-def _is_header(comment: str, first: str) -> bool:
-    def fields(line: str) -> list[str]:
-        return re.split(r"[\t;,|]", line) if re.search(r"[\t;,|]", first) else line.split()
-
-    numeric = re.search(r"(^|[\s;,|])[-+]?[\d.]+\s*$", first)
-    return bool(numeric) and len(fields(comment.lstrip("# "))) == len(fields(first)) > 1
+def _blank_comments(lines: list[str], notes: list[str]) -> None:
+    """Blank the lines that start with #, but for a header and for rows whose name does."""
+    plain = [i for i, line in enumerate(lines) if line.strip() and line[0] != "#"]
+    if not plain:
+        lines[:] = [""]
+        return
+    top, usual = lines[plain[0]], lines[plain[len(plain) // 2]]
+    cut = re.compile(r"[\t;,|]" if re.search(r"[\t;,|]", top) else r"\s+").split
+    numeric = re.compile(r"(^|[\s;,|])([-+]?[\d.]+([eE][-+]?\d+)?|NA)\s*$").search
+    marked = [i for i, line in enumerate(lines) if line[:1] == "#" and not _ERROR.match(line)]
+    # A row that is commented out has a date, a number or a name that other rows have too.
+    named = marked and marked[-1] > plain[0] and not re.match(r'[\s"]*[-+.\d]', usual)
+    names = {cut(lines[i].strip())[0] for i in plain} if named else set()
+    for i in marked:
+        line, lines[i] = lines[i], ""
+        cells = cut(line.lstrip("# ").rstrip(" "))
+        if i == plain[0] - 1 and numeric(top[-60:]) and len(cells) == len(cut(top.strip(" "))) > 1:
+            lines[i] = re.sub(r"(^|[\s,])'([^'\t]*)'", r"\1\2", line.lstrip("# "))
+        elif named and i > plain[0] and len(cells) == len(cut(usual.strip(" "))) > 1:
+            lines[i] = line if cells[0] not in names and any(map(numeric, cells[1:])) else ""
+    if kept := [i + 1 for i in marked if lines[i][:1] == "#"]:
+        notes.append(f"rows whose name starts with # are data, the first at line {kept[0]}")

@@ -1,0 +1,97 @@
+"""Choosing a reader by what a file holds, and reading one table or one for each sample."""
+
+import dataclasses
+import io
+import re
+import zipfile
+from collections.abc import Sequence
+from pathlib import Path
+
+from jaxseg._input.formats import arms, contents, frames, grid, text, wiggle, workbook
+from jaxseg._input.options import FOR_TEXT, ReadOptions
+from jaxseg._input.panel import Panel
+from jaxseg._input.tables import build, genome, samples
+from jaxseg._input.tables.table import Table
+
+# The columns of the chromosome, start and end, in the formats that count from 0.
+_ZERO_BASED = {
+    **dict.fromkeys((".bed", ".bedgraph", ".bdg", ".bg", ".cnr", ".igv"), (0, 1, 2)),
+    ".cn": (1, 2),
+}
+_NO_TABLES = {
+    "JSON": rb'(\xef\xbb\xbf)?\s*(\[\s*[\[{]|\{\s*"|\[[-\d\s.,eE]+\]\s*$)',
+    "HTML or XML": rb"(?i)(\xef\xbb\xbf)?\s*<(\?xml|!doctype|html|table)",
+    "compressed with Zstandard": rb"\x28\xb5\x2f\xfd",
+}
+
+
+def _table(raw: bytes, path: Path, options: ReadOptions, packed: bool = False) -> Table:
+    """Return the table, with what its format says of it."""
+    endings, notes, archive = {s.lower() for s in path.suffixes[-2:]}, list[str](), None
+    if raw[:4] == b"PK\x03\x04":
+        with contents.parsing(path, "a workbook or zip file"):
+            archive = zipfile.ZipFile(io.BytesIO(raw))
+        if not (packed or {"[Content_Types].xml", "mimetype"} & set(archive.namelist())):
+            name, raw = contents.member(archive, path, options.sheet)
+            return _table(raw, path / name, dataclasses.replace(options, sheet=None), True)
+    if archive or raw[:4] == b"\xd0\xcf\x11\xe0":
+        options.warn_of(("separator", "encoding"), "a workbook")
+        return grid.table(workbook.rows(raw, archive, path, options, notes), options, notes)
+    if re.match(rb"(RD[XA]\d\n)?(X\n\0\0\0|A\n[23]\n\d{6})", raw):
+        options.warn_of(FOR_TEXT, "R data")
+        return frames.from_r(raw, path, options)
+    options.warn_of(("sheet",), f"{path}, which holds one table")
+    if raw[:4] == b"PAR1" or raw[:11] == b"<stata_dta>" or (".dta" in endings and b"\0" in raw[:9]):
+        options.warn_of(FOR_TEXT, f"{path}, which is not text")
+        return (frames.from_parquet if raw[:4] == b"PAR1" else frames.from_stata)(
+            raw, path, options
+        )
+    for kind, mark in _NO_TABLES.items():
+        if re.match(mark, raw):
+            raise ValueError(f"{path} is {kind}, which is not read; save its table as CSV")
+    if endings & {".seg", ".cns"} and ".cna" not in endings and not options.value:
+        raise ValueError(genome.SEGMENTS)
+    if re.search(wiggle.DECLARATION.encode(), raw[:4000]):
+        table = frames.from_polars(wiggle.frame(raw.decode(errors="replace")), options)
+        return dataclasses.replace(table, names=None, site=(0, 1, 2), zero_based=False)
+    table = grid.table(text.split(raw, options, notes), options, notes)
+    for ending in endings & _ZERO_BASED.keys():
+        table.site, table.zero_based = _ZERO_BASED[ending], b"#coords=1" not in raw[:4000]
+    if (
+        ".igv" in endings
+        and table.site
+        and len(table.columns) > 4
+        and b"#columns" not in raw[:4000]
+    ):
+        table.index = (3,)  # the feature's name
+    table.is_sample = ".cnr" in endings
+    return table
+
+
+def _panel(path: Path, options: ReadOptions, is_sample: bool = False) -> Panel:
+    table = _table(raw := contents.load(path), path, options)
+    table.is_sample |= is_sample
+    panel = build.panel(table, options)
+    if panel.genome and panel.values.shape[1] == 1:
+        said = raw[:1] == b"@" and re.search(rb"\n@RG\t(?:.*\t)?SM:([^\t\r\n]+)", raw)
+        if said or table.is_sample or not table.names:
+            name = said[1].decode(errors="replace") if said else samples.names([path])[0]
+            return dataclasses.replace(panel, names=[name])
+    return panel
+
+
+def _sample(path: Path, options: ReadOptions) -> Panel:
+    try:
+        return _panel(path, options, True)
+    except ValueError as error:
+        raise ValueError(str(error) if str(path) in str(error) else f"{path}: {error}") from error
+
+
+def finished(panel: Panel, options: ReadOptions) -> Panel:
+    return genome.finished(panel, arms.centromeres(options.arms), options.chromosomes)
+
+
+def read(paths: Sequence[Path], options: ReadOptions) -> Panel:
+    if len(paths) == 1:
+        return finished(_panel(paths[0], options), options)
+    return finished(samples.join(paths, (_sample(path, options) for path in paths)), options)

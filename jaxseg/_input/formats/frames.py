@@ -1,0 +1,191 @@
+"""pandas and Polars frames as tables, and the formats that hold one: Parquet, Stata's and R's."""
+
+import io
+import json
+import re
+import warnings
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from jaxseg._input.formats import contents
+from jaxseg._input.options import ReadOptions, as_list
+from jaxseg._input.tables import numbers
+from jaxseg._input.tables.table import Table
+from jaxseg._runtime import checks, limits
+
+_BYTES_PER_CELL, _BYTES_PER_ROW = 40, 150  # taken on the way from a Parquet file to a panel
+
+
+def _as_text(cells: pl.Series) -> pl.Series:
+    if cells.dtype.is_float():
+        cells = cells.fill_nan(None)
+    elif not (cells.dtype.is_integer() or cells.dtype in (pl.String, pl.Date, pl.Categorical)):
+        cells = pl.Series([None if x is None else str(x) for x in cells.to_list()], dtype=pl.String)
+    return cells.cast(pl.String).str.strip_chars().str.replace(r"^(\d+)\.0$", "$1")
+
+
+def _table(
+    names: list[Any],
+    plain: np.ndarray,
+    block: np.ndarray,
+    cells: Callable[[int], pl.Series],
+    objects: Callable[[int], Sequence[Any]],
+    index: Sequence[int],
+    options: ReadOptions,
+) -> Table:
+    """Assemble a table from the block of its `plain` numeric columns, and parse the others."""
+    missing = as_list(options.missing)
+    if missing:
+        block = np.where(np.isin(block, numbers.codes(missing)), np.nan, block)
+    values = block if plain.all() else np.full((len(block), len(names)), np.nan)
+    if not plain.all():
+        values[:, plain] = block
+    flags = np.zeros((2, len(names)), bool)
+    table = Table(
+        names,
+        values,
+        flags[0],
+        flags[1],
+        lambda j: _as_text(cells(j)),
+        lambda row: f"row {row}",
+        [],
+        (),
+        objects,
+        index,
+    )
+    for other in np.flatnonzero(~plain).tolist():
+        written = table.text(other).fill_null("")
+        values[:, other], kinds = numbers.parse(
+            written, None, options.decimal, missing, table.notes
+        )
+        words = np.sum(kinds == numbers.TEXT)
+        flags[:, other] = words > np.sum(kinds == numbers.NUMBER), words > 0
+    return table
+
+
+def from_pandas(frame: Any, options: ReadOptions) -> Table:
+    import pandas as pd
+
+    frame = frame.to_frame() if isinstance(frame, pd.Series) else frame
+    if not isinstance(frame, pd.DataFrame):
+        raise TypeError(f"a pandas {type(frame).__name__} is not a table; make a DataFrame of it")
+    own = frame.index
+    numbered = (
+        own.names == [None]
+        and own.dtype.kind in "iu"
+        and np.array_equal(np.unique(own), np.arange(own.nunique()))
+        and (own.is_unique or not own.is_monotonic_increasing)
+    )
+    levels = [] if numbered else [own.get_level_values(i) for i in range(own.nlevels)]
+    kinds = np.array([dtype.kind for dtype in frame.dtypes], "U1")
+    if "c" in kinds:
+        checks.require_real(complex)
+    plain = np.isin(kinds, list("biuf"))
+
+    def column(j: int) -> Any:
+        return levels[j] if j < len(levels) else frame.iloc[:, j - len(levels)]
+
+    def cells(j: int) -> pl.Series:
+        codes, distinct = pd.factorize(column(j))  # a missing value is -1
+        written = pl.Series([*map(str, distinct.tolist()), None], dtype=pl.String)
+        return written.gather(codes % len(written))
+
+    return _table(
+        [level.name or "" for level in levels] + list(frame.columns),
+        np.pad(plain, (len(levels), 0)),
+        frame.iloc[:, plain].to_numpy(np.float64, na_value=np.nan),
+        cells,
+        lambda j: column(j).tolist(),
+        range(len(levels)),
+        options,
+    )
+
+
+def from_polars(frame: Any, options: ReadOptions, index: Sequence[str] = ()) -> Table:
+    table = frame.to_frame() if isinstance(frame, pl.Series) else frame.lazy().collect()
+    plain = np.array([dtype.is_numeric() or dtype == pl.Boolean for dtype in table.dtypes], bool)
+    series = table.get_columns()
+    block = np.empty((table.height, plain.sum()), order="F")
+    for slot, j in enumerate(np.flatnonzero(plain)):
+        block[:, slot] = series[j].cast(pl.Float64).to_numpy()
+    names = ["" if name.startswith("__index_level_") else name for name in table.columns]
+    levels = [j for j, name in enumerate(names) if not name or name in index]
+    return _table(
+        names, plain, block, series.__getitem__, lambda j: series[j].to_list(), levels, options
+    )
+
+
+def from_parquet(raw: bytes, path: Path, options: ReadOptions) -> Table:
+    with contents.parsing(path, "a Parquet file"):
+        lazy = pl.scan_parquet(io.BytesIO(raw))
+        height, width = lazy.select(pl.len()).collect().item(), len(lazy.collect_schema())
+        limits.require_memory(
+            height * (_BYTES_PER_ROW + _BYTES_PER_CELL * width),
+            f"reading {height} rows of {path}",
+            contents.IN_BLOCKS,
+        )
+        frame = lazy.collect()
+        # pandas describes its index in the footer, and does not store one that is a range.
+        footer = raw[-8 - int.from_bytes(raw[-8:-4], "little") :].decode(errors="replace")
+        said = re.search(r'"index_columns": *', footer)
+        index = json.JSONDecoder().raw_decode(footer, said.end())[0] if said else []
+    for at, level in enumerate(index):
+        if isinstance(level, dict):
+            span = range(level["start"], level["stop"], level["step"])
+            name = str(level["name"] or "__index_level_0__")
+            given = level["name"] or min(span[0], span[-1]) if len(span) == height > 0 else False
+            if given and name not in frame.columns:
+                frame, index[at] = frame.with_columns(pl.Series(name, span)), name
+    levels = [name for name in index if name in frame.columns]
+    if levels:
+        frame = frame[levels + [name for name in frame.columns if name not in levels]]
+    return from_polars(frame, options, levels)
+
+
+def from_stata(raw: bytes, path: Path, options: ReadOptions) -> Table:
+    pandas = contents.library("pandas", path)
+    with contents.parsing(path, "a Stata file"):
+        frame = pandas.read_stata(io.BytesIO(raw), convert_categoricals=False)
+        with pandas.read_stata(io.BytesIO(raw), iterator=True) as reader:
+            has_labels = bool(reader.value_labels())
+        # Value labels name the panels, but a measurement with a few labelled codes stays one.
+        for name, cells in pandas.read_stata(io.BytesIO(raw)).items() if has_labels else ():
+            if all(isinstance(cell, str) for cell in cells.dropna().unique()):
+                frame[name] = cells
+    return from_pandas(frame, options)
+
+
+def from_r(raw: bytes, path: Path, options: ReadOptions) -> Table:
+    rdata, pd = contents.library("rdata", path), contents.library("pandas", path)
+
+    def series(values: Any, about: Any) -> Any:
+        frame = as_frame(values)
+        start, _, frequency = about["tsp"]
+        return frame.set_axis(pd.Index(start + np.arange(len(frame)) / frequency, name="time"))
+
+    def as_frame(item: Any) -> Any:
+        item = item.to_pandas() if hasattr(item, "dims") and item.ndim <= 2 else item
+        if isinstance(item, pd.DataFrame | pd.Series) or (
+            isinstance(item, np.ndarray) and item.ndim <= 2 and item.dtype.kind in "biuf"
+        ):
+            return pd.DataFrame(item).rename_axis(index=None)
+        return None
+
+    classes = {
+        **rdata.conversion.DEFAULT_CLASS_MAP,
+        "Date": lambda days, _: pd.to_datetime(np.ma.filled(days * 1.0, np.nan), unit="D"),
+        "POSIXct": lambda seconds, _: pd.to_datetime(np.ma.filled(seconds * 1.0, np.nan), unit="s"),
+        "ts": series,
+    }
+    with contents.parsing(path, "R data"), warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # of classes, such as a tibble's, that add nothing here
+        parsed = rdata.parser.parse_data(raw, extension=".rda" if raw[:2] == b"RD" else ".rds")
+        held = rdata.conversion.convert(parsed, classes)
+        items = held.items() if isinstance(held, dict) else [(path.stem, held)]
+        frames = {str(name): f for name, item in items if (f := as_frame(item)) is not None}
+    likely = [name for name, frame in frames.items() if frame.shape[1] > 1] or list(frames)
+    return from_pandas(frames[contents.chosen(path, options.sheet, list(frames), likely)], options)

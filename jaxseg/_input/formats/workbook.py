@@ -1,0 +1,103 @@
+"""A worksheet as rows of cells."""
+
+import datetime
+import io
+import re
+import zipfile
+from pathlib import Path
+from typing import Any
+from xml.etree import ElementTree
+
+import numpy as np
+import polars as pl
+
+from jaxseg._input.formats import contents, text
+from jaxseg._input.options import ReadOptions, option
+from jaxseg._input.panel import listing
+from jaxseg._runtime import limits
+
+_BYTES_PER_CELL = 300
+_SMALL_AREA = 2 * 10**6  # cells that are quickly read, however few are written
+
+
+def _cell(value: Any) -> str:
+    if isinstance(value, float):
+        return f"{value:.0f}" if value.is_integer() else repr(value)
+    if isinstance(value, datetime.datetime) and value.time() == datetime.time():
+        value = value.date()
+    return str(value)
+
+
+def _sheet_xml(archive: zipfile.ZipFile, name: str) -> bytes:
+    book, links = (
+        ElementTree.fromstring(archive.read(f"xl/{part}"))
+        for part in ("workbook.xml", "_rels/workbook.xml.rels")
+    )
+    sheet = next(item for item in book.iterfind(".//{*}sheet") if item.get("name") == name)
+    target = next(
+        link.attrib["Target"]
+        for link in links
+        if link.get("Id") in [value for key, value in sheet.items() if key.endswith("}id")]
+    )
+    return archive.read(target[1:] if target.startswith("/") else f"xl/{target}")
+
+
+def _require_compact(xml: bytes, name: str) -> None:
+    """A sheet is read as a full rectangle, which one stray cell can make vast."""
+    last = re.match(rb'row r="(\d+)', xml[xml.rfind(b'row r="') :][:30])
+    bound = int(last[1]) * (2**14 if re.search(rb' r="[A-Z]{2}', xml) else 26) if last else 0
+    if bound <= max(_SMALL_AREA, len(xml)):
+        return
+    written = pl.Series([xml.decode(errors="replace")]).str.extract_all(
+        r'c r="[A-Z]+\d+"(?:[^>]*[^/>])?><[^/]'
+    )[0]
+    if not len(written):
+        return
+    letters, digits = written.str.extract_groups(r'"([A-Z]+)(\d+)').struct.unnest()
+    height, right = digits.cast(pl.Int64), max(letters.unique(), key=lambda x: (len(x), x))
+    width = sum((ord(letter) - 64) * 26**i for i, letter in enumerate(right[::-1]))
+    if (bottom := int(height.to_numpy().max())) * width > max(_SMALL_AREA, 50 * len(written)):
+        raise ValueError(
+            f"sheet {name!r} has {len(written)} cells, but reaches to row {bottom} and column "
+            f"{right}; delete the stray cells out there, or choose {option('sheet', 'NAME')}"
+        )
+
+
+def rows(
+    raw: bytes, archive: zipfile.ZipFile | None, path: Path, options: ReadOptions, notes: list[str]
+) -> text.Rows:
+    from python_calamine import CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
+
+    size = sum(part.file_size for part in archive.infolist()) if archive else len(raw)
+    limits.require_memory(4 * size, f"reading {path}", contents.IN_BLOCKS)
+    with contents.parsing(path, "a workbook"):
+        book = CalamineWorkbook.from_filelike(io.BytesIO(raw))
+    names, about = book.sheet_names, book.sheets_metadata
+    if options.sheet is None:
+        tables = [sheet for sheet in about if sheet.typ == SheetTypeEnum.WorkSheet]
+        wanted = [sheet.name for sheet in tables if sheet.visible == SheetVisibleEnum.Visible]
+    elif options.sheet in names:
+        wanted = [str(options.sheet)]
+    else:
+        wanted = [name for i, name in enumerate(names, 1) if str(i) == str(options.sheet)]
+    if not wanted:
+        raise ValueError(f"no sheet is named {options.sheet!r}; the workbook has {listing(names)}")
+    if archive and "xl/workbook.xml" in archive.namelist():
+        for name in wanted:
+            with contents.parsing(path, "a workbook"):
+                xml = _sheet_xml(archive, name)
+            _require_compact(xml, name)
+    with contents.parsing(path, "a workbook"):
+        # Covers and notes come with the data: the largest sheet is the table.
+        sheet = max(map(book.get_sheet_by_name, wanted), key=lambda s: s.height * s.width)
+    limits.require_memory(
+        _BYTES_PER_CELL * sheet.height * sheet.width, f"reading {path}", contents.IN_BLOCKS
+    )
+    if len(names) > 1 and options.sheet is None:
+        notes.append(
+            f"read the largest {'visible ' * (len(wanted) < len(tables))}sheet, {sheet.name!r}; "
+            f"{option('sheet', 'NAME')} chooses another"
+        )
+    top = sheet.start[0] if sheet.start else 0
+    cells = [list(map(_cell, row)) for row in sheet.to_python()[max(options.skip_rows - top, 0) :]]
+    return text.from_lists(cells, np.arange(len(cells)) + max(options.skip_rows, top) + 1, None)

@@ -1,0 +1,143 @@
+"""The panel that a table's roles describe, with notes on what was taken for what."""
+
+import collections
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from jaxseg._input.options import ReadOptions, option
+from jaxseg._input.panel import Panel, listing
+from jaxseg._input.tables import missing_codes
+from jaxseg._input.tables.roles import Roles, assign
+from jaxseg._input.tables.table import Table, are_distinct, groups, picked
+from jaxseg._runtime import limits
+
+
+def _in_order(keys: np.ndarray, notes: list[str]) -> np.ndarray:
+    steps = np.diff(keys)
+    if np.any(steps == 0):
+        notes.append("some positions are repeated")
+    if np.all(steps >= 0):
+        return np.arange(len(keys))
+    newest_first = np.all(steps <= 0)
+    notes.append("reversed, as the newest came first" if newest_first else "sorted by position")
+    return np.arange(len(keys))[::-1] if newest_first else np.argsort(keys, kind="stable")
+
+
+def _names(table: Table, columns: list[int], rows: np.ndarray) -> list[Any]:
+    parts = [picked(table.labels(column), rows) for column in columns]
+    return (
+        parts[0] if len(parts) == 1 else [" / ".join(map(str, p)) for p in zip(*parts, strict=True)]
+    )
+
+
+def _panels(table: Table, naming: list[int], place: np.ndarray) -> tuple[np.ndarray, list[Any]]:
+    """Number each row's panel. Spellings of one name are one panel if they share no position."""
+    codes, rows = table.groups(naming)
+    names = _names(table, naming, rows)
+    if not are_distinct(codes, place):
+        row = int(pl.Series(place * len(rows) + codes).is_first_distinct().not_().arg_true()[0])
+        raise ValueError(
+            f"{table.where(row)} repeats a position for {names[codes[row]]!r}; remove it, or name "
+            f"all the columns that make a panel with {option('panel', 'COLUMN')}"
+        )
+    alike = collections.defaultdict(list)
+    for code, name in enumerate(names):
+        alike["".join(str(name).casefold().split())].append(code)
+    into, counts = np.arange(len(rows)), np.bincount(codes)
+    for group in (group for group in alike.values() if len(group) > 1):
+        if len(np.unique(place[np.isin(codes, group)])) == counts[group].sum():
+            into[group] = group[counts[group].argmax()]
+            table.notes.append(
+                f"{listing([names[code] for code in group])} are taken for one panel"
+            )
+    panel, first = groups(pl.Series(into))
+    return panel[codes], picked(names, into[first])
+
+
+def _covariate(roles: Roles, name: str, order: np.ndarray) -> np.ndarray:
+    table, column = roles.table, roles.covariates[name]
+    x = table.numbers[:, column]
+    x = np.where(x < 0, np.nan, x) if name == "gc" and roles.sites else x
+    if table.is_text[column] or (np.isnan(x).all() and name != "gc"):
+        raise ValueError(f"the covariate {name!r} holds no numbers; code it as numbers, or drop it")
+    if not roles.naming:
+        return x[order].astype(float)
+    own, known = np.full(len(order), np.nan), ~np.isnan(x)
+    own[roles.place[known]] = x[known]
+    differs = known & (own[roles.place] != x)
+    table.refuse(column, differs, "what other panels have at this position, as a covariate must be")
+    return own
+
+
+def _describe(roles: Roles) -> None:
+    table, source = roles.table, roles.table.listed(roles.axis.columns)
+    naming, values = table.listed(roles.naming), table.listed(roles.values, 3)
+    if roles.across:
+        said = [f"positions across the columns {values}"]
+        said += ["a panel for each row" + f", named by {naming}" * bool(naming)]
+    elif roles.naming:
+        said = [f"long format: positions from {source}, panels from {naming}, values from {values}"]
+    else:
+        said = ["positions down the rows" + f", from {source}" * bool(source), f"panels: {values}"]
+    if roles.covariates:
+        said.append(f"covariates: {table.listed(list(roles.covariates.values()))}")
+    if roles.weight is not None:
+        said.append(f"weights from {table.name(roles.weight)!r}")
+    used = {*roles.values, *roles.axis.columns, *roles.naming, *roles.covariates.values()}
+    if rest := [c for c in table.columns if c not in used and c != roles.weight]:
+        said.append(f"left out: {table.listed(rest)}")
+    table.notes.extend(said)
+
+
+def panel(table: Table, options: ReadOptions) -> Panel:
+    """Return a table's panel. A genome is left for `genome.finished` to label."""
+    with np.errstate(all="ignore"):  # any cell may be infinite, until it is refused
+        roles = assign(table, options)
+    table, values, place = roles.table, roles.values, roles.place
+    beside = [c for c in (*roles.covariates.values(), roles.weight) if c is not None]
+    table.require_numbers(values + [c for c in beside if not table.is_text[c]], options.missing)
+    _describe(roles)
+
+    def spread(columns: list[int]) -> np.ndarray:
+        if roles.across:
+            return table.numbers[:, np.array(columns)[order]].T.copy()
+        if not roles.naming:
+            return table.numbers[order[:, None], columns]
+        matrix = np.full((len(order), codes.max() + 1), np.nan)
+        matrix[place, codes] = table.numbers[:, columns[0]]
+        return matrix
+
+    names: list[Any] | None
+    if roles.naming and not roles.across:
+        codes, names = _panels(table, roles.naming, place)
+        order = np.unique(place, return_index=True)[1]
+        limits.require_memory(
+            16 * len(order) * len(names), "spreading the long table", "check its position column"
+        )
+    else:
+        order, names = (
+            _in_order(place, table.notes),
+            table.names and picked(table.names, np.array(values)),
+        )
+        if roles.across:
+            names = _names(table, roles.naming, np.arange(len(table))) if roles.naming else None
+    matrix = spread(values)
+    missing_codes.remove(matrix, table.notes, not options.missing, roles.sites is None)
+    labels = None if roles.sites else roles.axis.labels
+    return Panel(
+        matrix,
+        None if labels is None else picked(labels, order),
+        names,
+        roles.sites.genome(order) if roles.sites else None,
+        tuple(table.notes),
+        {name: _covariate(roles, name, order) for name in roles.covariates},
+        None if roles.weight is None else _weights(roles, spread([roles.weight])),
+    )
+
+
+def _weights(roles: Roles, weights: np.ndarray) -> np.ndarray:
+    assert roles.weight is not None
+    roles.table.refuse(roles.weight, roles.table.numbers[:, roles.weight] < 0, "a weight")
+    return np.nan_to_num(weights)

@@ -1,0 +1,98 @@
+"""Joining the files of single samples on their coordinates."""
+
+import re
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+
+import numpy as np
+import polars as pl
+
+from jaxseg._input.options import option
+from jaxseg._input.panel import Genome, Panel, listing
+from jaxseg._input.tables import genome
+from jaxseg._input.tables.table import groups
+from jaxseg._runtime import limits
+
+_ENDINGS = re.compile(
+    r"(?i)(\.(cnr|cna\.seg|regions\.bed|bed|bedgraph|bdg|bg|wig|((denoised|standardized)CR|counts"
+    r"|correctedDepth)\.\w+|tsv|txt|csv|tab|parquet))?(\.(gz|bz2|xz|zip))?$"
+)
+_BIN = ["chromosome", "start", "end", "copy"]
+
+
+def names(paths: Sequence[Path]) -> list[str]:
+    stems = [_ENDINGS.sub("", path.name) for path in paths]
+    return stems if len(set(stems)) == len(stems) else [str(path) for path in paths]
+
+
+def _bins(sites: Genome) -> pl.DataFrame:
+    """Return the coordinates, with repeated ones numbered so that they pair off in order."""
+    written = pl.Series(sites.chromosome.tolist())
+    codes, rows = groups(written)
+    bare = pl.Series([genome.bare(name) for name in written.gather(rows)]).gather(codes)
+    bins = pl.DataFrame({"chromosome": bare, "start": sites.start, "end": sites.end, "as": written})
+    return bins.with_columns(copy=pl.int_range(pl.len()).over(_BIN[:3]))
+
+
+def _sites(path: Path, panel: Panel) -> Genome:
+    if panel.genome is None or panel.genome.start is None:
+        raise ValueError(
+            f"{path} has no chromosome and position, on which several files are joined; add them, "
+            "or read it on its own"
+        )
+    if panel.values.shape[1] > 1:
+        raise ValueError(
+            f"{path} has {panel.values.shape[1]} columns of values, {listing(panel.names or ())}; "
+            f"choose the sample's with {option('value', 'COLUMN')}"
+        )
+    return panel.genome
+
+
+def join(paths: Sequence[Path], panels: Iterable[Panel]) -> Panel:
+    """Return one panel of all samples. A bin that a file lacks is missing."""
+    known, last, parts, notes = pl.DataFrame(), None, [], dict[str, None]()
+    for path, panel in zip(paths, panels, strict=True):
+        sites = _sites(path, panel)
+        if last is None:
+            known, rows = _bins(sites), np.arange(len(panel.values))
+            limits.require_memory(
+                32 * len(rows) * len(paths), f"joining {len(paths)} files", "join fewer at a time"
+            )
+        elif not all(np.array_equal(getattr(sites, x), getattr(last, x)) for x in _BIN[:3]):
+            own = _bins(sites).with_row_index("own")
+            found = own.join(known.with_row_index("row"), _BIN, how="left").sort("own")["row"]
+            rows, new = found.fill_null(0).to_numpy().astype(int), found.is_null()
+            if 2 * found.count() < min(len(own), len(known)):
+                odd = "{as}:{start}-{end}".format(**own.filter(new).row(0, named=True))
+                raise ValueError(
+                    f"the bins of {path} disagree with those of {paths[0]}: only {found.count()} "
+                    f"of {len(own)} match, and {odd} does not; make all files with the same bins "
+                    "and genome build"
+                )
+            rows[new.to_numpy()] = len(known) + np.arange(found.null_count())
+            known = pl.concat([known, own.filter(new).drop("own")])
+        last = sites
+        parts.append((rows, panel.values, panel.weights, panel.covariates))
+        notes |= dict.fromkeys(panel.notes if len(parts) == 1 else ())
+        notes |= dict.fromkeys(
+            f"{path.name}: {n}" for n in panel.notes if "far from" in n and n not in notes
+        )
+
+    placed = genome.sites(known["as"], known["start"].to_numpy(), known["end"].to_numpy(), False)
+    order = np.lexsort([known["end"].to_numpy(), placed.places()])
+    rank, values = np.argsort(order), np.full((len(order), len(paths)), np.nan)
+    weights = np.zeros_like(values) if any(part[2] is not None for part in parts) else None
+    covariates: dict[str, np.ndarray] = {}
+    for sample, (rows, own_values, own_weights, own_covariates) in enumerate(parts):
+        values[rank[rows], sample] = own_values[:, 0]
+        if weights is not None:
+            weights[rank[rows], sample] = 1 if own_weights is None else own_weights[:, 0]
+        for name, x in own_covariates.items():
+            joined = covariates.setdefault(name, np.full(len(order), np.nan))
+            joined[rank[rows]] = np.where(np.isnan(joined[rank[rows]]), x, joined[rank[rows]])
+    said = [f"{len(paths)} samples, one from each file, read like the first", *notes]
+    if short := [
+        path.name for path, part in zip(paths, parts, strict=True) if len(part[0]) < len(order)
+    ]:
+        said.append(f"the files' bins disagree: some are missing from {listing(short, 3)}")
+    return Panel(values, None, names(paths), placed.genome(order), tuple(said), covariates, weights)

@@ -5,6 +5,7 @@ import itertools
 import numpy as np
 from scipy.linalg import toeplitz
 from scipy.signal import lfilter
+from scipy.special import softmax
 
 
 def panels(n, d, changes=(), jump=1.0, seed=0, ma=0.0, ar=0.0, factor=0.0):
@@ -51,6 +52,24 @@ def best_partition(y, k, min_size=1, candidates=None):
     choices = itertools.combinations(range(1, n) if candidates is None else candidates, k)
     allowed = (list(u) for u in choices if np.diff([0, *u, n]).min() >= min_size)
     return min(allowed, key=lambda u: cost(y, u))
+
+
+def best_penalized(y, penalty, min_size=1):
+    """Try every start of the last segment, with no pruning."""
+    best = {0: (-penalty, [])}
+    for end in range(min_size, len(y) + 1):
+        best[end] = min(
+            (value + penalty + cost(y[start:end], []), [*points, start])
+            for start, (value, points) in best.items()
+            if end - start >= min_size
+        )
+    return best[len(y)][1][1:]
+
+
+def change_probabilities(y, k, temperature, candidates=None):
+    choices = [*itertools.combinations(range(1, len(y)) if candidates is None else candidates, k)]
+    chances = softmax([-cost(y, u) / temperature for u in choices])
+    return np.bincount(np.ravel(choices), np.repeat(chances, k), len(y))[1:]
 
 
 def lasso(y, penalty, w):

@@ -33,6 +33,8 @@ ON_DATA = {
     "group_fused_lars": lambda y: jaxseg.group_fused_lars(y, 2),
     "least_squares": lambda y: jaxseg.least_squares(y, 2),
     "least_squares_path": lambda y: jaxseg.least_squares_path(y, 2),
+    "penalized_least_squares": lambda y: jaxseg.penalized_least_squares(y, y[0, 0]),
+    "change_probabilities": lambda y: jaxseg.change_probabilities(y, 2, 1.0, row_weights=y[:, 0]),
 }
 ON_PARAMETERS = {
     "partial_sum_variance": lambda y: jaxseg.partial_sum_variance(y[:, :N]),

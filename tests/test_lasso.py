@@ -118,13 +118,19 @@ def test_derivatives_match_finite_differences(y, x64, rng):
         assert_allclose(sum(map(np.vdot, gradient, direction)), probe @ forward, rtol=1e-8)
 
 
+def test_with_no_penalty_each_row_follows_its_own_value():
+    gradient = jax.grad(lambda y: group_fused_lasso(y, 0.0).signal[0])(jnp.array([0.0, 0.0, 1.0]))
+    assert_allclose(gradient, [1, 0, 0], atol=1e-6)
+
+
 @pytest.mark.slow
 def test_the_path_agrees_with_single_solves(x64):
-    path = jaxseg.lasso_path(Y)
+    path = jaxseg.lasso_path(Y, signals=True)
     assert path.converged.all()
     for step in (1, 20, 49):
         single = group_fused_lasso(Y, path.penalties[step])
         assert_array_equal(path.is_change[step], single.is_change)
+        assert_allclose(path.signals[step], single.signal, atol=1e-8)
 
 
 def test_the_search_finds_a_count_or_says_that_it_cannot(x64):

@@ -1,4 +1,4 @@
-"""LARS and exact least squares."""
+"""LARS, exact least squares, and change probabilities."""
 
 import jax
 import numpy as np
@@ -53,6 +53,36 @@ def test_least_squares_over_candidates_under_vmap():
     assert jax.jit(solve)(batch).change_points.tolist() == [*expected, [-1, -1]]
 
 
+@pytest.mark.parametrize("d", [3, 40])
+def test_penalized_least_squares_matches_brute_force(d, dtype, rtol):
+    for seed, (share, min_size) in enumerate([(0, 1), (1, 1), (1, 2), (2, 3), (99, 1)]):
+        y, penalty = panels(N, d, [4, 9], seed=seed), float(share * d)
+        choices = [oracles.best_partition(y, k, min_size) for k in range(N // min_size)]
+        best = min(choices, key=lambda u: oracles.cost(y, u) + penalty * len(u))
+        found = jaxseg.penalized_least_squares(y.astype(dtype), penalty, min_size=min_size)
+        assert (np.flatnonzero(found.is_change) + 1).tolist() == best
+        assert_allclose(found.cost, oracles.cost(y, best) + penalty * len(best), rtol=rtol)
+
+
+def test_pruning_loses_nothing(x64):
+    for seed, (penalty, min_size) in enumerate([(1.0, 1), (8.0, 1), (2.0, 7), (0.5, 70)]):
+        y = panels(260, 2, [30, 63, 64, 66, 128, 250], 1.5, seed)
+        found = jaxseg.penalized_least_squares(y, penalty, min_size=min_size)
+        best = oracles.best_penalized(y, penalty, min_size)
+        assert (np.flatnonzero(found.is_change) + 1).tolist() == best
+    result = jaxseg.segment(y, method="least_squares", penalty=penalty, min_size=min_size)
+    assert result.change_points.tolist() == best
+
+
+@pytest.mark.parametrize(("n", "d", "k"), [(N, 40, 3), (140, 2, 2)])
+def test_change_probabilities_match_brute_force(n, d, k, dtype, rtol):
+    y = panels(n, d, [4, n - 4], 0.5)
+    found = jaxseg.change_probabilities(y.astype(dtype), k, 4.0)
+    assert_allclose(found, oracles.change_probabilities(y, k, 4.0), rtol=rtol, atol=1e-12)
+    cold = jaxseg.change_probabilities(y.astype(dtype), k, 1e-6)
+    assert (np.flatnonzero(cold > 0.5) + 1).tolist() == oracles.best_partition(y, k)
+
+
 @pytest.mark.parametrize(
     ("call", "message"),
     [
@@ -63,6 +93,10 @@ def test_least_squares_over_candidates_under_vmap():
         (lambda y: jaxseg.least_squares(y, 2, candidates=[0, 4]), "between 1 and"),
         (lambda y: jaxseg.least_squares(y, 2, candidates=[4]), "no room"),
         (lambda y: jaxseg.least_squares_path(y * np.nan, 3), "missing"),
+        (lambda y: jaxseg.penalized_least_squares(y, -1.0), "non-negative"),
+        (lambda y: jaxseg.penalized_least_squares(y, 1.0, min_size=N + 1), "no room"),
+        (lambda y: jaxseg.change_probabilities(y, 2, 0.0), "positive"),
+        (lambda y: jaxseg.change_probabilities(y, N, 1.0), "too many"),
     ],
 )
 def test_bad_input_names_its_cause(call, message):

@@ -1,8 +1,9 @@
+import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from jaxseg import simulate, theory, weights
+from jaxseg import partial_sum_variance, simulate, theory, weights
 from tests import oracles
 
 
@@ -71,3 +72,13 @@ def test_a_plan_counts_panels_only_for_a_consistent_design():
     w, step = oracles.exact(oracles.stationary([2, -1], 20)), (np.arange(20) >= 14)[:, None]
     draws = (18**0.5 * oracles.panels(20, good.panels, seed=s, ma=-1) + step for s in range(300))
     assert 0.85 < np.mean([oracles.cusum(y, w).argmax() == 13 for y in draws]) < 0.99
+
+
+def test_the_quarter_bound_is_smooth_where_its_formulas_meet(dtype):
+    assert_allclose(jax.grad(theory.limit_bound_quarter)(0.75), -4.5, rtol=1e-5)
+    assert_allclose(theory.limit_bound_quarter(0.750001), 0.5625 - 4.5e-6, rtol=1e-6)
+
+
+def test_exact_weights_tie_everywhere(dtype):
+    variance = partial_sum_variance([2.0, -1.0], 100)
+    assert theory.spurious_locations(100, weights.ma1(100, -1), variance).all()

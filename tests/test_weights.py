@@ -150,3 +150,8 @@ def test_figure_2(rng):
 def test_bad_input_names_its_cause(call, message):
     with pytest.raises((ValueError, TypeError), match=message):
         call()
+
+
+@pytest.mark.parametrize("scheme", [weights.estimated, weights.banded, weights.from_differences])
+def test_constant_data_has_a_finite_gradient(scheme):
+    assert np.isfinite(jax.grad(lambda y: scheme(y).sum())(np.ones((24, 5), np.float32))).all()

@@ -11,7 +11,7 @@ from jaxseg._core.scans import best_between, enclosing
 
 def _spline(w: Float[Array, " m"], knots: Bool[Array, " m"]) -> Float[Array, " m"]:
     """Return the closest function that is linear between knots, from its tridiagonal system."""
-    m, index = len(w), jnp.arange(len(w))
+    m, index = len(w), jnp.arange(len(w), dtype=jnp.int32)
     left, right = enclosing(knots)
     share = (index - left).astype(w.dtype) / jnp.maximum(right - left, 1).astype(w.dtype)
     rank = jnp.cumsum(knots.at[0].set(True)) - 1

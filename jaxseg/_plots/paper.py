@@ -11,16 +11,24 @@ from jaxseg._plots import canvas
 from jaxseg._plots.result import change_sets
 
 _LABELS = {"phi": "φ = {:g}", "estimator": "{}", "weights": "{}"}
+_SCHEMES = ["exact", "standard", "simple", "estimated", "smoothed"]
+# A value looks the same in every figure, whichever others are drawn beside it.
+_STYLES: dict[str, list] = {
+    "phi": [-2.0, -1.0, -0.5, 0.0, 1.0, -3.5],
+    "weights": _SCHEMES,
+    "estimator": _SCHEMES,
+}
 _AXES = {"d": "panels d", "variance": "innovation variance", "i": "i"}
 
 
 def _curves(axes: Axes, table: pl.DataFrame, x: str, y: str, by: str, title: str) -> None:
-    for index, ((value,), curve) in enumerate(table.group_by(by, maintain_order=True)):
-        marker = "os^vDx"[index % 6] if len(curve) < 40 else ""
+    for (value,), curve in table.group_by(by, maintain_order=True):
+        style = _STYLES[by].index(value)
         axes.plot(
             curve[x],
             curve[y],
-            marker=marker,
+            color=f"C{style}",
+            marker="os^vDx"[style] if len(curve) < 40 else "",
             markersize=3.5,
             linewidth=1.1,
             label=_LABELS[by].format(value),
@@ -33,7 +41,7 @@ def _curves(axes: Axes, table: pl.DataFrame, x: str, y: str, by: str, title: str
 def _sheet(title: str, rows: int, columns: int) -> tuple[Figure, np.ndarray]:
     picture = canvas.figure(4.2 * columns + 1.2, 3 * rows + 0.5)
     picture.suptitle(title)
-    return picture, picture.subplots(rows, columns, squeeze=False).ravel()
+    return picture, picture.subplots(rows, columns, sharey="row", squeeze=False).ravel()
 
 
 def _with_legend(picture: Figure) -> Figure:
@@ -51,8 +59,13 @@ def path(table: pl.DataFrame, title: str, n: int) -> Figure:
     is_change[step, table["change_point"].to_numpy()] = True
     change_sets(axes, penalties, is_change, np.arange(n))
     step, left = np.nonzero(is_change[1:] & ~is_change[:-1])
-    axes.plot(
-        left, penalties[step], "v", color=canvas.GAIN, label="leaves the set as the penalty falls"
+    axes.scatter(  # a ring, since the change may last for less than a marker's height
+        left,
+        penalties[step + 1],
+        s=260,
+        facecolors="none",
+        edgecolors=canvas.GAIN,
+        label="leaves the set as the penalty falls",
     )
     axes.set(xlim=(0, n), xlabel="change point")
     axes.legend(frameon=False)

@@ -14,6 +14,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxseg._core.forms import alike, matmul, when
+from jaxseg._core.implicit import with_derivative
 from jaxseg._core.lasso import hessian, tridiagonal
 from jaxseg._core.lasso.optimality import Restricted
 
@@ -36,7 +37,7 @@ def _inverse(mass: Array, z: Array, factors: tridiagonal.Factors) -> Callable[[A
 def _solve_hessian(factors: tridiagonal.Factors, unit: Array, used: Array, rhs: Array) -> Array:
     def on_first(slots: int, x: Array) -> Array:
         system = jax.tree.map(lambda x: x[:slots], (factors, unit, used, rhs))
-        return x.at[:slots].set(hessian.solve(*system))
+        return jnp.pad(hessian.solve(*system), (0, len(x) - slots))
 
     x = jnp.zeros_like(rhs)
     if len(rhs) <= 4 * _FEW:
@@ -45,18 +46,17 @@ def _solve_hessian(factors: tridiagonal.Factors, unit: Array, used: Array, rhs: 
     return when(used[_FEW], functools.partial(on_first, len(rhs)), x)
 
 
-@jax.custom_jvp
 def optimum(
     problem: Restricted, metric: Metric, z: Array, factors: tridiagonal.Factors, basis: Metric
 ) -> tuple[Float[Array, "K d"], Float[Array, " K"]]:
     """Return Q and z, given the z that solves `problem`, its M's factors, and metric's root."""
-    return factors.solve(problem.steps), z
+    solution = factors.solve(problem.steps), z
+    return with_derivative(_tangent, solution, (problem, metric, factors, basis))
 
 
-@optimum.defjvp
-def _optimum_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
-    (problem, metric, _, factors, basis), (d_problem, d_metric, *_) = primals, tangents
-    dual, z = optimum(*primals)
+def _tangent(solution: tuple, parameters: tuple, tangents: tuple) -> tuple:
+    (problem, metric, factors, basis), (d_problem, d_metric, *_) = parameters, tangents
+    dual, z = solution
     inverse, used, p = _inverse(problem.mass, z, factors), problem.used, problem.radius
     unit = dual / p[:, None]
     lowered = lower(unit, metric)
@@ -74,4 +74,4 @@ def _optimum_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
         lambda _, b: _solve_hessian(factors, directions, used, b),
         symmetric=True,
     )
-    return (dual, z), (d_dual - inverse(x[:, None] * unit), x / p)
+    return d_dual - inverse(x[:, None] * unit), x / p

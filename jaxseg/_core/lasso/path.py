@@ -45,7 +45,9 @@ def _largest(rows: Rows, unit: Array) -> Array:
     segments = partition(rows, unit == 0)
     offsets = collapse(rows, segments, len(unit)).offsets[segments.label]
     size = divide(norms(segments.total - segments.mass[:, None] * offsets)[:-1], unit)
-    return rows.scale * jnp.max(size if rows.mass is None else size * open_splits(rows.mass))
+    return rows.scale * jnp.max(
+        size if rows.mass is None else jnp.where(open_splits(rows.mass), size, 0)
+    )
 
 
 @functools.partial(jax.jit, static_argnames="options")

@@ -88,8 +88,9 @@ def test_many_small_changes_are_all_marked(bladder):
 
 def test_past_its_resolution_it_says_so():
     noise = np.random.default_rng(0).normal(size=SHAPES["long"])
-    y = noise + np.repeat([0, 1e5, 3e5, 0, 2e5], 80)[:, None]
-    single, double = in_both(lambda y: jaxseg.least_squares(y, 3), y)
+    y = noise + np.repeat([0, 1, 1e5, 1], [100, 200, 1, 99])[:, None]
+    # The spike is too short for a segment, so it stays in the sum of squares.
+    single, double = in_both(lambda y: jaxseg.least_squares(y, 3, min_size=5), y)
     assert double.resolved
     assert not single.resolved
     assert "float64" in single.message

@@ -73,6 +73,18 @@ def test_a_large_host_array_goes_through_in_blocks(order):
     assert_allclose(jaxseg.cusum(y), oracles.cusum(y, oracles.standard(40)), rtol=2e-4)
 
 
+def test_a_wide_array_is_read_where_it_lies_at_any_alignment(dtype, rtol):
+    n, d = 30, 70_001
+    y = (panels(n, d, [20], 0.1) + 1e3).astype(dtype)
+    expected, buffer = oracles.cusum(y, oracles.standard(n)), np.empty(n * d + 64, dtype)
+    aligned = -buffer.ctypes.data % 64 // buffer.itemsize
+    for start in (aligned, aligned + 3):
+        view = buffer[start : start + n * d].reshape(n, d)
+        view[:] = y
+        assert_allclose(jaxseg.cusum(view), expected, rtol=rtol)
+    assert_allclose(jaxseg.cusum(jnp.asarray(y)), expected, rtol=rtol)
+
+
 @pytest.mark.parametrize(
     "convert",
     [

@@ -1,6 +1,8 @@
 """The group fused LASSO: one penalty, a path, and a search for a number of changes."""
 
 import dataclasses
+import functools
+from collections.abc import Callable
 from typing import Literal
 
 import jax
@@ -18,6 +20,7 @@ from jaxseg._core.lasso import path
 from jaxseg._core.lasso.solve import SOLVERS, Options, Solution, capacities
 from jaxseg._core.segments import Mass
 from jaxseg._runtime import checks, limits
+from jaxseg._runtime.compiler import quick_options
 from jaxseg._runtime.placement import array_function
 
 Solver = Literal["auto", "newton", "fista"]
@@ -143,17 +146,22 @@ def _radii(penalty: Array, w: Array) -> Array:
     )
 
 
+@functools.cache
+def _outermost_fit() -> Callable[..., tuple[fitting.Fit, Solution]]:
+    return jax.jit(fitting.fit, static_argnames="options", compiler_options=quick_options())
+
+
 def fit(
     x: Array, mass: Mass, radius: Array, start: checks.AnyArray, settings: Options
 ) -> LassoResult:
-    """Outside a trace, the stages for larger working sets are compiled only if they are needed."""
-    attempts = [settings]
-    if not checks.is_traced(x, mass, radius, start) and len(capacities(len(x), settings)) > 1:
-        attempts.insert(0, settings._replace(first_stage_only=True))
-    for attempt in attempts:
-        found, solution = fitting.fit(x, mass, radius, start, attempt)
-        if attempt is settings or not solution.full:
-            break
+    """Outside a trace, the stage for the full working set is compiled only if it is needed."""
+    if checks.is_traced(x, mass, radius, start):
+        found, solution = fitting.fit(x, mass, radius, start, settings)
+    else:
+        first = settings._replace(first_stage_only=len(capacities(len(x), settings)) > 1)
+        found, solution = _outermost_fit()(x, mass, radius, start, first)
+        if first.first_stage_only and solution.full:
+            found, solution = _outermost_fit()(x, mass, radius, start, settings)
     return LassoResult(*_certificate(solution), *found)
 
 

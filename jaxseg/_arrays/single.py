@@ -8,13 +8,13 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxseg._arrays import schemes
 from jaxseg._arrays.loading import load
-from jaxseg._core.cusum import cusum_energy, weighted_deviations
+from jaxseg._core.cusum import cusum_energy, split_energy, weighted_deviations
 from jaxseg._core.forms import first_argmax
 from jaxseg._core.gram import Moments, centred_gram
 from jaxseg._core.quadratic import matrix_forms, stationary_forms
 from jaxseg._core.segments import open_splits
 from jaxseg._runtime import checks, limits
-from jaxseg._runtime.blocks import float_type, over_panels
+from jaxseg._runtime.blocks import float_type, over_panels, split_at_alignment
 from jaxseg._runtime.placement import array_function
 
 
@@ -27,6 +27,13 @@ def _weighted_energy(y: Array, mass: Array) -> tuple[Array, Array]:
     return energy * inside.astype(y.dtype), open_splits(mass)
 
 
+def _plain_energy(data: schemes.Data) -> Float[Array, " n-1"]:
+    if isinstance(data, Moments):
+        return data.energy
+    parts = split_at_alignment(data)
+    return over_panels(cusum_energy, data) if parts is None else split_energy(*parts)
+
+
 def statistic(
     y: ArrayLike, weights: schemes.Weights, row_weights: ArrayLike | None
 ) -> tuple[Float[Array, " n-1"], Bool[Array, " n-1"] | bool]:
@@ -35,7 +42,7 @@ def statistic(
     if row_weights is None:
         data = schemes.as_data(y)
         w = schemes.resolve(weights, data)
-        energy = data.energy if isinstance(data, Moments) else over_panels(cusum_energy, data)
+        energy = _plain_energy(data)
     else:
         data, x, _, mass = load(y, row_weights)
         w = schemes.resolve(weights, x, mass)

@@ -8,8 +8,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxseg._core.forms import by_platform, is_spread, matmul, squared_norms
+from jaxseg._core.forms import by_platform, is_spread, matmul, squared_norms, sum_over_blocks
 
+_Reader = Callable[[Array | int, int, Array | int], Array]  # first column, width, row
+_BLOCKS_FROM, _BLOCK_COLUMNS, _LOOPS = 2**16, 2**14, 4
 _ROWS_PER_STEP = 10
 _TILE_ELEMENTS = 51_200
 _COMPENSATE_FROM = 1024  # rows; below this a plain float32 running sum keeps six digits
@@ -27,30 +29,25 @@ def weighted_deviations(y: Float[Array, "n d"], mass: Float[Array, " n"]) -> Flo
     return mass[:, None] * (shifted - matmul(mass, shifted)[None] / jnp.sum(mass))
 
 
-def _scan_rows(
-    y: Float[Array, "n d"],
-    report: Callable[[Array], Array],
-    start: Array | int = 0,
-    width: int | None = None,
-) -> Array:
-    """Report the running sum of some columns after each row but the last, in O(d) memory.
+def _reader(y: Float[Array, "n d"]) -> _Reader:
+    return lambda start, width, i: lax.dynamic_slice(
+        y, (i, start), (1, width), allow_negative_indices=False
+    )[0]
 
-    The scan runs over row indices: scanning over `y` itself makes XLA copy it.
+
+def _scan_rows(raw: Callable[[Array | int], Array], n: int, report: Callable[..., Array]) -> Array:
+    """Report the running sum of the rows `raw(i)` after each but the last, in O(d) memory.
+
+    The scan runs over row indices: scanning over the data itself makes XLA copy it.
     """
-
-    def raw(i: Array | int) -> Array:
-        return lax.dynamic_slice(
-            y, (i, start), (1, width or y.shape[1]), allow_negative_indices=False
-        )[0]
-
-    n, first = len(y), raw(0)
+    first = raw(0)
 
     def row(i: Array | int) -> Array:
         return raw(i) - first
 
     def accumulate(state: tuple[Array, Array], term: Array) -> tuple[Array, Array]:
         total, lost = state
-        if n < _COMPENSATE_FROM or y.dtype == jnp.float64:
+        if n < _COMPENSATE_FROM or first.dtype == jnp.float64:
             return total + term, lost
         term = term - lost  # Kahan's summation
         return total + term, ((total + term) - total) - term
@@ -70,6 +67,15 @@ def _scan_rows(
     return lax.scan(advance, zero, jnp.arange(n - 1))[1]
 
 
+def _scanned_energy(read: _Reader, n: int, d: int, loops: int = _LOOPS) -> Float[Array, " n-1"]:
+    """Take wide data in blocks, whose second pass then finds them in cache."""
+
+    def energy(start: Array | int, width: int) -> Array:
+        return _scan_rows(functools.partial(read, start, width), n, lambda s: matmul(s, s))
+
+    return sum_over_blocks(energy, d, _BLOCK_COLUMNS, loops) if d > _BLOCKS_FROM else energy(0, d)
+
+
 def _parallel_sums(y: Float[Array, "n d"]) -> Float[Array, "n-1 d"]:
     return lax.associative_scan(jnp.add, centre(y))[:-1]  # JAX 0.12 exports cumsum as a loop
 
@@ -84,7 +90,11 @@ def _tangent_sums(dy: Float[Array, "n d"]) -> Float[Array, "n-1 d"]:
 @jax.custom_jvp
 def partial_sums(y: Float[Array, "n d"]) -> Float[Array, "n-1 d"]:
     """Return S(i), the sum of the first i centred rows, for i = 1, ..., n-1."""
-    return by_platform(y, sequential=lambda y: _scan_rows(y, lambda s: s), parallel=_parallel_sums)
+
+    def sequential(y: Array) -> Array:
+        return _scan_rows(functools.partial(_reader(y), 0, y.shape[1]), len(y), lambda s: s)
+
+    return by_platform(y, sequential=sequential, parallel=_parallel_sums)
 
 
 partial_sums.defjvp(lambda y, dy: (partial_sums(*y), _tangent_sums(*dy)))
@@ -96,7 +106,7 @@ def _energy(y: Float[Array, "n d"]) -> Float[Array, " n-1"]:
         return squared_norms(partial_sums(y))
     return by_platform(
         y,
-        sequential=lambda y: _scan_rows(y, lambda s: matmul(s, s)),
+        sequential=lambda y: _scanned_energy(_reader(y), *y.shape),
         parallel=lambda y: squared_norms(_parallel_sums(y)),
     )
 
@@ -116,7 +126,19 @@ def cusum_energy(y: Float[Array, "n d"]) -> Float[Array, " n-1"]:
 @functools.partial(jax.jit, static_argnames="width")
 def columns_energy(y: Float[Array, "n d"], start: Array, width: int) -> Float[Array, " n-1"]:
     """Return `cusum_energy` of a run of columns without copying them out. For a CPU."""
-    return _scan_rows(y, lambda s: matmul(s, s), start, width)
+    return _scanned_energy(lambda at, *rest: _reader(y)(start + at, *rest), len(y), width, loops=1)
+
+
+@jax.jit
+def split_energy(head: Float[Array, "n h"], rest: Float[Array, " nd-h"]) -> Float[Array, " n-1"]:
+    """Return `cusum_energy` from the first h columns, and the flat data less its first h values."""
+    n, h = head.shape
+    d = (len(rest) + h) // n
+
+    def read(start: Array | int, width: int, i: Array | int) -> Array:
+        return lax.dynamic_slice(rest, (i * d + start,), (width,), allow_negative_indices=False)
+
+    return _scanned_energy(read, n, d - h) + squared_norms(jnp.cumsum(centre(head), axis=0)[:-1])
 
 
 @functools.partial(jax.jit, static_argnames="width")

@@ -1,5 +1,6 @@
 """Primitives whose best form differs between a CPU and an accelerator."""
 
+import itertools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -41,31 +42,57 @@ def alike(tree: _T, *others: Any) -> _T:
     return jax.tree.map(cast, tree)
 
 
+@jax.custom_batching.custom_vmap
+def of_any_lane(x: Array) -> Array:
+    """Return a flag or a count, or under vmap its largest value, which is the same in all lanes."""
+    return x
+
+
+of_any_lane.def_vmap(lambda _, __, x: (of_any_lane(jnp.max(x)), False))
+
+
 def when(condition: Bool[Array, ""], update: Callable[[_T], _T], state: _T) -> _T:
     """Update if the condition holds. Unlike `cond`, under vmap this is skipped if no lane asks."""
-    start = alike((condition, state))
-    return lax.while_loop(lambda s: s[0], lambda s: (~s[0], update(s[1])), start)[1]
+    condition, state = alike((condition, state))
+    new = lax.cond(of_any_lane(condition), update, lambda state: state, state)
+    return jax.tree.map(lambda new, old: jnp.where(condition, new, old), new, state)
+
+
+def sum_over_blocks(
+    kernel: Callable[[Array | int, int], Any], d: int, widest: int, loops: int = 1
+) -> Any:
+    """Add `kernel(start, width)` over blocks that cover `d` columns.
+
+    XLA leaves a small kernel on one core, but runs independent `loops` side by side.
+    """
+    fewest = -(-d // widest)
+    count = next((count for count in range(fewest, 2 * fewest) if d % count == 0), fewest)
+    width, loops = d // count, min(loops, count)
+    term = jax.jit(lambda block: kernel(block * width, width))
+    zero = jax.tree.map(jnp.zeros_like, jax.eval_shape(term, 0))
+
+    def add(block: Array, total: Any) -> Any:
+        return jax.tree.map(jnp.add, total, term(block))
+
+    bounds = itertools.pairwise(count * loop // loops for loop in range(loops + 1))
+    parts = [lax.fori_loop(first, stop, add, zero) for first, stop in bounds]
+    parts += [kernel(count * width, d % count)] if d % count else []
+    return jax.tree.map(lambda first, *rest: sum(rest, first), *parts)
 
 
 def sum_over_columns(kernel: Callable[[Array], Any], y: Float[Array, "n d"]) -> Any:
     """Apply a kernel that adds over columns. A CPU takes as many at a time as stay in its cache."""
     n, d = y.shape
-    fewest = -(-d // max(_CACHED_ELEMENTS // n, n))
-    count = next((count for count in range(fewest, 2 * fewest) if d % count == 0), fewest)
-    width = d // count
+    widest = max(_CACHED_ELEMENTS // n, n)
 
     def sequential(y: Array) -> Any:
-        def add(block: Array, total: Any) -> Any:
-            term = kernel(lax.dynamic_slice_in_dim(y, block * width, width, axis=1))
-            return jax.tree.map(jnp.add, total, term)
+        return sum_over_blocks(
+            lambda start, width: kernel(lax.dynamic_slice_in_dim(y, start, width, axis=1)),
+            d,
+            widest,
+        )
 
-        if d % count:
-            start = kernel(y[:, count * width :])
-        else:
-            start = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(kernel, y))
-        return lax.fori_loop(0, count, add, alike(start, y))
-
-    if count == 1 or is_spread(y):  # slicing would gather columns that lie on other devices
+    if d <= widest or is_spread(y):  # slicing would gather columns that lie on other devices
         return kernel(y)
     return by_platform(y, sequential=sequential, parallel=kernel)
 
@@ -104,6 +131,23 @@ def root(x: Array) -> Array:
 def divide(top: Array, bottom: Array) -> Array:
     """Return the quotient, or zero with derivative zero where `bottom` is zero."""
     return jnp.where(bottom == 0, 0, top / jnp.where(bottom == 0, 1, bottom))
+
+
+def _reduce(combine: Callable[[Array, Array], Array], x: Array) -> Array:
+    """Reduce from zero, in one kernel. XLA splits a plain reduction into four, but not a pair."""
+    zero = alike(jnp.zeros((), x.dtype), x)
+    return lax.reduce((x, x), (zero, zero), lambda a, b: tuple(map(combine, a, b)), (x.ndim - 1,))[
+        0
+    ]
+
+
+def count_true(flags: Bool[Array, " m"]) -> Int[Array, ""]:
+    return _reduce(lax.add, flags.astype(jnp.int32))
+
+
+def highest(x: Array) -> Array:
+    """Return the largest positive value or else zero, with no derivative."""
+    return _reduce(lax.max, lax.stop_gradient(x))
 
 
 def first_argmax(x: Float[Array, " m"], ulps: int = 4) -> Int[Array, ""]:

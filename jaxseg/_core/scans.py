@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxseg._core.forms import alike, by_platform
+from jaxseg._core.forms import alike, by_platform, of_any_lane
 
 
 def per_row(values: Array, like: Array) -> Array:
@@ -75,6 +75,35 @@ def recurrence(
     return by_platform(*alike((factor, term)), sequential=sequential, parallel=parallel)
 
 
+def leading_recurrence(
+    factor: Float[Array, " m"], term: Array, length: Int[Array, ""], reverse: bool = False
+) -> Array:
+    """Return `recurrence` in the first `length` rows, which are all that a CPU visits.
+
+    The later terms must be zero if `reverse`. It has no reverse derivative.
+    """
+
+    forward = {"allow_negative_indices": False}
+
+    def sequential(factor: Array, term: Array, length: Array) -> Array:
+        length = of_any_lane(length)  # a loop that waits for one lane copies at every step
+
+        def step(done: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+            i = length - 1 - done if reverse else done
+            a, b = (lax.dynamic_index_in_dim(x, i, 0, False, **forward) for x in (factor, term))
+            x = a * state[0] + b
+            return x, lax.dynamic_update_index_in_dim(state[1], x, i, 0, **forward)
+
+        start = jnp.zeros_like(term[0]), jnp.zeros_like(term)
+        return lax.fori_loop(jnp.zeros_like(length), length, step, start)[1]
+
+    return by_platform(
+        *alike((factor, term, length)),
+        sequential=sequential,
+        parallel=lambda factor, term, _: recurrence(factor, term, reverse),
+    )
+
+
 def running_count(flags: Bool[Array, " m"]) -> Int[Array, " m"]:
     return running(jnp.add, flags.astype(jnp.int32))
 
@@ -98,7 +127,7 @@ def best_between(score: Float[Array, " m"], knots: Bool[Array, " m"]) -> Bool[Ar
     def step(top: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
         return (compose((row[0], top), row)[1],) * 2
 
-    def highest(reverse: bool) -> Array:
+    def best_so_far(reverse: bool) -> Array:
         return by_platform(
             alike((knots, score)),
             sequential=lambda x: lax.scan(step, jnp.zeros_like(x[1][0]), x, reverse=reverse)[1],
@@ -106,4 +135,4 @@ def best_between(score: Float[Array, " m"], knots: Bool[Array, " m"]) -> Bool[Ar
         )
 
     score = jnp.where(knots | ~(score > 0), 0, score)
-    return (score > jnp.pad(highest(False)[:-1], (1, 0))) & (score == highest(True))
+    return (score > jnp.pad(best_so_far(False)[:-1], (1, 0))) & (score == best_so_far(True))

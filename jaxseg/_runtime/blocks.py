@@ -81,6 +81,23 @@ def is_adoptable(y: Any) -> bool:
     return plain and y.ctypes.data % _ALIGNMENT == 0 and jax.default_backend() == "cpu"
 
 
+def split_at_alignment(y: Any) -> tuple[np.ndarray, jax.Array] | None:
+    """Return a wide array's first columns, and its flat values from there on without a copy.
+
+    NumPy seldom aligns an array as XLA needs it, but some value of the first row is aligned.
+    """
+    if not isinstance(y, np.ndarray) or not _goes_in_blocks(y) or jax.default_backend() != "cpu":
+        return None
+    if not (y.flags.c_contiguous and y.flags.aligned and y.dtype == float_type(y.dtype)):
+        return None
+    skip = -y.ctypes.data % _ALIGNMENT // y.itemsize
+    return (y[:, :skip], jax.device_put(y.reshape(-1)[skip:])) if y.size < 2**31 else None
+
+
+def _goes_in_blocks(y: np.ndarray) -> bool:
+    return y.nbytes > BLOCK_BYTES and y.shape[1] > 2 * len(y) and not is_traced(jnp.zeros(()) + 0)
+
+
 def block_width(n: int, d: int, dtype: Any) -> int:
     """Return a width near `d` from a short list, so that few shapes are ever compiled."""
     widest = max(BLOCK_BYTES // (n * float_type(dtype).itemsize), 1)
@@ -157,8 +174,7 @@ def over_panels(kernel: Callable[[Array], Array], y: AnyArray) -> Array:
     A large NumPy array goes through in blocks, which is several times faster than handing it
     to JAX whole and needs no copy of it.
     """
-    wide = y.nbytes > BLOCK_BYTES and y.shape[1] > 2 * len(y)
-    if isinstance(y, jax.Array) or not wide or is_traced(jnp.zeros(()) + 0):
+    if isinstance(y, jax.Array) or not _goes_in_blocks(y):
         return kernel(to_device(y)[0])
     width = block_width(len(y), y.shape[1], y.dtype)
     total = sum_blocks(

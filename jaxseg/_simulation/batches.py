@@ -13,6 +13,7 @@ from jaxtyping import Array
 from jaxseg._runtime import limits
 from jaxseg._runtime.blocks import float_type
 from jaxseg._runtime.collective import same_in_each_process
+from jaxseg._runtime.compiler import quick_options
 from jaxseg._runtime.cores import core_count, on_cores
 from jaxseg._simulation import cells
 from jaxseg._simulation.model import Model
@@ -76,17 +77,6 @@ def _sizes(
     return step, devices * step * -(-share // (batches * step)), threads
 
 
-def _compiler_options(estimators: tuple[cells.Estimator, ...]) -> dict[str, Any]:
-    """A grid of schemes compiles for longer than it runs. These save a quarter of that.
-
-    They would slow a user's own estimator, and later releases of JAX lack the second.
-    """
-    if any(map(callable, estimators)) or jax.default_backend() != "cpu":
-        return {}
-    quick = {"xla_backend_optimization_level": 1, "xla_cpu_use_fusion_emitters": False}
-    return quick if jax.__version__.startswith("0.10.") else {}
-
-
 def tallies(
     key: Array,
     models: Model,
@@ -103,7 +93,8 @@ def tallies(
     index = np.arange(batch, dtype=np.uint32)
     with same_in_each_process(mesh):
         lowered = _run_batch.lower(key, index, models, widths, estimators, step, mesh)
-        program = lowered.compile(_compiler_options(estimators))
+        # A grid of schemes compiles for longer than it runs. A user's own estimator may not.
+        program = lowered.compile({} if any(map(callable, estimators)) else quick_options())
 
     def run(start: int) -> tuple[int, list[np.ndarray]]:
         found = program(key, index + np.uint32(start), models)

@@ -50,7 +50,7 @@ def optimum(
     problem: Restricted, metric: Metric, z: Array, factors: tridiagonal.Factors, basis: Metric
 ) -> tuple[Float[Array, "K d"], Float[Array, " K"]]:
     """Return Q and z, given the z that solves `problem`, its M's factors, and metric's root."""
-    solution = factors.solve(problem.steps), z
+    solution = lax.stop_gradient(factors).solve(lax.stop_gradient(problem.steps)), z
     return with_derivative(_tangent, solution, (problem, metric, factors, basis))
 
 

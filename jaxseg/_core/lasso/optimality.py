@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxseg._core.forms import norms
+from jaxseg._core.forms import highest, norms
 
 
 class Restricted(NamedTuple):
@@ -54,4 +54,4 @@ def ratios(dual: Float[Array, "K d"], p: Float[Array, " K"]) -> Float[Array, " K
 
 def violation(ratio: Float[Array, " K"], z: Float[Array, " K"]) -> Float[Array, ""]:
     """Return how far |Q_i| / p_i is from one at the changes, and above one elsewhere."""
-    return jnp.max(jnp.where(z > 0, jnp.abs(ratio - 1), ratio - 1), initial=0)
+    return highest(jnp.where(z > 0, jnp.abs(ratio - 1), ratio - 1))

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxseg._core.forms import alike, divide, norms, squared_norms, when
+from jaxseg._core.forms import alike, count_true, divide, highest, norms, squared_norms, when
 from jaxseg._core.lasso.fista import fista
 from jaxseg._core.lasso.newton import newton
 from jaxseg._core.lasso.optimality import (
@@ -22,7 +22,7 @@ from jaxseg._core.scans import best_between, running_count
 from jaxseg._core.segments import Rows, Segments, collapse, open_splits, partition
 
 _INNER = {"auto": newton, "newton": newton, "fista": fista}
-_CAPACITIES = (64, 512)
+_SMALLEST_CAPACITY, _ROWS_PER_SLOT = 64, 24
 _LARGEST_RADIUS = 1e15
 _PATIENCE = 12  # rounds that neither grow the change set nor lower the violation
 
@@ -62,9 +62,13 @@ class _State(NamedTuple):
 
 
 def capacities(n: int, options: Options) -> list[int]:
-    """Shapes are static, so the working set grows through a few fixed sizes."""
+    """Shapes are static and each size compiles apart, so the working set has at most two.
+
+    On the smaller one, a round's Newton steps cost less than its pass over the data.
+    """
     limit = min(options.max_changes or n, n - 1)
-    ladder = [*(size for size in _CAPACITIES if 2 * size < limit), limit]
+    small = max(_SMALLEST_CAPACITY, n // _ROWS_PER_SLOT)
+    ladder = [small, limit] if 4 * small < limit else [limit]
     return ladder[:1] if options.first_stage_only else ladder
 
 
@@ -80,7 +84,8 @@ def scaled_radius(rows: Rows, radius: Float[Array, " n-1"]) -> Float[Array, " n-
 
 def is_interpolating(p: Float[Array, " n-1"]) -> Bool[Array, ""]:
     """Say whether the penalty is zero, so that the fit is the data."""
-    return jnp.any(is_unpenalised(p)) & jnp.all(is_unpenalised(p) | (p == _LARGEST_RADIUS))
+    free = count_true(is_unpenalised(p))
+    return (free > 0) & (free == count_true(p != _LARGEST_RADIUS))
 
 
 def _stage(
@@ -112,7 +117,7 @@ def _stage(
 
 def _gap(rows: Rows, z: Array, ratio: Array, p: Array) -> Array:
     """Return the duality gap against the dual point shrunk until it is feasible."""
-    shrink = 1 / jnp.maximum(jnp.max(ratio), 1)
+    shrink = 1 / jnp.maximum(highest(ratio), 1)
     spread = jnp.sum(rows.weigh(squared_norms(rows.between(slice(1), slice(None)))))  # >= the RSS
     return jnp.sum(z * p * p * ratio * (1 - shrink * ratio)) + (1 - shrink) ** 2 * spread / 2
 
@@ -121,7 +126,7 @@ def solve(rows: Rows, radius: Float[Array, " n-1"], start: Array, options: Optio
     """Find the multipliers for p_i = `radius`, starting from the multipliers `start`."""
     n, p = len(radius) + 1, scaled_radius(rows, radius)
     ladder, interpolating = capacities(n, options), is_interpolating(p)
-    valid = jnp.all(radius >= 0) & jnp.isfinite(rows.scale)
+    valid = (count_true(radius >= 0) == n - 1) & jnp.isfinite(rows.scale)
     least = options.tolerance or (1e-10 if p.dtype == jnp.float64 else 2e-6)
 
     def target(last: _Round) -> Array:
@@ -134,25 +139,25 @@ def solve(rows: Rows, radius: Float[Array, " n-1"], start: Array, options: Optio
     def fits(state: _State, capacity: int) -> Array:
         # A stage hands over once it is crowded; the last one works while a slot is free.
         is_last = capacity == capacities(n, options._replace(first_stage_only=False))[-1]
-        room = jnp.minimum(jnp.sum(state.entering), 1 if is_last else capacity // 4)
-        return jnp.sum(state.last.z > 0) + room <= capacity
+        room = jnp.minimum(count_true(state.entering), 1 if is_last else capacity // 4)
+        return count_true(state.last.z > 0) + room <= capacity
 
     def advance(state: _State) -> _State:
         last, capacity = state.last, jnp.array(ladder[-1], jnp.int32)
         for size in ladder[-2::-1]:
             capacity = jnp.where(fits(state, size), size, capacity)
-        changes = jnp.sum(last.z > 0, dtype=jnp.int32)
+        changes = count_true(last.z > 0)
         admitted = state.entering & (running_count(state.entering) <= capacity - changes)
         segments = partition(rows, (last.z > 0) | admitted)
         # While positions are still entering, an exact solve on this set would be wasted.
-        rough = jnp.where(jnp.any(admitted), jnp.minimum(state.violation, 1) / 100, 0)
+        rough = jnp.where(count_true(admitted) > 0, jnp.minimum(state.violation, 1) / 100, 0)
         stage = functools.partial(_stage, rows, segments, p, jnp.maximum(least / 2, rough), options)
         if len(ladder) == 1:
             last = stage(ladder[0], last)
         for size in ladder if len(ladder) > 1 else ():
             last = when(capacity == size, functools.partial(stage, size), last)
         error = violation(last.ratio, last.z)
-        progress = (error < 0.9 * state.best) | (jnp.sum(last.z > 0, dtype=jnp.int32) > changes)
+        progress = (error < 0.9 * state.best) | (count_true(last.z > 0) > changes)
         return _State(
             last,
             best_between(last.ratio - 1 - target(last), last.z > 0),
@@ -162,7 +167,8 @@ def solve(rows: Rows, radius: Float[Array, " n-1"], start: Array, options: Optio
         )
 
     start = jnp.where(p == _LARGEST_RADIUS, 0, start)
-    usable = jnp.all(jnp.isfinite(start) & (start >= 0)) & (jnp.sum(start > 0) <= ladder[-1])
+    usable = count_true(jnp.isfinite(start) & (start >= 0)) == n - 1
+    usable &= count_true(start > 0) <= ladder[-1]
     z = jnp.where(is_unpenalised(p), 1 / p, jnp.where(usable, start, 0))
     first = _Round(z, jnp.ones_like(p), jnp.ones_like(p), jnp.zeros((), p.dtype), jnp.array(0))
     unknown = jnp.array(jnp.inf, p.dtype)
@@ -172,7 +178,7 @@ def solve(rows: Rows, radius: Float[Array, " n-1"], start: Array, options: Optio
     # Where the dual lies on its bound without a jump, rounding leaves an idle multiplier.
     idle = state.last.effect <= jnp.minimum(4 * target(state.last), rounding_limit(p.dtype))
     z = jnp.where(interpolating, norms(rows.steps()) / p, jnp.where(idle, 0, state.last.z))
-    full = unfinished(state) | (jnp.sum(z > 0) > ladder[-1]) & options.first_stage_only
+    full = unfinished(state) | (count_true(z > 0) > ladder[-1]) & options.first_stage_only
     gap = jnp.where(interpolating, 0, _gap(rows, z, state.last.ratio, p)) * rows.scale * rows.scale
     return Solution(
         jnp.where(valid, z, jnp.nan),

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxseg._core.forms import alike, by_platform, divide
-from jaxseg._core.scans import by_doubling, recurrence
+from jaxseg._core.forms import alike, by_platform, divide, highest
+from jaxseg._core.scans import by_doubling, leading_recurrence, recurrence
 
 
 def _precisions_sequential(mass: Array, z: Array) -> Array:
@@ -39,8 +39,9 @@ class Factors(NamedTuple):
     weight: Float[Array, " K"]
 
     def solve(self, steps: Float[Array, "K d"]) -> Float[Array, "K d"]:
-        innovation = recurrence(jnp.pad(self.gain[:-1], (1, 0)), steps)
-        return recurrence(self.gain, self.weight[:, None] * innovation, reverse=True)
+        used = highest(jnp.where(self.weight != 0, lax.iota(jnp.int32, len(steps)) + 1, 0))
+        innovation = leading_recurrence(jnp.pad(self.gain[:-1], (1, 0)), steps, used)
+        return leading_recurrence(self.gain, self.weight[:, None] * innovation, used, reverse=True)
 
     def inverse_diagonal(self) -> Float[Array, " K"]:
         return recurrence(self.gain**2, self.weight, reverse=True)

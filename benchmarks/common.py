@@ -3,6 +3,7 @@
 import os
 import time
 from pathlib import Path
+from statistics import median
 from typing import Any, NamedTuple
 
 import jax
@@ -14,7 +15,7 @@ DATA = Path(os.environ.get("JAXSEG_DATA", Path(__file__).parents[2] / "shared" /
 
 class Timed(NamedTuple):
     value: Any
-    seconds: float  # the best of the later calls
+    seconds: float  # the median of the later calls
     first: float  # the first call, compilation included
 
 
@@ -26,7 +27,7 @@ def in_turn(*works, repeats):
             start = time.perf_counter()
             values[i] = jax.block_until_ready(work())
             times[i].append(time.perf_counter() - start)
-    return [Timed(value, min(t[1:] or t), t[0]) for value, t in zip(values, times, strict=True)]
+    return [Timed(value, median(t[1:] or t), t[0]) for value, t in zip(values, times, strict=True)]
 
 
 def timed(work, repeats=7):
@@ -38,10 +39,9 @@ def duration(seconds):
 
 
 def table(title, *columns):
-    print(
-        f"\n### {title}\n\nJAX {jax.__version__} on {jax.default_backend()}, {os.cpu_count()} "
-        "cores.\n"
-    )
+    device, cores = jax.devices()[0], os.cpu_count()
+    name = "the CPU" if device.platform == "cpu" else device.device_kind
+    print(f"\n### {title}\n\nJAX {jax.__version__} on {name}, with {cores} CPU cores.\n")
     row(*columns)
     row(*["---"] * len(columns))
 

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxseg
-from benchmarks.common import Timed, bladder, compare, row, speed_table, stepped, table, timed
+from benchmarks.common import Timed, bladder, compare, speed_table, stepped, timed
 
 ROOT, RELEASE = Path(__file__).parents[1], "37cd4e7"
 PROBLEMS = {
@@ -34,10 +34,6 @@ CALLS = {"call": (solve, 2), "under jit": (jax.jit(solve), 2), "gradient": (jax.
 
 def measure(problem, call):
     """Time one case with whichever jaxseg is on the path."""
-    if problem == "operations":
-        shapes = jax.ShapeDtypeStruct((2143, 57), np.float32), jax.ShapeDtypeStruct((), np.float32)
-        program = jax.export.export(jax.jit(CALLS[call][0]), platforms=["cuda"])(*shapes)
-        return program.mlir_module().count("stablehlo.")
     jax.config.update("jax_enable_x64", True)
     y = PROBLEMS[problem]()
     share = np.arange(1, len(y)) / len(y)
@@ -66,9 +62,6 @@ def main(release):
             first = ours._replace(seconds=ours.first)
             compare(f"{problem}, {call}: first", first, "0.1.0", old.first, faster=target)
             compare(f"{problem}, {call}: warm", ours, "0.1.0", old.seconds, slower=1)
-    table("Operations in the program for CUDA, 2143 x 57", "program", "jaxseg", "0.1.0")
-    for call in ("under jit", "gradient"):
-        row(call, *(in_process(source, "operations", call) for source in (ROOT, release)))
 
 
 if __name__ == "__main__":

@@ -9,7 +9,15 @@ import ruptures_rs
 from skchange.interval_scorers import CUSUM
 
 import jaxseg
-from benchmarks.common import compare, numpy_cusum, peak_memory, speed_table, stepped, timed
+from benchmarks.common import (
+    compare,
+    in_turn,
+    numpy_cusum,
+    peak_memory,
+    speed_table,
+    stepped,
+    timed,
+)
 
 
 @numba.njit(parallel=True, fastmath=True)
@@ -49,11 +57,19 @@ def against(work, ours, peer, theirs, **target):
 speed_table("CUSUM, float32")
 y = stepped(100, 10**6, 1, np.float32)[0]
 x = jnp.asarray(y)
-ours, plain = timed(lambda: jaxseg.cusum(x), 20), timed(lambda: numpy_cusum(y), 4)
+ours, from_host, read, compiled = in_turn(
+    lambda: jaxseg.cusum(x),
+    lambda: jaxseg.cusum(y),
+    lambda: jnp.sum(x),
+    lambda: numba_cusum(y),
+    repeats=20,
+)
+plain = timed(lambda: numpy_cusum(y), 4)
 against("100 x 10⁶, on the device", ours, "NumPy", plain, faster=12)
-against("", ours, "a parallel Numba loop", timed(lambda: numba_cusum(y)))
-compare("", ours, "a plain read", timed(lambda: jnp.sum(x), 20).seconds, slower=2)
-against("100 x 10⁶, from NumPy", timed(lambda: jaxseg.cusum(y)), "NumPy", plain, faster=3)
+against("", ours, "a parallel Numba loop", compiled)
+compare("", ours, "a plain read", read.seconds, slower=2)
+against("100 x 10⁶, from NumPy", from_host, "NumPy", plain, faster=3)
+against("", from_host, "on the device", ours, slower=1.3)
 scratch = jax.jit(jaxseg.cusum).lower(x).compile().memory_analysis().temp_size_in_bytes / y.nbytes
 staging = peak_memory(lambda: jaxseg.cusum(y))[1] / y.nbytes
 

@@ -60,7 +60,7 @@ compare(
     ours._replace(seconds=ours.first),
     "NumPy loop",
     theirs.seconds,
-    faster=20,
+    faster=50,
 )
 compare("the same, warm", ours, "NumPy loop", theirs.seconds)
 

@@ -10,7 +10,7 @@ import ruptures
 import ruptures_rs
 
 import jaxseg
-from benchmarks.common import bladder, compare, numpy_cusum, speed_table, stepped, timed
+from benchmarks.common import bladder, compare, in_turn, numpy_cusum, speed_table, stepped, timed
 
 jax.config.update("jax_enable_x64", True)
 
@@ -67,10 +67,21 @@ ours, theirs = lasso(name, profiles, 120.0), timed(lambda: clarabel(profiles, 12
 np.testing.assert_allclose(ours.value.objective, theirs.value, rtol=1e-6)
 compare(f"LASSO, {name}", ours, "CVXPY with Clarabel", theirs.seconds, faster=200)
 
-for d in (10**4, 10**5):
+for d, target in ((10**4, 4), (10**5, 1.5)):
     y = stepped(100, d, 4)[0]
-    ours, products = lasso(f"100 x {d:,}", y), timed(lambda y=y: (y @ y.T) @ y)
-    compare(f"LASSO, 100 x {d:,}", ours, "two NumPy products", products.seconds, slower=4)
+    ours, products = lasso(f"100 x {d:,}", y), timed(lambda y=y: (y @ y.T) @ y, 15)
+    compare(f"LASSO, 100 x {d:,}", ours, "two NumPy products", products.seconds, slower=target)
+
+x = jnp.asarray(stepped(1500, 2500, 499, jump=0.5)[0])
+ours, fista = in_turn(
+    lambda: jaxseg.group_fused_lasso(x, 90.0, "simple"),
+    lambda: jaxseg.group_fused_lasso(x, 90.0, "simple", "fista"),
+    repeats=1,
+)
+assert ours.value.converged
+np.testing.assert_array_equal(ours.value.is_change, fista.value.is_change)
+work = f"LASSO, 1500 x 2500, {ours.value.is_change.sum()} changes"
+compare(work, ours, "FISTA", fista.seconds, slower=1.5)
 
 y = stepped(10**5, 10, 10)[0]
 ours = lasso("100,000 x 10", y)
@@ -85,3 +96,10 @@ compare("LASSO, 10⁶ x 10", longer, "a tenth of the length", ours.seconds, slow
 
 least_squares(name, profiles, 50, 3)
 least_squares("100 x 10,000", stepped(100, 10**4, 4)[0], 4, 5)
+
+series = [np.tile(stepped(1000, 2, 9, jump=3.0)[0], (copies, 1)) for copies in (100, 1000)]
+shorter, longer = in_turn(
+    *(functools.partial(jaxseg.penalized_least_squares, y, 40.0) for y in series), repeats=3
+)
+work = f"penalized least squares, 10⁶ x 2, {longer.value.is_change.sum()} changes"
+compare(work, longer, "a tenth of the length", shorter.seconds, slower=15)

@@ -85,7 +85,7 @@ FUNCTIONS = {
     "sums": (lambda y, s, w, m: (jaxseg.cusum(y, w), jaxseg.gram(y)), BLOCKS),
     "weights": (weighting, WIDE),
     "theory": (formulas, SHORT),
-    "group_fused_lasso": (lasso, TILED, WEIGHTED_WIDE, LONG, LARGE),
+    "group_fused_lasso": (lasso, LARGE, WEIGHTED_WIDE, LONG, TILED, LONG),
     "fista": (functools.partial(lasso, solver="fista"), SHORT),
     "lasso_path": (
         lambda y, s, w, m: jaxseg.lasso_path(
@@ -161,53 +161,51 @@ def vmap_of_jvp_of_grad(f):
     return run
 
 
-def grad_of_jvp_of_vmap(f):
+def grad_of_jvp_of_scan(f):
+    def scanned(points):
+        batches = jax.tree.map(lambda x: x[:, None], points)
+        return lax.map(jax.checkpoint(jax.vmap(f)), batches)[:, 0]
+
     def run(points, directions):
-        slopes = reverse(lambda points: forward(jax.vmap(f))(points, directions)[1])
+        slopes = reverse(lambda points: forward(scanned)(points, directions)[1])
         return None, *slopes(points, directions)
 
     return run
 
 
-def two_devices(kind):
-    return jax.make_mesh((2,), ("x",), (kind,), devices=jax.devices("cpu")[:2])
+def mesh(kind):
+    return jax.make_mesh((2, 2), ("batch", "panels"), (kind, kind), devices=jax.devices("cpu")[:4])
 
 
 def grad_of_shard_map(f):
-    mesh, split = two_devices(AxisType.Auto), PartitionSpec("x")
-    return reverse(jax.shard_map(jax.vmap(f), mesh=mesh, in_specs=split, out_specs=split))
+    split = PartitionSpec("batch")
+    return reverse(
+        jax.shard_map(jax.vmap(f), mesh=mesh(AxisType.Auto), in_specs=split, out_specs=split)
+    )
 
 
-def exported(f):
-    def run(points, directions):
-        program = jax.export.export(jax.jit(jax.vmap(f)), platforms=["cpu", "cuda"])
-        shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), points)
-        return (jax.export.deserialize(program(shapes).serialize()).call(points),)
+def exported_grad_of_vmap(f):
+    def run(*arguments):
+        export = jax.export.export(jax.jit(reverse(jax.vmap(f))), platforms=["cpu", "cuda"])
+        shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), arguments)
+        return jax.export.deserialize(export(*shapes).serialize()).call(*arguments)
 
     return run
 
 
-def shard(tree, *spec):
-    return jax.device_put(tree, NamedSharding(two_devices(AxisType.Explicit), PartitionSpec(*spec)))
+def shard_explicitly(x):
+    spec = PartitionSpec("batch", None, "panels") if x.ndim == 3 else PartitionSpec("batch")
+    return jax.device_put(x, NamedSharding(mesh(AxisType.Explicit), spec))
 
 
-def split_panels(point):
-    return shard(point[0], None, None, "x"), *shard(point[1:])
-
-
-# How to transform the function, and where to put its arguments.
+# How to transform the function, and where to put its arguments. Compiling takes the time, so
+# transforms share a program.
 TRANSFORMS = {
-    "grad of vmap": (lambda f: reverse(jax.vmap(f)), None),
-    "vmap of jvp of grad": (vmap_of_jvp_of_grad, None),
-    "grad of shard_map": (grad_of_shard_map, None),
-    "grad of scan of checkpoint": (
-        lambda f: reverse(functools.partial(lax.map, jax.checkpoint(f))),
-        None,
-    ),
-    "grad of an explicit batch": (lambda f: reverse(jax.vmap(f)), lambda point: shard(point, "x")),
-    "grad of explicit panels": (lambda f: reverse(jax.vmap(f)), split_panels),
-    "grad of jvp of vmap": (grad_of_jvp_of_vmap, None),
-    "export": (exported, None),
+    "export of grad of vmap": (exported_grad_of_vmap, np.asarray),
+    "vmap of jvp of grad": (vmap_of_jvp_of_grad, np.asarray),
+    "grad of shard_map": (grad_of_shard_map, np.asarray),
+    "grad of jvp of scan of checkpoint of vmap": (grad_of_jvp_of_scan, np.asarray),
+    "grad of vmap on explicit axes": (lambda f: reverse(jax.vmap(f)), shard_explicitly),
 }
 
 
@@ -255,7 +253,7 @@ def cases():
 @pytest.mark.parametrize(("name", "transform", "size"), list(cases()))
 def test_a_transform_agrees_with_a_plain_loop(name, transform, size, x64):
     wrap, place = TRANSFORMS[transform]
-    arguments = [place(x) if place else x for x in problems(size)]
+    arguments = jax.tree.map(place, problems(size))
     found = compiled(wrap(as_number(FUNCTIONS[name][0])), *arguments)(*arguments)
     for ours, expected, rtol in zip(
         found, plain_loop(name, size), (1e-8, 1e-4, 1e-3), strict=False
@@ -270,7 +268,7 @@ def test_a_transform_agrees_with_a_plain_loop(name, transform, size, x64):
     "function", [jaxseg.cusum, jaxseg.gram, lambda y: jaxseg.group_fused_lasso(y, 1.0).signal]
 )
 def test_sharded_panels_are_summed_where_they_lie(function, kind):
-    layout = NamedSharding(two_devices(kind), PartitionSpec(None, "x"))
+    layout = NamedSharding(mesh(kind), PartitionSpec(None, "panels"))
     y = jax.ShapeDtypeStruct((12, 200_000), np.float32, sharding=layout)
     program = compiled(function, y).as_text()
     moves = re.findall(r"= (.*?) (?:all-\w+|collective-\w+|reduce-scatter)[\w-]*\(", program)

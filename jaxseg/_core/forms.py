@@ -36,7 +36,11 @@ def alike(tree: _T, *others: Any) -> _T:
         return kind.vma if hasattr(kind, "vma") else kind.manual_axis_type.varying
 
     def cast(x: Any) -> Any:
-        return lax.pcast(x, tuple(axes - varying(x)), to="varying") if axes - varying(x) else x
+        if not (missing := tuple(axes - varying(x))):
+            return x
+        if hasattr(lax, "pcast"):
+            return lax.pcast(x, missing, to="varying")
+        return lax.pvary(x, missing)  # type: ignore[attr-defined]  # JAX 0.8
 
     axes = frozenset().union(*map(varying, jax.tree.leaves((tree, others))))
     return jax.tree.map(cast, tree)

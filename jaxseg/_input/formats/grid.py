@@ -241,7 +241,7 @@ def _last_data_row(grid: _Grid, first: int, stop: int) -> int:
             stop = row
             continue
         if NUMBER in grid.kinds[row] or (
-            grid.written[row].sum() > max(width // 3, 1)
+            (grid.written[row].sum() > max(width // 3, 1) and not grid.row(row)[0].endswith(":"))
             or times.dates(grid.row(row).head(1)) is not None
         ):
             break
@@ -279,13 +279,15 @@ def _require_even(grid: _Grid, header: list[int], body: slice) -> None:
 
 def _are_units(row: list[str]) -> bool:
     units = [bool(_UNIT.fullmatch(cell)) for cell in row[1:] if cell]
-    return sum(units) > 0.6 * len(units) or bool(re.fullmatch(r"(?i)\W*units?\W*", row[0]))
+    return sum(units) > 0.6 * len(units) or bool(_UNIT.fullmatch(row[0]))
 
 
 def _names(headings: list[list[str]]) -> list[str]:
     """Take the last heading row that tells the columns apart, or else join the rows."""
-    if len(set(headings[0])) == len(headings[0]):
-        headings = [headings[0], *(row for row in headings[1:] if not _are_units(row))]
+    if len(set(top := headings[0])) == len(top):
+        # Only the row of names has a heading for the positions.
+        below = [row for row in headings[1:] if row[0] or not role_of(top[0])]
+        headings = [top, *(row for row in below if not _are_units(row))]
     if len(headings) == 2 and all(re.fullmatch(r"\d{4}|", cell) for cell in headings[0][-3:]):
         years = pl.Series(headings[0]).str.extract(r"^(\d{4})$").fill_null(strategy="forward")
         if years[-1]:

@@ -68,7 +68,7 @@ def _decode(raw: bytes, encoding: str | None, notes: list[str]) -> str:
 def _separator(lines: list[str]) -> str:
     """Return the separator that most lines agree on. A comma comes last: it may be a decimal."""
     sample = [
-        re.sub(r'"[^"]*"', "q", line[:200_000])
+        re.sub(r'"[^"]*"', "q", line[:20_000])
         for line in lines[:40] + lines[40:][-20:]
         if line.strip()
     ]

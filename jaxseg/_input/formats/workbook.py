@@ -21,8 +21,10 @@ _SMALL_AREA = 2 * 10**6  # cells that are quickly read, however few are written
 
 
 def _cell(value: Any) -> str:
+    if isinstance(value, str):
+        return value
     if isinstance(value, float):
-        return f"{value:.0f}" if value.is_integer() else repr(value)
+        return str(int(value)) if value.is_integer() else repr(value)
     if isinstance(value, datetime.datetime) and value.time() == datetime.time():
         value = value.date()
     return str(value)

@@ -104,7 +104,9 @@ def panel(table: Table, options: ReadOptions) -> Panel:
         if roles.across:
             return table.numbers[:, np.array(columns)[order]].T.copy()
         if not roles.naming:
-            return table.numbers[order[:, None], columns]
+            whole = columns == list(table.columns)
+            matrix = np.array(table.numbers, order="C") if whole else table.numbers.take(columns, 1)
+            return matrix if np.all(np.diff(order) == 1) else matrix[order]
         matrix = np.full((len(order), codes.max() + 1), np.nan)
         matrix[place, codes] = table.numbers[:, columns[0]]
         return matrix

@@ -90,7 +90,10 @@ def sites(
 def loci(labels: pl.Series) -> Sites | None:
     """Read labels such as chr1:1-100, if all are."""
     for pattern in _LOCI:
-        if all(part.str.contains(pattern).fill_null(False).all() for part in (labels[:3], labels)):
+        if (
+            re.match(pattern, labels[0] or "")
+            and labels.str.contains(pattern).fill_null(False).all()
+        ):
             names, *bases = labels.str.extract_groups(pattern).struct.unnest()
             start, end = (x.str.replace_all(",", "").cast(pl.Float64, strict=False) for x in bases)
             if (start < 1e12).fill_null(False).all():
@@ -112,7 +115,10 @@ def _is_chromosome(table: Table, column: int) -> bool:
         return False
     if not table.has_stray[column] and not table.is_whole(column):
         return False
-    names = table.text(column).unique()
+    names = table.text(column)
+    if not re.match(r"(?i)chr|(\d\d?|[XYM]|MT)$", names[0] or ""):
+        return False
+    names = names.unique()
     if (
         table.is_text[column]
         and names.str.contains(r"(?i)^chr([\d_]|[xymzw]$|mt$|un|[ivx]+$)[\w.]*$").all()

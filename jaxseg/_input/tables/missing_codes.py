@@ -12,30 +12,45 @@ _CODES = [
 ]
 
 
-def _gaps(values: np.ndarray, code: float) -> tuple[int, float, bool]:
-    """Count a value, and give its distance from the rest of its panels in their own ranges."""
-    held = values[:, (values == code).any(axis=0)]
-    rest = np.where(held == code, np.nan, held)
-    low, high = np.fmin.reduce(rest), np.fmax.reduce(rest)
+def _gap(held: np.ndarray, code: float) -> tuple[float, bool]:
+    """Give a value's distance from its panels, in their ranges, and whether its sign is new."""
+    low, high = _extremes(np.where(held == code, np.nan, held))
     varied = high > low
     gaps = np.maximum(low - code, code - high)[varied] / (high - low)[varied]
-    alien_sign = code < 0 and varied.any() and low[varied].min() >= 0
-    return int(np.sum(held == code)), float(np.median(gaps)) if varied.any() else 0, alien_sign
+    if not varied.any():
+        return 0, False
+    return float(np.median(gaps)), bool(code < 0 <= low[varied].min())
+
+
+def _extremes(values: np.ndarray) -> np.ndarray:
+    """Return each panel's least and greatest value. NumPy is slow on narrow rows, so join some."""
+    n, d = values.shape
+    head = n - n % (fold := max(256 // d, 1))
+    parts = values[:head].reshape(-1, fold * d), values[head:]
+    return np.array(
+        [
+            f.reduce(np.vstack([f.reduce(parts[0], initial=np.nan).reshape(-1, d), parts[1]]))
+            for f in (np.fmin, np.fmax)
+        ]
+    )
 
 
 def remove(values: np.ndarray, notes: list[str], act: bool, suspect_any: bool) -> None:
     """Make a usual code missing where it repeats far from the rest. Point out other suspects."""
-    extremes = np.concatenate([np.fmin.reduce(values), np.fmax.reduce(values)])
+    extremes = _extremes(values)
     usual = set(extremes[np.isin(extremes, _CODES)].tolist())
-    others = {np.fmin.reduce(extremes), np.fmax.reduce(extremes)} if suspect_any else set()
+    others = {np.fmin.reduce(extremes[0]), np.fmax.reduce(extremes[1])} if suspect_any else set()
     for code in sorted(usual | {float(code) for code in others if np.isfinite(code) and code}):
+        held = values[:, (extremes == code).any(axis=0)]
+        if (count := np.count_nonzero(held == code)) < 3 and code not in usual:
+            continue
         with np.errstate(all="ignore"):
-            count, gap, alien_sign = _gaps(values, code)
+            gap, alien_sign = _gap(held, code)
         far = code in usual and (gap > 2 or alien_sign)
         if far and count > 1 and act:
             values[values == code] = np.nan
             notes.append(
-                f"{code:.9g} is far from the rest, so its {count} cells are taken for missing; "
+                f"{code:.9g} is far from the rest, so its cells are taken for missing; "
                 f"{option('missing', 'NA')} keeps them"
             )
         elif far or (count > 2 and gap > 10):

@@ -20,6 +20,7 @@ _FLAG = rf"(?: {_LETTERS}{{1,3}}| [A-FPR]| ?[(\[][a-zA-Z]{{1,2}}[)\]]| ?[*†‡
 _FLAGGED = rf"^(.*\d){_FLAG}$|^(.*(?:[.,]\d+|\d{{3}}))[eprEPR]$"
 _NO_FLAG = r" (?:bn|B|feb|sep|dec)$"
 _WITHHELD = r"^(?:(?::|\.\.+) ?@?[a-z]{1,3}|[(\[][a-z][)\]])$"
+_HOPEFUL = r"^[^a-zA-Z0-9]*[0-9][^-/:]*(?:[eE]-[0-9]+[^-/:]*)?-?$"
 _GROUPED = r"^[-+]?[1-9]\d{0,2}(?:\d?%s\d{2,3})*%s\d{3}%s$"
 _SPACES = "[ \u00a0\u202f\u2009'’]"
 
@@ -56,6 +57,23 @@ def _decimal_mark(cells: pl.Series, separator: str | None) -> str:
     return "," if votes[","] > votes["."] else "."
 
 
+def _dressed(
+    cells: pl.Series, separator: str | None, decimal: str | None, doubt: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the numbers in cells that are not plain, and whether each had a flag."""
+    if (flagged := cells.str.contains(r"[a-zA-Z)\]*†‡]$")).any():
+        flagged = cells.str.contains(_FLAGGED) & ~cells.str.contains(_NO_FLAG)
+        cells = cells.str.replace(_FLAGGED, "${1}${2}").zip_with(flagged, cells)
+    cells = _tidy(cells)
+    decimal = decimal or (_decimal_mark(cells, separator) if doubt else ".")
+    thousands = "," if decimal == "." else "."
+    grouped = cells.str.contains(_grouped(thousands, rf"(?:[{decimal}]\d+)?"))
+    cells = cells.str.replace_all(thousands, "", literal=True).zip_with(grouped, cells)
+    if decimal == ",":
+        cells = cells.str.replace_all(".", "x", literal=True).str.replace(",", ".", literal=True)
+    return cells.cast(pl.Float64, strict=False).to_numpy(), flagged.to_numpy()
+
+
 def codes(missing: Sequence[Any]) -> np.ndarray:
     """Return those spellings of a missing value that are numbers."""
     spellings = pl.Series([str(word) for word in missing], dtype=pl.String)
@@ -79,25 +97,14 @@ def parse(
         or bool(cells.filter(plain.is_null()).str.contains(r"^\W*\d[\d. ]*,\d").any())
     )
     rest = np.arange(len(cells)) if doubt else np.flatnonzero(plain.is_null().to_numpy())
-    others = cells.gather(rest)
     # Dates and names are the bulk of the rest, and cannot be mended into numbers.
-    hopeful = others.str.contains(r"^[^\p{L}\d]*\d[^-/:]*(?:[eE]-\d+)?\)?-?$")
-    rest, others = rest[hopeful.to_numpy()], others.filter(hopeful)
-    flagged = others.str.contains(_FLAGGED) & ~others.str.contains(_NO_FLAG)
-    if flagged.any():
-        others = others.str.replace(_FLAGGED, "${1}${2}").zip_with(flagged, others)
-    others = _tidy(others)
-    decimal = decimal or (_decimal_mark(others, separator) if doubt else ".")
-    thousands = "," if decimal == "." else "."
-    grouped = others.str.contains(_grouped(thousands, rf"(?:[{decimal}]\d+)?"))
-    others = others.str.replace_all(thousands, "", literal=True).zip_with(grouped, others)
-    if decimal == ",":
-        others = others.str.replace_all(".", "x", literal=True).str.replace(",", ".", literal=True)
-    values[rest] = others.cast(pl.Float64, strict=False).to_numpy()
-
-    marked = rest[flagged.to_numpy() & ~np.isnan(values[rest])]
-    if len(marked) and notes is not None:
-        notes.append(f"dropped the flags of {len(marked)} numbers, as in {cells[int(marked[0])]!r}")
+    rest = rest[cells.gather(rest).str.contains(_HOPEFUL).to_numpy()]
+    if len(rest):
+        values[rest], flagged = _dressed(cells.gather(rest), separator, decimal, doubt)
+        marked = rest[flagged & ~np.isnan(values[rest])]
+        if len(marked) and notes is not None:
+            example = cells[int(marked[0])]
+            notes.append(f"dropped the flags of {len(marked)} numbers, as in {example!r}")
     coded = np.isin(values, codes(missing))
     values[coded] = np.nan
     kinds = np.full(len(cells), NUMBER, np.int8)

@@ -56,6 +56,8 @@ def _hinted(table: Table, columns: list[int]) -> Hinted:
     symbols = len(names) > 2 and all(re.fullmatch("[A-Z]{1,4}", name) for name in names[1:])
     doubted = []
     for column in columns if names else ():
+        if not (table.headings or hints.hint(names[column])):
+            continue
         for name in map(hints.reduced, table.aliases(column)[::-1]):
             if hint := hints.hint(name):
                 if name in _SIBLINGS and any(_SIBLINGS[name] in n.lower() for n in names):
@@ -116,8 +118,9 @@ def _across(
     """Return the roles if the positions are the headings."""
     sites = keys = None
     if table.names and options.layout in ("auto", "columns"):
-        located = [c for c in values if re.match(r"(?i)chr\w+[-_.:]\d|\w\w?:\d", table.name(c))]
-        if len(located) > max(len(values) / 2, 2):
+        is_locus = re.compile(r"(?i)chr\w+[-_.:]\d|\w\w?:\d").match
+        if len(values) > 2 and is_locus(table.name(values[len(values) // 2])):
+            located = [c for c in values if is_locus(table.name(c))]
             sites = genome.loci(pl.Series([table.name(c) for c in located]))
     if sites:
         values, keys = located, sites.places()

@@ -56,7 +56,7 @@ class Table:
 
     def is_whole(self, column: int) -> bool:
         x = self.numbers[:, column]
-        return not self.is_text[column] and not np.any(np.floor(x) < x)
+        return not self.is_text[column] and not any(np.any(np.floor(y) < y) for y in (x[:9], x))
 
     def groups(self, columns: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
         return groups(*map(self.text, columns))

@@ -1,5 +1,6 @@
 """Putting labels that are dates, periods or numbers in order."""
 
+import re
 from collections.abc import Iterator
 
 import numpy as np
@@ -9,6 +10,11 @@ from jaxseg._input.options import option
 from jaxseg._input.tables.table import groups
 
 _DAYS = ("%Y-%m-%d", "%Y%m%d", "%d-%m-%Y", "%m-%d-%Y", "%d-%b-%Y", "%b-%d-%Y", "%Y-%b-%d")
+_ISO = (
+    ("^[12][0-9]{3}-[0-9]{2}-[0-9]{2}$", "", "%Y-%m-%d"),
+    ("^[12][0-9]{3}-[0-9]{2}$", "-01", "%Y-%m-%d"),
+    ("^(19|20)[0-9]{2}(0[1-9]|1[0-2])[0-9]{2}$", "", "%Y%m%d"),
+)
 _SHORT_DAYS = ("%d-%m-%y", "%m-%d-%y", "%d-%b-%y")
 _MONTHS = ("%Y-%m", "%m-%Y", "%b-%Y", "%Y-%b", "%b-%y")
 _CLOCK = (
@@ -17,6 +23,7 @@ _CLOCK = (
 )
 DAY, YEAR = 86400, 86400 * 365.25
 _CENTURY = 100 * YEAR
+_MAY_BE_DATED = re.compile(r"\d[\W_a-z]+\d|\d{4}\D|[^\W\d]{3}\W*\d\d|[\W_]\d{4}|^x?\d{6}")
 _MOST = 0.7  # the share of labels that must be times for the others to be strays
 _MONTH_NAMES = (  # English, German, French, Spanish, Italian, Portuguese, Dutch and Nordic
     "january januar jänner janvier enero gennaio janeiro januari",
@@ -38,12 +45,13 @@ _MONTH_OF = {
     for name in names.split()
     for length in range(3, len(name) + 1)
 }
+_NUMBERED_PANEL = re.compile(r"(?i)(s|p|id|sample|patient|subject|station|site|cell|gsm)[\W_]?\d")
 _UNIT = r"(?:[qkthswmp]|quart[a-z]*|qtr|trim[a-z]*|half|hy|hj|sem[a-z]*|week|wk|woche|[kc]w)"
-_NUMBERED = rf"(?:{_UNIT}\W*(?<a>\d\d?)|(?<b>\d)(?:st|nd|rd|th|er|e)?\W*{_UNIT})"
+_NUMBERED = rf"(?:{_UNIT}\W*(?P<a>\d\d?)|(?P<b>\d)(?:st|nd|rd|th|er|e)?\W*{_UNIT})"
 _PERIODS = (
-    rf"^(?:x|fy)?(?<year>\d{{4}})[\W_]*{_NUMBERED}(?:-(?<day>[1-7]))?$",
-    rf"^{_NUMBERED}[\W_]*(?:fy)?(?<year>\d{{4}})$",
-    r"^(?:[qh](?<a>[1-4])\W+|(?<b>[1-4])[qh]\W*)(?:fy)?(?<year>\d\d)$",
+    rf"^(?:x|fy)?(?P<year>\d{{4}})[\W_]*{_NUMBERED}(?:-(?P<day>[1-7]))?$",
+    rf"^{_NUMBERED}[\W_]*(?:fy)?(?P<year>\d{{4}})$",
+    r"^(?:[qh](?P<a>[1-4])\W+|(?P<b>[1-4])[qh]\W*)(?:fy)?(?P<year>\d\d)$",
 )
 
 
@@ -81,8 +89,10 @@ def _periods(labels: pl.Series) -> np.ndarray | None:
         found = labels.str.to_lowercase().str.extract_groups(pattern).struct.unnest()
         return {part.name: part.cast(pl.Float64, strict=False).to_numpy() for part in found}
 
+    sample = _sample(labels)
+
     def may_fit(pattern: str) -> bool:
-        return bool(_sample(labels).str.contains("(?i)" + pattern).any())
+        return any(map(re.compile(pattern).match, sample))
 
     if may_fit(spans := r"^(?:fy ?)?(\d{4})[-/–](?:\d\d)?(\d\d)$"):
         first, second = parts(spans).values()
@@ -97,14 +107,17 @@ def _periods(labels: pl.Series) -> np.ndarray | None:
     return None
 
 
-def _sample(labels: pl.Series) -> pl.Series:
-    return labels.gather_every(max(len(labels) // 50, 1))
+def _sample(labels: pl.Series) -> list[str]:
+    """Return a few labels, on which Python tries a pattern faster than Polars compiles it."""
+    return [x.lower() for x in labels.gather_every(max(len(labels) // 50, 1)).to_list() if x]
 
 
 def _readings(labels: pl.Series) -> list[np.ndarray]:
     """Return the labels as seconds, NaN where they fail, for each format that fits the most."""
-    if labels.str.contains(r"^[12]\d{3}-\d\d-\d\d$").all():
-        return [labels.str.to_date("%Y-%m-%d", strict=False).cast(pl.Float64).to_numpy() * DAY]
+    for shape, rest, pattern in _ISO:
+        if re.match(shape, labels[0] or "") and labels.str.contains(shape).all():
+            days = (labels + rest).str.to_date(pattern, strict=False)
+            return [days.cast(pl.Float64).to_numpy() * DAY]
     days = labels.str.replace(_CLOCK, "").str.to_lowercase().str.replace_all(" de ", " ")
     days = days.str.replace(r"^(?:x|(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\W+)(\d|[a-z]{3})", "$1")
     for word in set(days.str.extract(r"(\p{L}{3,})").unique()) & _MONTH_OF.keys():
@@ -130,9 +143,8 @@ def _readings(labels: pl.Series) -> list[np.ndarray]:
             day.dt.year().is_between(1000, 2999).fill_null(False).to_numpy(), seconds, np.nan
         )
 
-    readings = [
-        read(*pair) for pair in formats if np.isfinite(read(_sample(pair[0]), pair[1])).any()
-    ]
+    every = max(len(labels) // 50, 1)
+    readings = [read(x, form) for x, form in formats if np.isfinite(read(x[::every], form)).any()]
     most = max((np.isfinite(reading).sum() for reading in readings), default=0)
     clock = _seconds(labels) if most else 0
     if not long_year:
@@ -144,13 +156,11 @@ def dates(
     labels: pl.Series, date_format: str | None = None, most: float = _MOST
 ) -> np.ndarray | None:
     """Return the labels as seconds from 1970, NaN for any stray, or None if few are dates."""
-    if (
-        not date_format
-        and not _sample(labels)
-        .str.contains(r"\d\d.*\d|\d.*\d\d|\W\d\d|\d\d\W|[a-zA-Z]{3}\d\d")
-        .any()
-    ):
+    sample = _sample(labels)
+    if not date_format and not any(map(_MAY_BE_DATED.search, sample)):
         return None
+    if all(re.match(r"(19|20)\d\d(\W|$)", label) for label in sample):
+        most = min(most, 0.2)  # years, quarters and months in one column are no series
     codes, rows = groups(labels)
     labels = labels.gather(rows)
     if date_format:
@@ -181,8 +191,9 @@ def dates(
 
 def months(labels: pl.Series) -> np.ndarray:
     """Return the number of each month that is named, and NaN for any other label."""
-    words = labels.str.to_lowercase().str.strip_suffix(".")
-    return words.replace_strict(_MONTH_OF, default=None, return_dtype=pl.Float64).to_numpy()
+    codes, rows = groups(labels)
+    words = ((label or "").lower().rstrip(".") for label in labels.gather(rows))
+    return np.array([_MONTH_OF.get(word, np.nan) for word in words], float)[codes]
 
 
 def part_numbers(labels: pl.Series) -> np.ndarray:
@@ -242,7 +253,7 @@ def clock_times(labels: pl.Series) -> np.ndarray | None:
 
 
 def are_years(keys: np.ndarray) -> bool:
-    return bool(np.all((keys >= 1500) & (keys <= 2200) & (keys % 1 == 0)))
+    return all(np.all((x >= 1500) & (x <= 2200) & (np.floor(x) == x)) for x in (keys[:9], keys))
 
 
 def is_count(keys: np.ndarray) -> bool:
@@ -266,7 +277,9 @@ def mostly_times(
 
     def candidates() -> Iterator[np.ndarray | None]:
         yield matching(r"^(?:t|(?i:time|day|week|wk|month|period|pos|position))[ _.]?(\d+)$")
-        prefix = r"\D*" if any_prefix else "(?:x|y|yr|fy|year)?[ _.]?"
+        prefix = "(?:x|y|yr|fy|year)?[ _.]?"
+        if any_prefix and len(labels) > 4 and not _NUMBERED_PANEL.match(labels[-1]):
+            prefix = "[^0-9]*"
         keys = matching(rf"(?i)^{prefix}(\d{{4}})(?: \[YR\d+\]| ?\(\w\)| ?\*+| ?[epr])?$")
         years = keys[~np.isnan(keys)]
         if are_years(years) and (is_monotone(years) or is_count(np.sort(years))):

@@ -17,13 +17,16 @@ from jaxseg._input.tables import numbers
 from jaxseg._input.tables.table import Table
 from jaxseg._runtime import checks, limits
 
-_BYTES_PER_CELL, _BYTES_PER_ROW = 40, 150  # taken on the way from a Parquet file to a panel
+# Memory taken on the way from a Parquet file to a panel.
+_BYTES_PER_ROW, _BYTES_PER_NUMBER, _BYTES_PER_LABEL = 100, 40, 400
 
 
 def _as_text(cells: pl.Series) -> pl.Series:
     if cells.dtype.is_float():
         cells = cells.fill_nan(None)
-    elif not (cells.dtype.is_integer() or cells.dtype in (pl.String, pl.Date, pl.Categorical)):
+    elif not (
+        cells.dtype.is_integer() or cells.dtype in (pl.String, pl.Date, pl.Datetime, pl.Categorical)
+    ):
         cells = pl.Series([None if x is None else str(x) for x in cells.to_list()], dtype=pl.String)
     return cells.cast(pl.String).str.strip_chars().str.replace(r"^(\d+)\.0$", "$1")
 
@@ -122,9 +125,10 @@ def from_polars(frame: Any, options: ReadOptions, index: Sequence[str] = ()) -> 
 def from_parquet(raw: bytes, path: Path, options: ReadOptions) -> Table:
     with contents.parsing(path, "a Parquet file"):
         lazy = pl.scan_parquet(io.BytesIO(raw))
-        height, width = lazy.select(pl.len()).collect().item(), len(lazy.collect_schema())
+        height, kinds = lazy.select(pl.len()).collect().item(), lazy.collect_schema().dtypes()
+        sizes = (_BYTES_PER_NUMBER if kind.is_numeric() else _BYTES_PER_LABEL for kind in kinds)
         limits.require_memory(
-            height * (_BYTES_PER_ROW + _BYTES_PER_CELL * width),
+            height * (_BYTES_PER_ROW + sum(sizes)),
             f"reading {height} rows of {path}",
             contents.IN_BLOCKS,
         )

@@ -77,7 +77,7 @@ def _is_numeric_header(grid: _Grid, row: int, numeric: np.ndarray, options: Read
         return False
     return (
         "" in beside
-        or (len(own) > 2 and np.nanmean(below % 1 > 0) > 0.5)
+        or (len(own) > 2 and np.sum(below % 1 > 0) > below.size / 2)
         or (times.is_count(own) and own[0] == 0)
     )
 
@@ -305,6 +305,7 @@ def _names(headings: list[list[str]]) -> list[str]:
     return [" ".join(reversed(part.values())) for part in parts]
 
 
+@np.errstate(all="ignore")  # any cell may be infinite, until it is refused
 def table(rows: Rows, options: ReadOptions, notes: list[str]) -> Table:
     grid = _Grid(rows, options, notes)
     first, header = _first_data_row(grid, options)

@@ -14,7 +14,7 @@ from jaxseg._input.formats.contents import IN_BLOCKS
 from jaxseg._input.options import ReadOptions, option
 from jaxseg._runtime import limits
 
-_BYTES_PER_CELL, _BYTES_PER_LINE = 100, 250  # taken on the way to a panel
+_BYTES_PER_CELL, _BYTES_PER_LINE = 130, 300  # taken on the way to a panel
 _PREAMBLE = re.compile(
     r"@[A-Z]{2}\t|track\s.*\w=|browser (position|hide|full|pack|dense) "
 )  # SAM, UCSC

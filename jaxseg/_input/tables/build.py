@@ -91,10 +91,10 @@ def _describe(roles: Roles) -> None:
     table.notes.extend(said)
 
 
+@np.errstate(all="ignore")  # any cell may be infinite, until it is refused
 def panel(table: Table, options: ReadOptions) -> Panel:
     """Return a table's panel. A genome is left for `genome.finished` to label."""
-    with np.errstate(all="ignore"):  # any cell may be infinite, until it is refused
-        roles = assign(table, options)
+    roles = assign(table, options)
     table, values, place = roles.table, roles.values, roles.place
     beside = [c for c in (*roles.covariates.values(), roles.weight) if c is not None]
     table.require_numbers(values + [c for c in beside if not table.is_text[c]], options.missing)

@@ -4,6 +4,7 @@ import itertools
 import re
 
 import numpy as np
+import polars as pl
 
 from jaxseg._input.options import ReadOptions, option
 from jaxseg._input.tables import times
@@ -45,7 +46,8 @@ def _repeats(table: Table, column: int) -> bool:
     head = table.numbers[:5000, column]
     if not table.is_text[column] and not np.isfinite(head).all():
         return False
-    return 1 < table.text(column).n_unique() <= len(table) / 1.5
+    cells = table.text(column) if table.is_text[column] else pl.Series(table.numbers[:, column])
+    return 1 < cells.n_unique() <= len(table) / 1.5
 
 
 def position_column(
@@ -61,7 +63,7 @@ def position_column(
             return column
     if len(values) > _MOST_KEYS or len(table) < 8:
         return None
-    numeric = [c for c in numeric if times.is_orderly(table.numbers[:, c]) or table.is_whole(c)]
+    numeric = [c for c in numeric if table.is_whole(c) or times.is_orderly(table.numbers[:200, c])]
     keys = [[c] for c in labels[:_MOST_KEYS] + numeric if _repeats(table, c)]
     texts = [c for (c,) in keys if table.is_text[c]]
     sides = [(key, table.groups(key)[0]) for key in keys + [texts] * (len(texts) > 1)]

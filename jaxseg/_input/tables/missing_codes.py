@@ -44,8 +44,7 @@ def remove(values: np.ndarray, notes: list[str], act: bool, suspect_any: bool) -
         held = values[:, (extremes == code).any(axis=0)]
         if (count := np.count_nonzero(held == code)) < 3 and code not in usual:
             continue
-        with np.errstate(all="ignore"):
-            gap, alien_sign = _gap(held, code)
+        gap, alien_sign = _gap(held, code)
         far = code in usual and (gap > 2 or alien_sign)
         if far and count > 1 and act:
             values[values == code] = np.nan

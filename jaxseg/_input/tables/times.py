@@ -23,7 +23,6 @@ _CLOCK = (
 )
 DAY, YEAR = 86400, 86400 * 365.25
 _CENTURY = 100 * YEAR
-_MAY_BE_DATED = re.compile(r"\d[\W_a-z]+\d|\d{4}\D|[^\W\d]{3}\W*\d\d|[\W_]\d{4}|^x?\d{6}")
 _MOST = 0.7  # the share of labels that must be times for the others to be strays
 _MONTH_NAMES = (  # English, German, French, Spanish, Italian, Portuguese, Dutch and Nordic
     "january januar jänner janvier enero gennaio janeiro januari",
@@ -46,6 +45,7 @@ _MONTH_OF = {
     for length in range(3, len(name) + 1)
 }
 _NUMBERED_PANEL = re.compile(r"(?i)(s|p|id|sample|patient|subject|station|site|cell|gsm)[\W_]?\d")
+_WEEKDAY = "(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*"
 _UNIT = r"(?:[qkthswmp]|quart[a-z]*|qtr|trim[a-z]*|half|hy|hj|sem[a-z]*|week|wk|woche|[kc]w)"
 _NUMBERED = rf"(?:{_UNIT}\W*(?P<a>\d\d?)|(?P<b>\d)(?:st|nd|rd|th|er|e)?\W*{_UNIT})"
 _PERIODS = (
@@ -112,6 +112,12 @@ def _sample(labels: pl.Series) -> list[str]:
     return [x.lower() for x in labels.gather_every(max(len(labels) // 50, 1)).to_list() if x]
 
 
+def _may_be_dated(label: str) -> bool:
+    word = re.split(r"[\W\d_]", label.lstrip("'(["))[0]
+    opens = word in _MONTH_OF or re.fullmatch(rf"|x|fy|{_WEEKDAY}|{_UNIT}", word)
+    return bool(opens and re.search(r"\d\D+\d|\d{4}\D|\D{3}\d\d|^x?\d{6}", label))
+
+
 def _readings(labels: pl.Series) -> list[np.ndarray]:
     """Return the labels as seconds, NaN where they fail, for each format that fits the most."""
     for shape, rest, pattern in _ISO:
@@ -119,7 +125,7 @@ def _readings(labels: pl.Series) -> list[np.ndarray]:
             days = (labels + rest).str.to_date(pattern, strict=False)
             return [days.cast(pl.Float64).to_numpy() * DAY]
     days = labels.str.replace(_CLOCK, "").str.to_lowercase().str.replace_all(" de ", " ")
-    days = days.str.replace(r"^(?:x|(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\W+)(\d|[a-z]{3})", "$1")
+    days = days.str.replace(rf"^(?:x|{_WEEKDAY}\W+)(\d|[a-z]{{3}})", "$1")
     for word in set(days.str.extract(r"(\p{L}{3,})").unique()) & _MONTH_OF.keys():
         english = _MONTH_NAMES[_MONTH_OF[word] - 1][:3]
         days = days.str.replace(rf"(^|\P{{L}}){word}(\P{{L}}|$)", f"${{1}}-{english}-${{2}}")
@@ -157,7 +163,7 @@ def dates(
 ) -> np.ndarray | None:
     """Return the labels as seconds from 1970, NaN for any stray, or None if few are dates."""
     sample = _sample(labels)
-    if not date_format and not any(map(_MAY_BE_DATED.search, sample)):
+    if not date_format and not any(map(_may_be_dated, sample)):
         return None
     if all(re.match(r"(19|20)\d\d(\W|$)", label) for label in sample):
         most = min(most, 0.2)  # years, quarters and months in one column are no series

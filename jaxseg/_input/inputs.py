@@ -58,6 +58,11 @@ def _from_paths(paths: list[Path], options: ReadOptions) -> sources.Source:
         return stores.read(paths[0], kind, options)
     from jaxseg._input.formats import files  # Polars is slow to import
 
+    if several := [path for path in paths if stores.kind_of(path)]:
+        raise ValueError(
+            f"{several[0]} is an array store, and only tables with chromosomes are joined; give it "
+            "on its own"
+        )
     if folders := [path for path in paths if path.is_dir()]:
         raise ValueError(
             f"{folders[0]} is a folder with no Zarr store or files of samples; name the files"

@@ -23,10 +23,21 @@ def test_a_scale_is_no_flag(scale, read):
 
 
 @pytest.mark.parametrize(
-    "row", [["", "mm", "°C", "%"], ["units", "francs", "francs", "euros"], ["Transform:", *"552"]]
+    "row",
+    [
+        ["", "mm", "°C", "%"],
+        ["units", "francs", "francs", "euros"],
+        ["Transform:", *"552"],
+        ["", *"---"],
+    ],
 )
 def test_a_row_under_the_header(row, read):
     assert_same(read(text([rows()[0], row, *rows()[1:]])))
+
+
+def test_a_first_row_with_a_broken_date_is_no_row_of_codes(read):
+    with pytest.raises(ValueError, match="line 2, column 'date': 'August' is not a date"):
+        read(text().replace("2019-08-15", "August"))
 
 
 def test_a_name_may_start_with_a_hash_but_a_date_may_not(read):

@@ -185,7 +185,7 @@ def test_an_option_that_cannot_apply_is_a_warning(read):
 
 def test_size_is_judged_before_it_is_taken(read, tmp_path, monkeypatch):
     monkeypatch.setattr(limits, "available_memory", lambda: 10**8)
-    lines = b"1,2\n" * 2**21
+    lines = b"1,2\n" * 2**22
     pl.DataFrame({"a": np.zeros(2**21)}).write_parquet(parquet := io.BytesIO())
     for content in (lines[: 2**21], gzip.compress(lines), zipped({"a": lines}), parquet.getvalue()):
         with pytest.raises(MemoryError, match="read in blocks"):

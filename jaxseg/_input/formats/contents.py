@@ -18,14 +18,24 @@ from jaxseg._input.options import option
 from jaxseg._input.panel import listing
 from jaxseg._runtime import limits
 
-IN_BLOCKS = "convert it to .npy, Zarr or HDF5, which are read in blocks"
-_BYTES_PER_BYTE = 16  # the least memory that parsing takes, for each byte of text
+_BYTES_PER_BYTE = 8  # the least memory that parsing takes, for each byte of text
 _PACKED: dict[str, tuple[bytes, Any]] = {
     "gzip": (rb"\x1f\x8b", gzip.open),
     "bzip2": (rb"BZh\d1AY", bz2.open),
     "xz": (rb"\xfd7zXZ", lzma.open),
 }
 _ABOUT_THE_DATA = re.compile(r"(?i)(^|/)(\.|__MACOSX)|readme|metadata|licen[cs]e|\.(pdf|html?|md)$")
+
+
+def require_room(size: float, work: str) -> None:
+    """Refuse early, since Polars aborts the process where it cannot allocate."""
+    with contextlib.suppress(ImportError):  # not on Windows
+        import resource
+
+        caps = (resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA))
+        if any(cap != resource.RLIM_INFINITY for cap in caps):
+            size *= 2  # allocators keep the addresses of what they have freed
+    limits.require_memory(size, work, "convert it to .npy, Zarr or HDF5, which are read in blocks")
 
 
 def library(name: str, path: Path) -> Any:
@@ -68,7 +78,7 @@ def _drained(stream: IO[bytes], path: Path) -> bytes:
     parts = io.BytesIO()
     while part := stream.read(2**24):
         parts.write(part)
-        limits.require_memory(parts.tell() * _BYTES_PER_BYTE, f"reading {path}", IN_BLOCKS)
+        require_room(parts.tell() * _BYTES_PER_BYTE, f"reading {path}")
     return parts.getvalue()
 
 
@@ -77,7 +87,7 @@ def load(path: Path) -> bytes:
     if str(path) == "-":
         raw = _drained(sys.stdin.buffer, Path("standard input"))
     else:
-        limits.require_memory(path.stat().st_size * _BYTES_PER_BYTE, f"reading {path}", IN_BLOCKS)
+        require_room(path.stat().st_size * _BYTES_PER_BYTE, f"reading {path}")
         with path.open("rb") as file:
             raw = file.read() if path.is_file() else _drained(file, path)
     for kind, (mark, unpack) in _PACKED.items():
@@ -96,6 +106,6 @@ def member(archive: zipfile.ZipFile, path: Path, wanted: Any) -> tuple[str, byte
     names = [name for name in archive.namelist() if not name.endswith("/")]
     name = chosen(path, wanted, names, [n for n in names if not _ABOUT_THE_DATA.search(n)] or names)
     size = archive.getinfo(name).file_size
-    limits.require_memory(size * _BYTES_PER_BYTE, f"unpacking {path}", IN_BLOCKS)
+    require_room(size * _BYTES_PER_BYTE, f"unpacking {path}")
     with parsing(path, "a zip file"):
         return name, archive.read(name)

@@ -15,7 +15,7 @@ from jaxseg._input.formats import contents
 from jaxseg._input.options import ReadOptions, as_list
 from jaxseg._input.tables import numbers
 from jaxseg._input.tables.table import Table
-from jaxseg._runtime import checks, limits
+from jaxseg._runtime import checks
 
 # Memory taken on the way from a Parquet file to a panel.
 _BYTES_PER_ROW, _BYTES_PER_NUMBER, _BYTES_PER_LABEL = 100, 40, 400
@@ -127,10 +127,8 @@ def from_parquet(raw: bytes, path: Path, options: ReadOptions) -> Table:
         lazy = pl.scan_parquet(io.BytesIO(raw))
         height, kinds = lazy.select(pl.len()).collect().item(), lazy.collect_schema().dtypes()
         sizes = (_BYTES_PER_NUMBER if kind.is_numeric() else _BYTES_PER_LABEL for kind in kinds)
-        limits.require_memory(
-            height * (_BYTES_PER_ROW + sum(sizes)),
-            f"reading {height} rows of {path}",
-            contents.IN_BLOCKS,
+        contents.require_room(
+            height * (_BYTES_PER_ROW + sum(sizes)), f"reading {height} rows of {path}"
         )
         frame = lazy.collect()
         # pandas describes its index in the footer, and does not store one that is a range.

@@ -151,19 +151,20 @@ def _heads_periods(grid: _Grid, row: int, numeric: np.ndarray) -> bool:
 
 
 def _rows_of_codes(grid: _Grid, first: int, header: list[int]) -> int:
-    """Count the rows under the header that have a word where all others have a date or a number."""
+    """Count the rows under the header that have neither a position nor measurements."""
     labels = grid.cells.gather(grid.index[first : first + 50, 0])
-    count = int(labels.str.contains(r"\d").arg_max() or 0)
-    if not header or not 0 < count <= 3 or len(labels) < count + 3:
+    if not header or len(labels) < 3:
+        return 0
+    if not labels[0] and all(labels[1:]) and NUMBER not in grid.kinds[first]:
+        return 1
+    count = next((i for i, label in enumerate(labels[:4]) if re.search(r"\d", label)), 0)
+    if not count or np.any(grid.values[first : first + count] % 1 > 0):
         return 0
     if times.dates(labels[count:]) is not None:
         return count
-    counted = times.is_count(grid.values[first + count : first + 50, 0])
-    return count * (
-        counted
-        and times.mostly_times(grid.row(header[-1])[1:]) is None
-        and TEXT in grid.kinds[first : first + count, 0]
-    )
+    numbered = len(labels) > count + 2 and times.is_monotone(grid.values[first + count :, 0][:50])
+    across = numbered and times.mostly_times(grid.row(header[-1])[1:]) is not None
+    return count if numbered and not across and TEXT in grid.kinds[first : first + count, 0] else 0
 
 
 def _first_table(
@@ -312,9 +313,7 @@ def table(rows: Rows, options: ReadOptions, notes: list[str]) -> Table:
     if options.header is False and header:
         first, header = header[0], []
     if codes := _rows_of_codes(grid, first, header):
-        notes.append(
-            f"skipped the row {grid.row(first)[0]!r} under the header, as it has no position"
-        )
+        notes.append(f"skipped line {grid.lines[first]}, which has units or codes and no position")
     stop = _first_table(grid, first + codes, header, options, notes)
     body = slice(first + codes, _last_data_row(grid, first + codes, stop))
     if body.start >= body.stop:

@@ -14,7 +14,6 @@ import numpy as np
 from jaxseg._input import sources
 from jaxseg._input.formats import contents, h5ad
 from jaxseg._input.options import FOR_TEXT, ReadOptions
-from jaxseg._runtime import limits
 
 _MATRIX = "a matrix of numbers"
 _NETCDF = {"_FillValue", "scale_factor", "add_offset", "DIMENSION_LIST", "_ARRAY_DIMENSIONS"}
@@ -74,7 +73,7 @@ def _plain(array: Any, path: Path, options: ReadOptions, note: str = "") -> sour
 def _npz(path: Path, options: ReadOptions) -> sources.Source:
     with contents.parsing(path, _MATRIX), zipfile.ZipFile(path) as archive:
         size = sum(part.file_size for part in archive.infolist())
-        limits.require_memory(2 * size, f"unpacking {path}", contents.IN_BLOCKS)
+        contents.require_room(2 * size, f"unpacking {path}")
         arrays = {}
         for name in archive.namelist():
             with archive.open(name) as file:

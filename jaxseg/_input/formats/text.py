@@ -10,11 +10,10 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
-from jaxseg._input.formats.contents import IN_BLOCKS
+from jaxseg._input.formats import contents
 from jaxseg._input.options import ReadOptions, option
-from jaxseg._runtime import limits
 
-_BYTES_PER_CELL, _BYTES_PER_LINE = 130, 300  # taken on the way to a panel
+_BYTES_PER_CELL, _BYTES_PER_LINE = 80, 280  # taken on the way to a panel
 _PREAMBLE = re.compile(
     r"@[A-Z]{2}\t|track\s.*\w=|browser (position|hide|full|pack|dense) "
 )  # SAM, UCSC
@@ -114,8 +113,8 @@ def from_lists(rows: list[list[str]], lines: np.ndarray, separator: str | None) 
 def split(raw: bytes, options: ReadOptions, notes: list[str]) -> Rows:
     text = _decode(raw, options.encoding, notes)
     cells = max(map(text.count, options.separator or "\t;|,")) or text.count(" ")
-    size = _BYTES_PER_CELL * cells + _BYTES_PER_LINE * text.count("\n")
-    limits.require_memory(size, "reading this table", IN_BLOCKS)
+    size = 3 * len(text) + _BYTES_PER_CELL * cells + _BYTES_PER_LINE * text.count("\n")
+    contents.require_room(size, "reading this table")
     lines, separator = text.split("\n"), options.separator
     lines[: options.skip_rows] = [""] * min(options.skip_rows, len(lines))
     if declared := re.fullmatch(r'"?sep=(.)"?', lines[0], re.IGNORECASE):

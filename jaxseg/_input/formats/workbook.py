@@ -14,7 +14,6 @@ import polars as pl
 from jaxseg._input.formats import contents, text
 from jaxseg._input.options import ReadOptions, option
 from jaxseg._input.panel import listing
-from jaxseg._runtime import limits
 
 _BYTES_PER_CELL = 300
 _SMALL_AREA = 2 * 10**6  # cells that are quickly read, however few are written
@@ -71,7 +70,7 @@ def rows(
     from python_calamine import CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
 
     size = sum(part.file_size for part in archive.infolist()) if archive else len(raw)
-    limits.require_memory(4 * size, f"reading {path}", contents.IN_BLOCKS)
+    contents.require_room(4 * size, f"reading {path}")
     with contents.parsing(path, "a workbook"):
         book = CalamineWorkbook.from_filelike(io.BytesIO(raw))
     names, about = book.sheet_names, book.sheets_metadata
@@ -92,9 +91,7 @@ def rows(
     with contents.parsing(path, "a workbook"):
         # Covers and notes come with the data: the largest sheet is the table.
         sheet = max(map(book.get_sheet_by_name, wanted), key=lambda s: s.height * s.width)
-    limits.require_memory(
-        _BYTES_PER_CELL * sheet.height * sheet.width, f"reading {path}", contents.IN_BLOCKS
-    )
+    contents.require_room(_BYTES_PER_CELL * sheet.height * sheet.width, f"reading {path}")
     if len(names) > 1 and options.sheet is None:
         notes.append(
             f"read the largest {'visible ' * (len(wanted) < len(tables))}sheet, {sheet.name!r}; "

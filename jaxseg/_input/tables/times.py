@@ -25,9 +25,9 @@ DAY, YEAR = 86400, 86400 * 365.25
 _CENTURY = 100 * YEAR
 _MOST = 0.7  # the share of labels that must be times for the others to be strays
 _MONTH_NAMES = (  # English, German, French, Spanish, Italian, Portuguese, Dutch and Nordic
-    "january januar jänner janvier enero gennaio janeiro januari",
+    "january januar jänner janner janvier enero gennaio janeiro januari",
     "february februar février fevrier febrero febbraio fevereiro februari",
-    "march märz maerz mrz mars marzo março maart mrt marts",
+    "march märz marz maerz mrz mars marzo março marco maart mrt marts",
     "april avril abril aprile",
     "may mai mayo maggio maio mei maj",
     "june juni juin junio giugno junho",
@@ -45,6 +45,7 @@ _MONTH_OF = {
     for length in range(3, len(name) + 1)
 }
 _NUMBERED_PANEL = re.compile(r"(?i)(s|p|id|sample|patient|subject|station|site|cell|gsm)[\W_]?\d")
+_ACCENTS = "[\u0300-\u036f]"  # written apart from their letters, as macOS does
 _WEEKDAY = "(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*"
 _UNIT = r"(?:[qkthswmp]|quart[a-z]*|qtr|trim[a-z]*|half|hy|hj|sem[a-z]*|week|wk|woche|[kc]w)"
 _NUMBERED = rf"(?:{_UNIT}\W*(?P<a>\d\d?)|(?P<b>\d)(?:st|nd|rd|th|er|e)?\W*{_UNIT})"
@@ -113,7 +114,7 @@ def _sample(labels: pl.Series) -> list[str]:
 
 
 def _may_be_dated(label: str) -> bool:
-    word = re.split(r"[\W\d_]", label.lstrip("'(["))[0]
+    word = re.split(r"[\W\d_]", re.sub(_ACCENTS, "", label).lstrip("'(["))[0]
     opens = word in _MONTH_OF or re.fullmatch(rf"|x|fy|{_WEEKDAY}|{_UNIT}", word)
     return bool(opens and re.search(r"\d\D+\d|\d{4}\D|\D{3}\d\d|^x?\d{6}", label))
 
@@ -125,6 +126,7 @@ def _readings(labels: pl.Series) -> list[np.ndarray]:
             days = (labels + rest).str.to_date(pattern, strict=False)
             return [days.cast(pl.Float64).to_numpy() * DAY]
     days = labels.str.replace(_CLOCK, "").str.to_lowercase().str.replace_all(" de ", " ")
+    days = days.str.replace_all(_ACCENTS, "")
     days = days.str.replace(rf"^(?:x|{_WEEKDAY}\W+)(\d|[a-z]{{3}})", "$1")
     for word in set(days.str.extract(r"(\p{L}{3,})").unique()) & _MONTH_OF.keys():
         english = _MONTH_NAMES[_MONTH_OF[word] - 1][:3]

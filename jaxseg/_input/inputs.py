@@ -81,7 +81,7 @@ def _from_object(data: Any, library: str, options: ReadOptions) -> sources.Sourc
     if library == "xarray":
         source = labelled.from_xarray(data, options)
     else:
-        source = labelled.from_anndata(data.X, data.obs, data.var, options)
+        source = labelled.from_anndata(data.X, data.obs, data.var, options, np.dtype(float))
     return dataclasses.replace(source, in_memory=True)
 
 

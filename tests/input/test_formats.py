@@ -115,7 +115,9 @@ def test_odd_hdf5(tmp_path):
     with pytest.raises(ValueError, match="no table or array"):
         read_panel(path)
     with h5py.File(path, "a") as file:
-        file["group/y"] = VALUES
+        file["group/y"], file["t"] = VALUES, np.arange(12)
+        file["t"].make_scale()
+        file["group/y"].dims[0].attach_scale(file["t"])
     assert_allclose(read_panel(path).values, VALUES)
 
 

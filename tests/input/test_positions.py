@@ -31,6 +31,7 @@ AXES = {
     "weeks": {"when": WEEKS.strftime("%G-W%V")},
     "weeks before their year": {"when": WEEKS.strftime("KW %V/%G")},
     "quarters": {"when": [f"{i % 4 + 1}Q{(95 + i // 4) % 100:02}" for i in ROW]},
+    "spans of days": {"when": WEEKS.to_period("W").astype(str)},
     "half-years": {"when": [f"{1990 + i // 2}-S{i % 2 + 1}" for i in ROW]},
     "French months": {"when": [f"{FRENCH[i % 12]} {2001 + i // 12}" for i in ROW]},
     "unknown names of parts": {"rok": MONTHS.year, "miesiac": MONTHS.month},

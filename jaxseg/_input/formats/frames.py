@@ -93,7 +93,10 @@ def from_pandas(frame: Any, options: ReadOptions) -> Table:
         return levels[j] if j < len(levels) else frame.iloc[:, j - len(levels)]
 
     def cells(j: int) -> pl.Series:
-        codes, distinct = pd.factorize(column(j))  # a missing value is -1
+        try:
+            codes, distinct = pd.factorize(column(j))  # a missing value is -1
+        except TypeError:  # cells that are lists
+            codes, distinct = pd.factorize(column(j).astype(str))
         written = pl.Series([*map(str, distinct.tolist()), None], dtype=pl.String)
         return written.gather(codes % len(written))
 

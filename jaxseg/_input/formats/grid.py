@@ -155,7 +155,8 @@ def _rows_of_codes(grid: _Grid, first: int, header: list[int]) -> int:
     labels = grid.cells.gather(grid.index[first : first + 50, 0])
     if not header or len(labels) < 3:
         return 0
-    if not labels[0] and all(labels[1:]) and NUMBER not in grid.kinds[first]:
+    labelled = (grid.kinds[first + 1 : first + 50] == TEXT).all(axis=0).any()
+    if labelled and np.all(grid.kinds[first] == MISSING):
         return 1
     count = next((i for i, label in enumerate(labels[:4]) if re.search(r"\d", label)), 0)
     if not count or np.any(grid.values[first : first + count] % 1 > 0):

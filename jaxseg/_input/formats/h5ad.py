@@ -50,4 +50,4 @@ def read(group: Any, path: Path, options: ReadOptions) -> sources.Source:
             parts = tuple(x[part][:] for part in ("data", "indices", "indptr"))
             x = kind[x.attrs["encoding-type"]](parts, shape=(len(obs), len(var)))
             x.check_format()
-    return labelled.from_anndata(x, obs, var, options)
+    return labelled.from_anndata(x, obs, var, options, x.dtype)

@@ -158,20 +158,27 @@ def from_xarray(array: Any, options: ReadOptions, path: Path | None = None) -> s
     names = list(labels[0] if len(labels) == 1 else pd.MultiIndex.from_product(labels))
     rows = pd.DataFrame({name: x.values for name, x in along(position).items() if name != position})
     rows = rows.reindex(range(array.sizes[position])).set_axis(array.get_index(position))
-    if position not in array.coords:
-        rows = rows.rename_axis(index=None)
-    elif "chromosome" in map(role_of, rows.columns) and _placing([position]):
+    if position in array.coords and "chromosome" in map(role_of, rows.columns):
         rows = rows.reset_index(drop=isinstance(rows.index, pd.MultiIndex))
-    elif role_of(position) == "time" or rows.index.dtype.kind == "M" or options.position:
+    elif position in array.coords and (_placing([position]) or rows.index.dtype.kind == "M"):
         rows = rows.drop(columns=set(rows.columns).difference(as_list(options.covariates)))
     chunk = array.encoding.get("preferred_chunks", {}).get(others[0]) if others else None
     note = f"read {array.name or 'the array'!r} along {position!r}"
     options = dataclasses.replace(options, position=())
-    dtype = array.dtype if path or array.dtype.kind not in "biuf" else np.dtype(float)
-    return _source(read, dtype, chunk and chunk * inner, rows, names, options, note)
+    return _source(
+        read,
+        array.dtype if path else np.result_type(array.dtype, float),
+        chunk and chunk * inner,
+        rows,
+        names,
+        options,
+        note,
+    )
 
 
-def from_anndata(x: Any, obs: Any, var: Any, options: ReadOptions) -> sources.Source:
+def from_anndata(
+    x: Any, obs: Any, var: Any, options: ReadOptions, dtype: np.dtype
+) -> sources.Source:
     """Take the variables for positions if they carry coordinates, or else the observations."""
     if x is None:
         raise ValueError("the AnnData object has no X; put one of its layers there")
@@ -185,7 +192,7 @@ def from_anndata(x: Any, obs: Any, var: Any, options: ReadOptions) -> sources.So
     chunks = getattr(x, "chunks", None)
     return _source(
         (lambda rows, columns: x[columns, rows].T) if across else lambda *where: x[where],
-        np.dtype(x.dtype),
+        np.result_type(x.dtype, dtype),
         chunks[not across] if chunks and isinstance(chunks[0], int) else None,
         rows,
         list(columns.index),

@@ -16,7 +16,7 @@ from jaxseg._input.formats import contents, h5ad
 from jaxseg._input.options import FOR_TEXT, ReadOptions
 
 _MATRIX = "a matrix of numbers"
-_NETCDF = {"_FillValue", "scale_factor", "add_offset", "DIMENSION_LIST", "_ARRAY_DIMENSIONS"}
+_NETCDF = {"_FillValue", "scale_factor", "add_offset", "_Netcdf4Coordinates", "_ARRAY_DIMENSIONS"}
 
 
 def kind_of(path: Path) -> str | None:
@@ -65,6 +65,10 @@ def _only_array(arrays: dict[str, Any], path: Path, options: ReadOptions) -> str
 
 def _plain(array: Any, path: Path, options: ReadOptions, note: str = "") -> sources.Source:
     options.require_only({"layout", "sheet"}, f"the array in {path}")
+    if array.ndim > 2:
+        raise ValueError(
+            f"the array in {path} has shape {array.shape}; save it as positions x panels"
+        )
     release = (lambda: _release(array)) if isinstance(array, np.memmap) else None
     source = sources.from_array(array, options.layout == "columns", release)
     return dataclasses.replace(source, notes=(f"read the array {note!r}",) if note else ())
@@ -132,6 +136,7 @@ def read(path: Path, kind: str, options: ReadOptions) -> sources.Source:
         name
         for name, x in arrays.items()
         if path.suffix.lower() in (".nc", ".nc4")
+        or "_NCProperties" in store.attrs
         or _NETCDF & set(x.attrs)
         or getattr(getattr(x, "metadata", None), "dimension_names", None)
     ]

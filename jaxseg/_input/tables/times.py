@@ -126,7 +126,7 @@ def _readings(labels: pl.Series) -> list[np.ndarray]:
             days = (labels + rest).str.to_date(pattern, strict=False)
             return [days.cast(pl.Float64).to_numpy() * DAY]
     days = labels.str.replace(_CLOCK, "").str.to_lowercase().str.replace_all(" de ", " ")
-    days = days.str.replace_all(_ACCENTS, "")
+    days = days.str.replace_all(_ACCENTS, "").str.replace(r"/[0-9]{4}-[0-9]{2}-[0-9]{2}$", "")
     days = days.str.replace(rf"^(?:x|{_WEEKDAY}\W+)(\d|[a-z]{{3}})", "$1")
     for word in set(days.str.extract(r"(\p{L}{3,})").unique()) & _MONTH_OF.keys():
         english = _MONTH_NAMES[_MONTH_OF[word] - 1][:3]

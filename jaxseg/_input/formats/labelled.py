@@ -189,6 +189,8 @@ def from_anndata(
         raise ValueError(
             f"position={unknown.pop()!r} is not one of the columns {list(rows.columns)}"
         )
+    if hasattr(x, "asformat"):  # sparse, and quickly sliced only along one axis
+        x = x.asformat("csr" if across else "csc")
     chunks = getattr(x, "chunks", None)
     return _source(
         (lambda rows, columns: x[columns, rows].T) if across else lambda *where: x[where],

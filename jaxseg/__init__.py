@@ -4,10 +4,6 @@ from jaxseg._cli import interrupt as _interrupt  # noqa: F401
 
 # isort: split
 from jaxseg import simulate, theory, weights
-from jaxseg._analysis.estimate import Noise
-from jaxseg._analysis.result import Segmentation
-from jaxseg._analysis.segment import segment
-from jaxseg._analysis.summary import Summary
 from jaxseg._arrays.lasso import (
     LassoPath,
     LassoResult,
@@ -37,6 +33,10 @@ from jaxseg._arrays.single import (
 )
 from jaxseg._input.inputs import read_panel
 from jaxseg._input.panel import Panel
+from jaxseg._model.estimate import Noise
+from jaxseg._segment.result import Segmentation
+from jaxseg._segment.segment import segment
+from jaxseg._segment.summary import Summary
 
 __version__ = "0.1.0"
 __all__ = [

@@ -10,8 +10,8 @@ from numpy.testing import assert_allclose
 
 import jaxseg
 from jaxseg import simulate, theory, weights
-from jaxseg._analysis import sums
 from jaxseg._core import standardize
+from jaxseg._segment import sums
 from tests import oracles
 from tests.oracles import panels
 

@@ -13,9 +13,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxseg
-from jaxseg._analysis import sums
 from jaxseg._core import standardize
 from jaxseg._runtime import sharding
+from jaxseg._segment import sums
 from tests.oracles import panels
 
 Y = panels(24, 1001, [8, 17], 0.6)

@@ -9,10 +9,10 @@ import zarr
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxseg
-from jaxseg._analysis import sums
 from jaxseg._core import cusum
 from jaxseg._input import sources
 from jaxseg._runtime import blocks
+from jaxseg._segment import sums
 from tests import oracles
 from tests.oracles import panels
 

@@ -39,7 +39,7 @@ def _given(arguments: Namespace, names: Any) -> dict[str, Any]:
 
 def _check_picture(path: str | None, inputs: list[Path]) -> None:
     if path:
-        from jaxseg._plots.canvas import FORMATS
+        from jaxseg._output.plots.canvas import FORMATS
 
         files.check_output(path, FORMATS, inputs)
 

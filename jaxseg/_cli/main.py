@@ -9,11 +9,11 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 import jaxseg
-from jaxseg._analysis.segment import METHODS
 from jaxseg._arrays.schemes import NAMES
 from jaxseg._cli import commands, interrupt
 from jaxseg._core.lasso.solve import SOLVERS
 from jaxseg._input.options import LAYOUTS
+from jaxseg._segment.segment import METHODS
 from jaxseg._simulation.cells import SCHEMES
 
 _EXAMPLES = {

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 
 import jaxseg
 from jaxseg import theory, weights
-from jaxseg._plots import canvas, paper
+from jaxseg._output.plots import canvas, paper
 from jaxseg._runtime import files
 from jaxseg.simulate import Model, draw, monte_carlo
 

@@ -1,22 +1,36 @@
 """Putting each panel on a common scale and taming its wild values, from that panel alone.
 
-Nothing here sorts, and nothing looks across panels, so blocks can be summed in one fast pass.
+Nothing here sorts a panel or looks across panels, so blocks can be summed in one fast pass.
 """
 
 import functools
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxseg._core.forms import matmul, outer
+from jaxseg._core.forms import divide, matmul, outer
 
 WILD = 3.0
 """How many noise scales a value may lie from the median of the five values around it."""
+LEADERS = 8
+"""How many panels with the largest CUSUM are kept whole, for changes that the sums dilute."""
 
 _STEP_CAP = 4.0  # in mean absolute steps
 _GAUSSIAN_STEP = 1.128  # the mean absolute difference of two standard normal values
+_SHORT_GAP = 3  # missing values in a row, which a straight line bridges without harm
+_SPLITS = 15  # at which the CUSUM is taken. A change between two loses under a tenth of it.
+
+
+class Standardized(NamedTuple):
+    values: Float[Array, "n d"]
+    usable: Bool[Array, " d"]  # not constant, and seen three times
+    whole: Bool[Array, " d"]  # without a long gap
+    observed: Float[Array, " n"]  # usable panels in each row
+    restarts: Float[Array, " n-1"]  # usable panels that enter or leave a long gap
 
 
 def _low(a: Array, b: Array) -> Array:
@@ -49,65 +63,99 @@ def _scale(steps: Float[Array, "m d"], count: Array | int) -> Float[Array, " d"]
     return _column_sums(capped) / divisor
 
 
-def _tame(x: Array, middle: Array, level: Array | float, scale: Array) -> Array:
-    inverse = jnp.where(scale > 0, 1 / scale, 0)
-    return (middle - level) * inverse + jnp.clip((x - middle) * inverse, -WILD, WILD)
-
-
-def _complete(y: Float[Array, "n d"]) -> tuple[Float[Array, "n d"], Bool[Array, " d"]]:
-    scale = _scale(jnp.abs(y[1:] - y[:-1]), len(y) - 1)
-    parts = [(y, y)]
+def _tamed(y: Float[Array, "n d"], scale: Float[Array, " d"], wild: float) -> Float[Array, "n d"]:
+    inverse, parts = jnp.where(scale > 0, 1 / scale, 0), [(y, y)]
     if len(y) >= 5:
         inner = _median(y[:-4], y[1:-3], y[2:-2], y[3:-1], y[4:])
         parts = [(y[:2], _median(*y[:5])), (y[2:-2], inner), (y[-2:], _median(*y[-5:]))]
-    return jnp.concatenate([_tame(*part, y[0], scale) for part in parts]), scale > 0
-
-
-def _with_gaps(y: Float[Array, "n d"]) -> tuple[Float[Array, "n d"], Bool[Array, " d"]]:
-    """Treat each panel's observed values as neighbours. Missing values stay NaN."""
-    seen = ~jnp.isnan(y)
-
-    def nearest(x: Array, reverse: bool = False) -> Array:
-        def step(last: Array, row: Array) -> tuple[Array, Array]:
-            return jnp.where(jnp.isnan(row), last, row), last
-
-        observed = jnp.where(seen, x, jnp.nan)
-        return lax.scan(step, jnp.full_like(x[0], jnp.nan), observed, reverse=reverse)[1]
-
-    x = y - jnp.take_along_axis(y, jnp.argmax(seen, axis=0)[None], axis=0)
-    before, after = nearest(x), nearest(x, reverse=True)
-    earlier, later = nearest(before), nearest(after, reverse=True)
-    middle = jnp.where(
-        jnp.isnan(earlier + later), jnp.nan, _median(earlier, before, x, after, later)
+    level = parts[0][1] if len(y) >= 5 else y[0]
+    return jnp.concatenate(
+        [(m - level) * inverse + jnp.clip((x - m) * inverse, -wild, wild) for x, m in parts]
     )
-    for at_the_ends in (nearest(middle), nearest(middle, reverse=True), x):
-        middle = jnp.where(jnp.isnan(middle), at_the_ends, middle)
+
+
+def _complete(y: Float[Array, "n d"], wild: float) -> Standardized:
+    scale = _scale(jnp.abs(y[1:] - y[:-1]), len(y) - 1)
+    usable = scale > 0
+    observed = jnp.full(len(y), usable.sum(), y.dtype)
+    return Standardized(_tamed(y, scale, wild), usable, usable, observed, 0 * observed[1:])
+
+
+def _with_gaps(y: Float[Array, "n d"], wild: float) -> Standardized:
+    """Bridge each gap by a straight line, and carry the first and last values out to the ends."""
+    seen, rows = ~jnp.isnan(y), jnp.arange(len(y), dtype=y.dtype)
+
+    def nearest(reverse: bool) -> tuple[Array, Array]:
+        def step(last: tuple[Array, Array], new: tuple[Array, Array]) -> tuple[tuple, tuple]:
+            absent = jnp.isnan(new[0])
+            now = jnp.where(absent, last[0], new[0]), jnp.where(absent, last[1], new[1])
+            return now, now
+
+        unknown = jnp.full_like(y[0], jnp.nan)
+        return lax.scan(step, (unknown, unknown), (y, rows), reverse=reverse)[1]
+
+    (before, start), (after, stop) = nearest(False), nearest(True)
+    line = before + (after - before) * divide(rows[:, None] - start, stop - start)
+    filled = jnp.where(jnp.isnan(before), after, jnp.where(jnp.isnan(after), before, line))
     count = _column_sums(seen.astype(y.dtype))
-    scale = _scale(jnp.nan_to_num(jnp.abs(x - before)), jnp.maximum(count - 1, 1))
+    steps = jnp.abs(y[1:] - before[:-1])
+    scale = _scale(jnp.where(jnp.isnan(steps), 0, steps), jnp.maximum(count - 1, 1))
     scale = jnp.where(count >= 3, scale, 0)
-    return _tame(x, middle, 0, scale), scale > 0
+    bridged = jnp.where(jnp.isnan(start), -1, start), jnp.where(jnp.isnan(stop), len(y), stop)
+    long = bridged[1] - bridged[0] > _SHORT_GAP + 1
+    usable = scale > 0
+    restarts = (long[1:] != long[:-1]).astype(y.dtype)
+    return Standardized(
+        _tamed(jnp.where(count > 0, filled, 0), scale, wild),
+        usable,
+        usable & ~long.any(axis=0),
+        matmul(seen.astype(y.dtype), usable.astype(y.dtype)),
+        matmul(restarts, usable.astype(y.dtype)),
+    )
 
 
 @functools.partial(jax.jit, static_argnames="gaps")
-def standardize(
-    y: Float[Array, "n d"], gaps: bool
-) -> tuple[Float[Array, "n d"], Bool[Array, " d"]]:
-    """Return the standardized panels, and which are usable: not constant, and seen three times."""
-    return _with_gaps(y) if gaps else _complete(y)
+def standardize(y: Float[Array, "n d"], gaps: bool) -> Standardized:
+    """Scale panels by their usual step. The fewer they are, the further out a value may lie."""
+    return (_with_gaps if gaps else _complete)(y, max(WILD, 2 * WILD / y.shape[1] ** 0.5))
+
+
+def contrasts(n: int) -> np.ndarray:
+    """Return unit vectors that compare the rows before and after each of a few splits."""
+    shares = np.sin(np.linspace(0, np.pi / 2, _SPLITS + 2)[1:-1]) ** 2
+    splits = np.unique(np.clip(np.round(shares * n), 1, n - 1))[:, None]
+    return ((np.arange(n) < splits) - splits / n) / np.sqrt(splits * (1 - splits / n))
+
+
+def _step_sums(y: Float[Array, "n d"], gaps: bool) -> dict[str, Array]:
+    x, usable, whole, observed, restarts = (_with_gaps if gaps else _complete)(y, WILD)
+    n = len(y)
+    probes = matmul(jnp.asarray(np.vstack([np.full(n, 1 / n), contrasts(n)]), x.dtype), x)
+    inverse = divide(jnp.ones((), x.dtype), jnp.sqrt(_column_sums((x - probes[0]) ** 2) / n))
+    steps = outer((x[1:] - x[:-1]) * inverse)
+    scores = jnp.abs(probes[1:]).max(axis=0) * inverse * whole
+    scores, best = lax.top_k(scores.astype(jnp.float32), min(LEADERS, y.shape[1]))
+    leaders = ((x[:, best] - probes[0, best]) * inverse[best]).T
+    spoilt = 0 * jnp.trace(steps)  # NaN if the block has one, so that it is taken again as gapped
+    return {
+        "steps": steps,
+        "usable": jnp.sum(usable),
+        "observed": observed,
+        "restarts": restarts,
+        "leaders": jnp.column_stack([scores + spoilt, leaders]),
+    }
 
 
 @jax.jit
-def step_products(y: Float[Array, "n d"]) -> dict[str, Array]:
-    """Return the Gram matrix of standardized steps, in which a huge jump spoils no other digits."""
-    x, usable = _complete(y)
-    return {"steps": outer(x[1:] - x[:-1]), "complete": jnp.sum(usable)}
+def step_sums(y: Float[Array, "n d"]) -> dict[str, Array]:
+    """Sum over panels all that the default method needs of them.
+
+    "steps" is the Gram matrix of the z-scores' differences, in which a huge jump spoils no other
+    digits. Each row of "leaders" is a panel's CUSUM, followed by its z-scores.
+    """
+    return _step_sums(y, False)
 
 
 @jax.jit
-def pair_distances(y: Float[Array, "n d"]) -> dict[str, Array]:
-    """Return the squared distance between rows over the panels seen at both, and their number."""
-    x, usable = _with_gaps(y)
-    seen = (usable & ~jnp.isnan(y)).astype(y.dtype)
-    x = jnp.where(seen > 0, x, 0)
-    half = matmul(x * x, seen.T) - outer(x)
-    return {"distances": half + half.T, "pairs": outer(seen), "gapped": jnp.sum(usable)}
+def gapped_step_sums(y: Float[Array, "n d"]) -> dict[str, Array]:
+    return _step_sums(y, True)

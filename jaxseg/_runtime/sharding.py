@@ -32,7 +32,11 @@ def spread(kernel: Kernel, mesh: Mesh) -> Any:
     """Run a kernel on each device's columns. Only its results cross between devices."""
 
     def summed(block: jax.Array) -> Any:
-        return jax.lax.psum(kernel(block), _AXIS)
+        terms = kernel(block)
+        if "leaders" in terms:  # these are not added, so each device has a slot of its own
+            own = jax.nn.one_hot(jax.lax.axis_index(_AXIS), mesh.size, dtype=block.dtype)
+            terms = terms | {"leaders": own[:, None, None] * terms["leaders"][None]}
+        return jax.lax.psum(terms, _AXIS)
 
     columns = PartitionSpec(None, _AXIS)
     mapped = jax.shard_map(
@@ -41,8 +45,16 @@ def spread(kernel: Kernel, mesh: Mesh) -> Any:
     return jax.jit(mapped, in_shardings=NamedSharding(mesh, columns))
 
 
-def run(kernel: Kernel, block: np.ndarray, mesh: Mesh | None) -> Any:
-    return kernel(jax.device_put(block)) if mesh is None else spread(kernel, mesh)(block)
+def run(kernel: Kernel, block: np.ndarray | jax.Array, mesh: Mesh | None) -> Any:
+    if mesh is None:
+        return kernel(jax.device_put(block))
+    if isinstance(block, jax.Array):
+        block = jax.device_put(block, NamedSharding(mesh, PartitionSpec(None, _AXIS)))
+    return spread(kernel, mesh)(block)
+
+
+def devices_of(y: jax.Array) -> Mesh:
+    return Mesh(np.array(sorted(y.devices(), key=lambda device: device.id)), (_AXIS,))
 
 
 def _add_rows(tree: Any) -> Any:

@@ -1,1 +1,0 @@
-"""The analyst's level: `segment`, its methods, inference and the result."""

@@ -1,1 +1,0 @@
-"""The default method, which docs/default-method.md states in full."""

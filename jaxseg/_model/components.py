@@ -1,0 +1,145 @@
+"""The data as independent components, and an account of them: the two arguments of a fit."""
+
+import dataclasses
+import functools
+from collections.abc import Sequence
+from typing import Any, Self
+
+import numpy as np
+
+WHITE = np.array([0.0, 1.0, 0.0])  # the shape of noise without serial dependence
+NO_ROWS = np.zeros(0, int)
+_RESOLUTION = 1e-8  # the least noise variance, as a share of a component's squared range
+
+
+def levels(steps: np.ndarray) -> np.ndarray:
+    """Undo differencing along the last axis, starting from zero."""
+    result = np.zeros((*steps.shape[:-1], steps.shape[-1] + 1))
+    np.cumsum(steps, axis=-1, out=result[..., 1:])
+    return result
+
+
+def centred(x: np.ndarray) -> np.ndarray:
+    return x - x.mean(axis=-1, keepdims=True)
+
+
+def squares(x: np.ndarray) -> np.ndarray:
+    """Sum the squares over the first axis."""
+    return np.einsum("i...,i...->...", x, x)
+
+
+@dataclasses.dataclass(frozen=True)
+class Design:
+    """What is known beforehand about the n rows."""
+
+    n: int
+    breaks: np.ndarray  # where a new series starts
+    covariates: np.ndarray  # (p, n - 1) differences
+    frequencies: tuple[float, ...] | None  # of the season, or None to look for them
+    alpha: float
+    home: np.ndarray = dataclasses.field(default_factory=WHITE.copy)  # the noise that costs nothing
+
+
+@dataclasses.dataclass(frozen=True)
+class Component:
+    """Series that share one noise model: a factor, a single panel, or a pool of many."""
+
+    steps: np.ndarray  # (series, n - 1) differences between rows
+    panels: float  # the most independent panels that they can be worth
+    restarts: np.ndarray  # (n - 1,) the share of them that enters or leaves a long gap
+    chosen_from: float = 1.0  # how many panels this one was picked from
+    home: np.ndarray | None = None
+    reluctance: float = 0.0  # the added cost of any other noise than `home`
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Components:
+    """Components side by side. Arrays have one row for each."""
+
+    design: Design
+    batches: tuple[np.ndarray, ...]  # (series, components, n - 1): each pool, then all the rest
+    panels: np.ndarray
+    restarts: np.ndarray
+    chosen_from: np.ndarray
+    home: np.ndarray
+    reluctance: np.ndarray
+    floor: np.ndarray  # of the noise variance
+    effective: np.ndarray  # independent panels
+    variance: np.ndarray  # of each row, relative to the mean
+    weight: np.ndarray  # below 1 where a row is quieter than `variance` admits
+    kurtosis: np.ndarray  # in excess of the normal distribution's
+
+    @classmethod
+    def of(cls, design: Design, parts: Sequence[Component]) -> Self:
+        pools = [part for part in parts if len(part.steps) > 1]
+        singles = [part for part in parts if len(part.steps) == 1]
+        batches = [part.steps[:, None] for part in pools]
+        batches += [np.stack([part.steps for part in singles], axis=1)] if singles else []
+        parts, count = pools + singles, len(parts)
+        ranges = np.concatenate([squares(np.ptp(levels(batch), axis=-1)) for batch in batches])
+        panels = np.array([part.panels for part in parts], float)
+        return cls(
+            design,
+            tuple(batches),
+            panels,
+            np.array([part.restarts for part in parts]),
+            np.array([part.chosen_from for part in parts], float),
+            np.array([design.home if part.home is None else part.home for part in parts]),
+            np.array([part.reluctance for part in parts]),
+            np.maximum(_RESOLUTION * ranges, 1e-20),
+            panels,
+            np.ones((count, design.n)),
+            np.ones((count, design.n)),
+            np.zeros(count),
+        )
+
+    def __len__(self) -> int:
+        return len(self.panels)
+
+    @functools.cached_property
+    def spans(self) -> list[slice]:
+        """The components of each batch."""
+        stops = np.cumsum([batch.shape[1] for batch in self.batches])
+        return [slice(stop - b.shape[1], stop) for stop, b in zip(stops, self.batches, strict=True)]
+
+    @functools.cached_property
+    def selection(self) -> np.ndarray:
+        """What each component pays for having been picked: (components, 1)."""
+        return np.log(self.chosen_from)[:, None]
+
+    def but(self, **changes: Any) -> Self:
+        return dataclasses.replace(self, **changes)
+
+    def edges(self, changes: np.ndarray) -> np.ndarray:
+        return np.sort(np.concatenate([[0, self.design.n], self.design.breaks, changes])).astype(
+            int
+        )
+
+    def account(self, changes: np.ndarray = NO_ROWS, outliers: np.ndarray = NO_ROWS) -> "Account":
+        """Return the plainest account with these changes."""
+        frequencies = self.design.frequencies or ()
+        terms = np.ones((len(self), 1 + len(frequencies)), bool)
+        terms[:, 0] = False
+        return Account(self.home, changes, outliers, frequencies, terms)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Account:
+    """One explanation of the data. The sizes of its terms are integrated out."""
+
+    shapes: np.ndarray  # of each component's noise
+    changes: np.ndarray
+    outliers: np.ndarray
+    frequencies: tuple[float, ...]
+    terms: np.ndarray  # whether each component has the trend, and each frequency
+
+    def but(self, **changes: Any) -> Self:
+        return dataclasses.replace(self, **changes)
+
+
+@functools.lru_cache(4)
+def background(frequencies: tuple[float, ...], n: int) -> np.ndarray:
+    """Return a line, then a cosine and a sine for each frequency: (terms, n)."""
+    rows = np.arange(n)
+    waves = (wave(2 * np.pi * f * rows) for f in frequencies for wave in (np.cos, np.sin))
+    return np.array([rows / n, *waves])

@@ -1,0 +1,146 @@
+"""Splitting panels into components: common factors, panels that stand out, and the pooled rest."""
+
+import numpy as np
+from scipy import linalg, special
+
+from jaxseg._model.components import NO_ROWS, Component, Components, centred, levels, squares
+from jaxseg._model.evidence import Evidence, gain
+from jaxseg._model.likelihood import Fit
+from jaxseg._model.scan import Scan
+from jaxseg._model.search import is_plain
+
+MOST_FACTORS = 8
+EDGE = 1.15  # how far past Marchenko and Pastur's edge an eigenvalue must lie to be a factor
+GROUP_WIDTH = 0.24  # in log persistence, for series long enough to measure it that well
+_EXACT_EIGENVALUES = 160  # series, past which only the leading ones are computed
+
+
+def persistence_groups(x: np.ndarray) -> list[np.ndarray]:
+    """Sort (panels, n) series by how far they move in several rows, against one row."""
+    n = x.shape[1]
+    x = x[:, : 2**14]
+
+    def log_size(lag: int) -> np.ndarray:
+        moves = np.abs(x[:, lag:] - x[:, :-lag])
+        return np.log(np.minimum(moves, 3 * moves.mean(axis=1, keepdims=True)).mean(axis=1) + 1e-9)
+
+    lags = np.unique(np.clip([4, 7, 12, 19], 2, max(n // 8, 2)))
+    persistence = np.mean([log_size(lag) for lag in lags], axis=0) - log_size(1)
+    width = max(4 / np.sqrt(n), GROUP_WIDTH)
+    labels = np.clip(np.trunc((persistence - np.median(persistence)) / width), -2, 3)
+    return [np.flatnonzero(labels == label) for label in np.unique(labels)]
+
+
+def leading(gram: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return the largest eigenvalues of a Gram matrix and their vectors, largest first."""
+    basis = None
+    if len(gram) > _EXACT_EIGENVALUES:
+        basis = np.random.default_rng(0).standard_normal((len(gram), 2 * count + 8))
+        for _ in range(4):
+            basis = np.linalg.qr(gram @ (gram @ basis)).Q
+        gram = basis.T @ gram @ basis
+    values, vectors = np.linalg.eigh(gram)
+    values, vectors = values[: -count - 1 : -1], vectors[:, : -count - 1 : -1]
+    return values, vectors if basis is None else basis @ vectors
+
+
+def _factors(whitened: np.ndarray, panels: float, most: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return the loadings of the factors, and the share of each that ordinary noise explains."""
+    size, n = whitened.shape
+    gram = whitened @ whitened.T
+    values, vectors = leading(gram, min(most, size - 1))
+    left = size - np.arange(1, len(values) + 1)
+    mean = np.maximum(np.trace(gram) - np.cumsum(values), 1e-12 * values[0] + 1e-300) / left
+    spread = np.maximum(np.vdot(gram, gram) - np.cumsum(values**2), 0) / left - mean**2
+    spread = np.sqrt(np.maximum(spread, 0)) / mean
+    spread = np.maximum(
+        np.where(mean > 1e-7 * values[0], spread, 0), np.sqrt(min(panels, n) / max(panels, n))
+    )
+    strong = np.flatnonzero(
+        (values > mean * (1 + EDGE * spread) ** 2) & (values > 1e-9 * values[0])
+    )
+    count = strong[-1] + 1 if len(strong) else 0
+    ordinary = mean[count - 1] * left[count - 1] / max(n - count, 1)
+    return vectors[:, :count], np.minimum(ordinary / values[:count], 1)
+
+
+def _most_factors(n: int) -> int:
+    return min(MOST_FACTORS, max(n // 6, 1))
+
+
+def count_factors(pilot: Evidence) -> int:
+    """Return the number of factors in the residuals of a fit to one pool."""
+    residuals = pilot.whitened[0].innovations[:, 0]
+    return len(_factors(residuals, pilot.data.panels[0], _most_factors(pilot.n))[1])
+
+
+def jumps_are_ordinary(pilot: Evidence) -> bool:
+    """Say whether the changes are sure, and the residuals no louder along them than elsewhere."""
+    if not is_plain(pilot):
+        return False
+    residuals, jumps = pilot.whitened[0].innovations[:, 0], pilot.jumps[0][:, 0]
+    along = squares(residuals.T @ (jumps / np.sqrt(squares(jumps))))
+    usual = pilot.residual[0] / pilot.data.effective[0] * (1 + 3 * np.sqrt(2 / pilot.freedom[0]))
+    return bool((along <= usual).all())
+
+
+def separate(pool: Component, pilot: Evidence, small: bool) -> list[Component]:
+    """Take the factors out of a pool, given a fit to it. A `small` pool is taken apart whole.
+
+    Changes and trends stay in the data, so that their directions become factors too: there
+    they are tested with more power, and against a noise of their own.
+    """
+    steps, wide = pool.steps, pool.panels >= pilot.n
+    fit = Fit(
+        pilot.data,
+        pilot.data.account(outliers=pilot.account.outliers).but(shapes=pilot.account.shapes),
+    )
+    whitened = fit.whitened[0].innovations[:, 0]
+    if small:
+        values, loadings = leading(whitened @ whitened.T, len(steps))
+        loadings, ordinary = loadings[:, values > 1e-10 * values[0]], np.zeros(1)
+    else:
+        loadings, ordinary = _factors(whitened, pool.panels, _most_factors(pilot.n))
+    if not loadings.size:
+        return [pool]
+    scores = loadings.T @ steps
+    # With more panels than rows, a factor's direction has taken its share of the noise along.
+    rest = steps - loadings * (1 - wide * np.sqrt(ordinary)) @ scores
+    # Rotating to the most and least autocorrelation keeps a drift apart from a calm series.
+    scores /= np.sqrt(squares(scores.T))[:, None]
+    paths = centred(levels(scores))
+    turn = linalg.eigh(paths @ paths.T, scores @ scores.T + 1e-12 * np.eye(len(scores)))[1]
+    restarts = np.minimum(pool.restarts * (1 if wide else min(pool.panels, MOST_FACTORS)), 1)
+    parts = [Component(series[None], 1, restarts) for series in turn.T[::-1] @ scores]
+    if not small and np.vdot(rest, rest) > 1e-10 * np.vdot(steps, steps):
+        parts.append(Component(rest, max(pool.panels - len(scores), 1), pool.restarts))
+    return parts
+
+
+def outstanding(leaders: np.ndarray, parts: list[Component], pilot: Evidence) -> list[Component]:
+    """Return those of a pool's leading panels that have a change which the rest does not explain.
+
+    Each becomes a component that pays for having been picked, and keeps the pool's noise unless
+    it clearly has another. Ranks stand for its values, since the pick favours heavy tails.
+    """
+    design, panels, n = pilot.data.design, pilot.data.panels[0], pilot.n
+    factors = [levels(part.steps[0]) for part in parts if len(part.steps) == 1]
+    if factors:
+        paths = centred(np.array(factors))
+        leaders = leaders - np.linalg.lstsq(paths.T, centred(leaders).T)[0].T @ paths
+    ordered = np.sort(leaders, axis=1)
+    ranks = [
+        np.searchsorted(s, x) + np.searchsorted(s, x, "right")
+        for s, x in zip(ordered, leaders, strict=True)
+    ]
+    steps, home = np.diff(special.ndtri(np.array(ranks) / (2 * n))), pilot.account.shapes[0]
+    none = np.zeros(n - 1)
+    data = Components.of(design, [Component(x[None], 1, none, home=home) for x in steps])
+    changes = NO_ROWS if factors else pilot.account.changes
+    fit = Scan(data, data.account(changes))
+    ratio = fit.added_ratio.max(axis=1)
+    ratio *= (n - 2) / np.maximum(n - 1 - ratio, 1e-3)
+    steps = steps[gain(ratio, np.ones(1), np.array(n - 2)) > np.log(panels) + 3]
+    # If all the leaders stand out, persistent panels are common and no surprise.
+    reluctance = np.log(panels / max(len(steps), 1)) * (len(steps) < len(leaders))
+    return [Component(x[None], 1, none, panels, home, reluctance) for x in steps]

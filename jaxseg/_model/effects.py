@@ -1,0 +1,65 @@
+"""What each panel did between the changes, filled in a block of panels at a time."""
+
+import dataclasses
+import functools
+
+import numpy as np
+
+from jaxseg._model.means import segment_means
+from jaxseg._model.panels import Structure, loudness
+
+
+@dataclasses.dataclass
+class Effects:
+    """Arrays have a column for each panel, and may be mapped from files."""
+
+    structure: Structure
+    around: tuple[Structure, float] | None  # for variances, the arguments of `loudness`
+    rate: float | None  # of false discoveries, or None for no tests
+    means: np.ndarray
+    estimates: np.ndarray  # what changes: the means themselves, slopes or standard deviations
+    coefficients: np.ndarray
+    aside: np.ndarray
+    t: np.ndarray
+    moments: np.ndarray
+
+    def fill(self, columns: slice, block: np.ndarray) -> None:
+        spread = np.fmax.reduce(block) - np.fmin.reduce(block)
+        # A power of two, so that no square overflows and the means come back exactly.
+        unit = np.exp2(np.floor(np.log2(np.where(spread > 0, spread, 1))))
+        x, lengths = block / unit, self.structure.lengths
+        fit = self.structure.fit(x)
+        self.means[:, columns] = fit.means * unit
+        self.coefficients[:, columns] = fit.coefficients * unit
+        self.aside[columns] = ~(spread > 0) | (fit.counts.sum(axis=0) < min(3, len(x)))
+        if fit.slopes is not None:
+            self.estimates[:, columns] = fit.slopes * unit
+        if self.around:
+            residuals = self.around[0].fit(x).residuals
+            self.estimates[:, columns] = np.sqrt(segment_means(residuals**2, lengths)) * unit
+            fit = Structure(self.structure.edges).fit(loudness(x, *self.around))
+        if self.rate and len(self.t):
+            from jaxseg._model.panel_tests import scores  # SciPy is slow to import
+
+            self.t[:, columns], self.moments[:, columns] = scores(fit)
+
+    def curves(self, panels: np.ndarray | slice) -> np.ndarray:
+        """Return the fitted value of some panels at each row."""
+        slopes = self.estimates[:, panels] if self.structure.sloped else None
+        return self.structure.curves(self.means[:, panels], slopes, self.coefficients[:, panels])
+
+    @functools.cached_property
+    def p_values(self) -> np.ndarray:
+        from jaxseg._model.panel_tests import to_p_values
+
+        if self.rate and len(self.t):
+            to_p_values(self.t, self.moments, self.structure.lengths)
+        self.t[:, self.aside] = np.nan
+        return self.t
+
+    @functools.cached_property
+    def changed(self) -> np.ndarray:
+        from jaxseg._model.panel_tests import discoveries
+
+        found = [discoveries(p, self.rate or 0) for p in self.p_values]
+        return np.array(found, bool).reshape(self.t.shape)

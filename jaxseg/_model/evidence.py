@@ -1,0 +1,187 @@
+"""From ratios to gains and p-values, and the one objective by which accounts are compared."""
+
+import functools
+
+import numpy as np
+from scipy import special
+
+from jaxseg._model import spectrum
+from jaxseg._model.components import NO_ROWS, Components, levels
+from jaxseg._model.likelihood import FLAT, Fit, Priors
+from jaxseg._model.scan import Scan
+
+SHORTEST = 2  # rows in a segment; a single row is an outlier
+# The search for a change that is worth m rows makes about n / m * (a + b log m) independent tests.
+# These two numbers are fitted so that plain noise gives about 3% false alarms at alpha = 5%.
+TESTS = 2.0, 4.5
+VISIBLE = 0.003  # a change must stand out from this share of the variance of a drifting component
+TREND_COST = 3.0  # on top of BIC's, since a line explains three quarters of any step
+WAVE_COST = 2.0  # for each component that has a frequency; choosing it costs log n + 1
+REFUND = 1.0
+_TWO_TESTS = 1.5  # Fisher's and Bonferroni's combinations overlap, so together they cost under 2
+_DEAREST = 20.0  # past this a change's cost would only grow with the error in its p-value
+
+
+def gain(ratio: np.ndarray, panels: np.ndarray, freedom: np.ndarray | None = None) -> np.ndarray:
+    """Return the log likelihood that a term gains when the variance of its size is fitted."""
+    ratio = np.maximum(ratio, 1)
+    excess = ratio - 1 if freedom is None else (freedom + 1) * np.log1p((ratio - 1) / (freedom + 1))
+    return panels / 2 * (excess - np.log(ratio))
+
+
+def joint_gain(data: Components, ratio: np.ndarray) -> np.ndarray:
+    """Add the gains over components. Where there is none, the ratios break the tie."""
+    gains = gain(ratio, data.effective[:, None]) - data.selection
+    return np.maximum(gains, 0).sum(axis=0) + 1e-9 * ratio.sum(axis=0)
+
+
+def _surprise(ratio: np.ndarray, panels: np.ndarray, freedom: np.ndarray) -> np.ndarray:
+    """Return -log of the upper tail of F, by Barndorff-Nielsen's r*, which never underflows."""
+    root = np.sqrt(2 * np.maximum(gain(ratio, panels, freedom), 1e-3))
+    wald = np.sqrt(panels / 2 * freedom * (freedom + 1)) * np.maximum(ratio - 1, 1e-9)
+    adjusted = root + np.log(wald / (ratio + freedom) / root) / root
+    return np.where(root > 0.3, -special.log_ndtr(-adjusted), 0.5)
+
+
+def _combined(data: Components, surprise: np.ndarray, tests: np.ndarray) -> np.ndarray:
+    """Return log p over components and the search: the better of Fisher's and Bonferroni's."""
+    surprise = np.maximum(surprise - data.selection, 0) + 1e-9
+    if len(data) == 1:
+        return np.log(tests[0]) - surprise[0]
+    total, order = surprise.sum(axis=0), np.arange(len(data))[:, None]
+    series = np.logaddexp.reduce(order * np.log(total) - special.gammaln(order + 1), axis=0)
+    fisher = series - total + np.log((tests * surprise).sum(axis=0) / total)
+    bonferroni = (np.log(tests * len(data)) - surprise).min(axis=0)
+    return np.minimum(fisher, bonferroni) + np.log(_TWO_TESTS)
+
+
+def _once_added(ratio: np.ndarray, freedom: np.ndarray) -> np.ndarray:
+    """Return the ratio that a term would have once it no longer counted as noise."""
+    return ratio * np.maximum(freedom - 1, 1) / np.maximum(freedom - ratio, 1e-3 * freedom)
+
+
+def best_of(values: np.ndarray, groups: np.ndarray) -> np.ndarray:
+    """Return the index of the first largest value in each run of equal `groups`."""
+    starts = np.flatnonzero(np.diff(groups, prepend=-1))
+    top = np.maximum.reduceat(values, starts)
+    bar = np.repeat(top - 1e-7 * np.abs(top), np.diff(starts, append=len(values)))
+    tops = np.flatnonzero(values >= bar)
+    return tops[np.searchsorted(tops, starts)]
+
+
+class Evidence(Scan):
+    """A scan, with the p-values of its terms. All are logarithms, adjusted for the search."""
+
+    @property
+    def log_alpha(self) -> float:
+        return float(np.log(self.data.design.alpha))
+
+    @functools.cached_property
+    def _drift(self) -> np.ndarray:
+        """The variance that drift adds to a jump, beyond what its noise model gives."""
+        drift, persistent = np.zeros(len(self.data)), spectrum.is_persistent(self.account.shapes)
+        for batch, jumps, span in zip(self.data.batches, self.jumps, self.data.spans, strict=True):
+            if persistent[span].any():
+                steps = batch.copy()
+                steps[..., self.account.changes - 1] -= jumps
+                steps[..., self.data.design.breaks - 1] = 0
+                drift[span] = levels(steps).var(axis=-1).sum(axis=0) / self.scale[span] - 1
+        return (VISIBLE * np.maximum(drift, 0) * persistent)[:, None]
+
+    def _log_p(
+        self, splits: np.ndarray, ratio: np.ndarray, precision: np.ndarray, room: np.ndarray
+    ) -> np.ndarray:
+        data, n = self.data, self.n
+        rows = np.maximum(precision * data.variance[:, splits], 1)  # that the change is worth
+        reach = np.minimum(rows, max(n / 4, 1))
+        tests = n / reach * (TESTS[0] + TESTS[1] * np.log(reach))
+        # Heavy tails cost degrees of freedom, as Satterthwaite has it, until rows average them out.
+        loss = 1 + (data.effective * data.kurtosis)[:, None] / rows / 2
+        ratio = ratio / (1 + precision * self._drift)
+        surprise = _surprise(ratio, data.effective[:, None] / loss, self.freedom[:, None] * loss)
+        # Where outliers are common, a short segment may be a few of them in a row.
+        run = np.log(n) + room * np.log(len(self.account.outliers) / n + 1e-300)
+        return np.maximum(_combined(data, surprise, tests), run)
+
+    @functools.cached_property
+    def log_p(self) -> np.ndarray:
+        """For each of the account's changes."""
+        changes = self.account.changes
+        edges = self.data.edges(changes)
+        lengths, place = np.diff(edges), np.searchsorted(edges, changes)
+        room = np.minimum(lengths[place - 1], lengths[place])
+        return self._log_p(changes, self.ratio, 1 / self.jump_variance, room)
+
+    @functools.cached_property
+    def added_gain(self) -> np.ndarray:
+        """For a further change at each split."""
+        return joint_gain(self.data, self.added_ratio / (1 + self.added_precision * self._drift))
+
+    @functools.cached_property
+    def candidates(self) -> tuple[np.ndarray, np.ndarray]:
+        """The best further change in each segment that has room for one, and its log p."""
+        edges, splits = self.data.edges(self.account.changes), np.arange(1, self.n)
+        segment = np.repeat(np.arange(len(edges) - 1), np.diff(edges))[1:]
+        room = np.minimum(splits - edges[segment], edges[segment + 1] - splits)
+        if not len(at := np.flatnonzero(room >= SHORTEST)):
+            return NO_ROWS, np.zeros(0)
+        at = at[best_of(self.added_gain[at], segment[at])]
+        ratio = _once_added(self.added_ratio[:, at], self.freedom[:, None])
+        return at + 1, self._log_p(at + 1, ratio, self.added_precision[:, at], room[at])
+
+    @functools.cached_property
+    def row_log_p(self) -> np.ndarray:
+        """For each row as an outlier, or infinity where it is plainly none."""
+        data, freedom = self.data, self.freedom[:, None]
+        present = np.zeros(self.n, bool)
+        present[self.account.outliers] = True
+        rows = np.flatnonzero(present | (joint_gain(data, self.row_ratio) > 2))
+        ratio, result = self.row_ratio[:, rows], np.full(self.n, np.inf)
+        ratio = np.where(present[rows], ratio, _once_added(ratio, freedom))
+        surprise = _surprise(ratio, data.effective[:, None], freedom)
+        result[rows] = _combined(data, surprise, np.full(ratio.shape, self.n))
+        return result
+
+    @functools.cached_property
+    def _term_costs(self) -> np.ndarray:
+        waves = np.full(len(self.account.frequencies), WAVE_COST)
+        return np.append(np.log(self.n) / 2 + TREND_COST, waves) + self.data.selection
+
+    @functools.cached_property
+    def term_gains(self) -> np.ndarray:
+        """What the trend and each frequency gain in each component, less their cost."""
+        given, panels = len(self.data.design.covariates), self.data.effective[:, None]
+        ratio, freedom = self.term_ratio[:, given:], self.freedom[:, None]
+        ratio = np.where(self.in_use[:, given:], ratio, _once_added(ratio, freedom))
+        waves = gain((ratio[:, 1::2] + ratio[:, 2::2]) / 2, 2 * panels, freedom / 2)
+        gains = np.hstack([gain(ratio[:, :1], panels, freedom), waves]) - self._term_costs
+        if self.data.design.frequencies:
+            gains[:, 1:] = np.inf
+        return gains
+
+    def _shared_cost(self, ratio: np.ndarray, log_p: np.ndarray, most: float) -> np.ndarray:
+        """Price each term so that it breaks even at p = alpha, and share that among components."""
+        gains = gain(ratio, self.data.effective[:, None], self.freedom[:, None]) + 1e-9
+        total = gains.sum(axis=0)
+        return gains / total @ np.minimum(total + log_p - self.log_alpha, most)
+
+    @functools.cached_property
+    def objective(self) -> np.ndarray:
+        """Each component's marginal log likelihood, less the cost of its terms and its noise."""
+        data, account, outliers = self.data, self.account, self.account.outliers
+        rows = self.row_ratio[:, outliers]
+        fitted = Priors(
+            np.maximum(self.ratio - 1, 0) * self.jump_variance,
+            np.maximum(rows - 1, 0) / self.outlier_precision,
+            np.maximum(self.term_ratio - 1, 1e-9) / self.term_precision,
+        )
+        priors = Priors(*map(np.minimum, fitted, self.priors))
+        cost = self._shared_cost(self.ratio, self.log_p, _DEAREST + len(data))
+        cost += self._shared_cost(rows, self.row_log_p[outliers], FLAT)
+        # Alpha guards against the first change. Given one, a second is no surprise.
+        cost += REFUND * self.log_alpha * max(len(account.changes) - 1, 0) / len(data)
+        waves = account.terms[:, 1:]
+        cost += (account.terms * self._term_costs).sum(axis=1)
+        cost += waves @ ((np.log(self.n) + 1) / np.maximum(waves.sum(axis=0), 1))
+        cost += spectrum.cost(account.shapes, self.n, data.home, data.reluctance)
+        return Fit(data, account, priors).log_likelihood() - cost

@@ -1,0 +1,147 @@
+"""The default method from end to end: fit, test, and describe what was found."""
+
+import dataclasses
+
+import numpy as np
+
+from jaxseg._model import changes, season, spectrum
+from jaxseg._model.changes import Change
+from jaxseg._model.components import Design
+from jaxseg._model.counted import most_important
+from jaxseg._model.decomposition import best_account
+from jaxseg._model.dominant import dominant
+from jaxseg._model.estimate import Estimate, Noise, Request
+from jaxseg._model.evidence import Evidence
+from jaxseg._model.observations import Observations
+from jaxseg._runtime import checks
+
+_LISTED = 2.0  # how far an outlier's log p must be below log alpha for it to be listed
+
+
+def _design(rows: np.ndarray, breaks: np.ndarray, request: Request) -> Design:
+    """Describe the rows that are left. For slopes they are the spaces between rows."""
+    order, n = 1 + (request.change == "slope"), len(rows)
+    covariates = np.zeros((0, n)) if request.covariates is None else request.covariates[:, rows]
+    sizes = covariates.std(axis=1, keepdims=True)
+    covariates = covariates / np.where(sizes > 0, sizes, 1)
+    breaks = np.searchsorted(rows, breaks)
+    breaks = np.unique([breaks - k for k in range(order)])
+    n -= order - 1
+    frequencies = None if request.periods is None else season.harmonics(request.periods)
+    home = spectrum.DIFFERENCED if order == 2 else spectrum.WHITE
+    breaks = breaks[(breaks > 0) & (breaks < n)]
+    return Design(n, breaks, np.diff(covariates, order), frequencies, request.alpha, home)
+
+
+def _with_dominant(found: list[Change], lead: Change | None, fit: Evidence) -> list[Change]:
+    if lead is None or lead.log_p > fit.log_alpha:
+        return found
+    near = max(changes.CLOSE // 2, fit.n // 25)
+    if any(
+        abs(change.split - lead.split) <= near or lead.split in change.places for change in found
+    ):
+        return found
+    return [*found, lead]
+
+
+def _strongest(fit: Evidence, lead: Change | None) -> tuple[int | None, float]:
+    """Return the best change that is not significant, and its log p."""
+    pairs = [*zip(*fit.candidates, strict=True), *([lead[:2]] if lead else [])]
+    split, log_p = min(pairs, key=lambda pair: pair[1], default=(None, 0.0))
+    return split, log_p
+
+
+def _noise(fit: Evidence, factors: int) -> Noise:
+    data = fit.data
+    ordinary = data.chosen_from == 1
+    weights = data.effective * ordinary
+    described = [
+        spectrum.describe(shape, fit.n) for shape in fit.account.shapes[weights == weights.max()]
+    ]
+    name, correlation = sorted(described, key=lambda pair: pair[1])[(len(described) - 1) // 2]
+    return Noise(name, correlation, factors, float(max(weights.sum() - factors, 1)))
+
+
+def nothing(n: int, panels: int, *notes: str) -> Estimate:
+    none = np.zeros(0, int)
+    return Estimate(
+        none,
+        panels,
+        np.zeros(n - 1).copy,
+        notes,
+        p_value=1.0,
+        p_values=np.zeros(0),
+        confidence_sets=[],
+    )
+
+
+def run(seen: Observations, rows: np.ndarray, breaks: np.ndarray, request: Request) -> Estimate:
+    """Segment panels that have values in these rows."""
+    n, count, confidence = seen.steps.shape[1] + 1, request.count, request.confidence
+    design, seen = _design(rows, breaks, request), seen.at(rows)
+    if request.change == "slope":
+        seen = seen.differenced()
+    if design.n < 3:
+        raise ValueError(
+            f"only {len(rows)} rows have values, too few for a change in {request.change}"
+        )
+    fixed = np.union1d([0, design.n], design.breaks).astype(int)
+    checks.change_count(count or 0, np.diff(fixed), request.min_size)
+    seen = seen.saturated()
+    fit, factors = best_account(seen, design)
+    account, given = fit.account, len(design.covariates)
+
+    x = seen.z_scores(np.delete(fit.regressors, given, axis=0), design.breaks)
+    lead = None if len(design.breaks) else dominant(x, seen.panels, confidence)
+    found = changes.gradual_as_one(fit, changes.each_step(fit, confidence))
+    outliers = account.outliers[fit.row_log_p[account.outliers] < fit.log_alpha - _LISTED]
+    found = _with_dominant(found, lead, fit)
+    if request.min_size == 1 and count is None:
+        found += [
+            Change(u, fit.row_log_p[row], np.array([u])) for row in outliers for u in (row, row + 1)
+        ]
+    candidate, log_p = None, min((change.log_p for change in found), default=0.0)
+    found, notes = changes.apart(found, fixed, request.min_size), []
+    if not found:
+        candidate, log_p = _strongest(fit, lead)
+    p_value = float(np.exp(min(log_p, 0)))
+    if not found and p_value <= request.alpha:
+        p_value = float(np.nextafter(request.alpha, 1))
+        notes.append(
+            "the strongest candidate is better explained as noise, or leaves too short a segment, so its p-value is set just above alpha"
+        )
+    if count is not None:
+        found, candidate = most_important(fit, found, x, count, request.min_size, confidence), None
+
+    # Empty rows were left out. A change among them is placed first, and may be at any of them.
+    before = np.searchsorted(rows, np.arange(1, n))
+    curve = (
+        np.pad(changes.gains(fit), (1, 2))[before]
+        if len(rows) < n or design.n < n
+        else changes.gains(fit)
+    )
+    notes += [f"{n - len(rows):,} rows have no values"] * (len(rows) < n)
+    waves = account.frequencies
+    estimate = Estimate(
+        np.array([rows[change.split - 1] + 1 for change in found], int),
+        seen.panels,
+        curve.copy,
+        tuple(notes),
+        p_value=p_value,
+        p_values=np.exp(np.minimum([change.log_p for change in found], 0)),
+        confidence_sets=[
+            change.places if len(rows) == n else np.flatnonzero(np.isin(before, change.places)) + 1
+            for change in found
+        ],
+        noise=_noise(fit, factors),
+        candidate=None if candidate is None else int(rows[candidate - 1] + 1),
+        outlier_rows=rows[outliers],
+        trend=bool(account.terms[:, 0].any()),
+        periods=request.periods or tuple(season.periods(waves, design.n)),
+        frequencies=waves,
+    )
+    return (
+        dataclasses.replace(estimate, outlier_rows=rows[:0])
+        if request.change == "slope"
+        else estimate
+    )

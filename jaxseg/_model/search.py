@@ -1,0 +1,201 @@
+"""The search for the best account: local steps from several starts, compared by the objective."""
+
+import numpy as np
+
+from jaxseg._model import season
+from jaxseg._model.components import NO_ROWS, Account, Components, levels, squares
+from jaxseg._model.evidence import SHORTEST, Evidence, best_of, gain, joint_gain
+from jaxseg._model.merging import merged, weakest
+
+START_GAIN = 4.0  # a split of the first segmentation needs only this; the test comes later
+START_ROWS = 6  # its segments are this long on average at least, so that noise is left to fit
+SURE = 15.0  # a change whose log p is this far below log alpha is not challenged
+HOPEFUL = 7.0  # a candidate whose log p is within this of it is tried with the noise refitted
+_SETTLED = 0.3  # a gain from refitting the noise that is not worth another round
+_ROUNDS = 30
+
+
+def many_changes(data: Components) -> Account:
+    """Return an account with every change that would count if the noise were white."""
+    scaled, variance = [], data.variance
+    for batch, span in zip(data.batches, data.spans, strict=True):
+        energy = squares(batch) / (variance[span, 1:] + variance[span, :-1])
+        typical = np.median(energy, axis=1) / (1 - 2 / 9 / data.effective[span]) ** 3
+        noise = np.maximum(np.maximum(typical, energy.mean(axis=1) / 20), data.floor[span])
+        scaled.append(levels(batch / np.sqrt(noise)[:, None]).reshape(-1, data.design.n))
+    count = len(data)
+    members = np.repeat(np.eye(count), [len(b) for b in data.batches for _ in b[0]], axis=0)
+
+    def worth(sums: np.ndarray, lengths: np.ndarray) -> np.ndarray:
+        means = sums / lengths[:, None]
+        jumps, errors = means[1:, count:] - means[:-1, count:], means[:, :count] / lengths[:, None]
+        ratio = (jumps * jumps) @ members / (errors[1:] + errors[:-1])
+        return (gain(ratio, data.effective) + 1e-6 * ratio) @ np.ones(count)
+
+    n, breaks = data.design.n, data.design.breaks
+    rows = np.vstack([variance, *scaled]).T
+    splits = merged(rows, worth, breaks, START_GAIN + count / 4, max(n // START_ROWS, 2))
+    edges = data.edges(splits)
+    lone = edges[:-1][np.diff(edges) == 1]
+    last = lone[np.isin(lone + 1, [*breaks, n])]
+    return data.account(np.setdiff1d(splits, np.concatenate([lone + 1, last])), lone)
+
+
+def _beside(marked: np.ndarray) -> np.ndarray:
+    padded = np.concatenate([[False], marked, [False]])
+    return padded[:-2] | padded[2:]
+
+
+def _moved(fit: Evidence) -> np.ndarray:
+    """Return the changes, each at its best place unless a neighbour has just moved."""
+    changes = fit.account.changes
+    places = changes.copy()
+    for parity in range(min(len(changes), 2)):
+        profile = fit.profile(parity)
+        allowed = (profile.room >= SHORTEST) | (profile.splits == changes[profile.change])
+        gains = np.where(allowed, joint_gain(fit.data, profile.ratio), -1)
+        best = profile.splits[best_of(gains, profile.change)]
+        places[parity::2] = np.where(
+            _beside(places != changes)[parity::2], changes[parity::2], best
+        )
+    return places
+
+
+def _grown(fit: Evidence, account: Account, busy: np.ndarray, steps: bool, waves: bool) -> Account:
+    """Add a frequency, or else a trend, or else changes and outliers. Return `account` if none."""
+    if waves and (seasonal := season.with_new_frequency(fit, account)):
+        return seasonal
+    splits, log_p, rows = NO_ROWS, np.zeros(0), NO_ROWS
+    if steps:
+        splits, log_p = fit.candidates
+        segment, busy = np.searchsorted(fit.account.changes, splits), np.pad(busy, 1)
+        good = (log_p < fit.log_alpha) & ~busy[segment] & ~busy[segment + 1]
+        splits, log_p = splits[good], log_p[good]
+        new = fit.row_log_p < fit.log_alpha
+        new[fit.account.outliers] = False
+        rows = np.flatnonzero(weakest(fit.row_log_p, new))
+        rows = rows[: max(fit.n // 5 - len(account.outliers), 0)]
+    wanted = ~fit.account.terms & (fit.term_gains > 0)
+    if wanted.any() and fit.term_gains[wanted].max() > np.max(fit.log_alpha - log_p, initial=0):
+        return account.but(terms=account.terms | wanted)
+    if not len(splits) and not len(rows):
+        return account
+    # A change and an outlier side by side may be one thing, so only the stronger is added.
+    around = np.clip(splits[:, None] + np.arange(-1, 3), 0, fit.n - 1)
+    rival = np.full(fit.n, np.inf)
+    rival[rows] = fit.row_log_p[rows]
+    wins = log_p < rival[around].min(axis=1)
+    return account.but(
+        changes=np.union1d(account.changes, splits[wins]),
+        outliers=np.union1d(account.outliers, np.setdiff1d(rows, around[wins])),
+    )
+
+
+def polish(
+    fit: Evidence,
+    rounds: int = _ROUNDS,
+    *,
+    steps: bool = True,
+    waves: bool = True,
+    held: bool = False,
+    kept: np.ndarray | None = None,
+) -> Evidence:
+    """Refit the noise, and drop, move and add terms, until nothing is gained.
+
+    Args:
+        fit: The start.
+        rounds: The most fits to make.
+        steps: Whether changes and outliers may be added.
+        waves: Whether frequencies may be added.
+        held: Neither add anything nor drop a change.
+        kept: Components whose noise and trend stay for as long as changes are being dropped.
+    """
+    visits: dict[bytes, int] = {}
+    for turn in range(rounds):
+        old, (shapes, gains) = fit.account, fit.better_shapes()
+        places = _moved(fit)
+        moved = places != old.changes
+        weak = (fit.log_p > fit.log_alpha) & (not held)
+        dropped = weakest(1e-6 * fit.ratio.sum(axis=0) ** 0.1 - fit.log_p, weak)
+        if turn < 2:  # a change may be weak only because it, or its neighbour, is out of place
+            dropped &= ~(moved | _beside(moved))
+        outliers = old.outliers[fit.row_log_p[old.outliers] <= fit.log_alpha]
+        terms = old.terms & (fit.term_gains >= 0)
+        calm = (terms == old.terms).all() and len(outliers) == len(old.outliers)
+        if kept is not None and dropped.any():
+            shapes, terms = (
+                np.where(kept[:, None], old.shapes, shapes),
+                terms | old.terms & kept[:, None],
+            )
+        busy = dropped | moved
+        calm = calm and not busy.any()
+        new = pruned = Account(shapes, places[~dropped], outliers, old.frequencies, terms)
+        if not held and (calm or (len(busy) > 12 and busy.mean() < 1 / 6)):
+            new = _grown(fit, pruned, busy, steps, waves)
+        key = b"|".join(x.tobytes() for x in (old.changes, old.outliers, old.terms))
+        visits[key] = visits.get(key, 0) + 1
+        if (calm and new is pruned and gains.max() < _SETTLED) or (
+            visits[key] > 2 and not dropped.any()
+        ):
+            break
+        used = np.append(True, new.terms[:, 1:].any(axis=0))
+        frequencies = tuple(np.array(new.frequencies)[used[1:]].tolist())
+        fit = Evidence(fit.data, new.but(frequencies=frequencies, terms=new.terms[:, used]))
+    return fit
+
+
+def without_changes(data: Components, start: Account | None = None) -> Evidence:
+    """Return the best account that has noise, trend and season alone."""
+    return polish(Evidence(data, start or data.account()), steps=False)
+
+
+def is_plain(fit: Evidence) -> bool:
+    """Say whether the changes are few and sure, and leave no trace of a drift or a wave."""
+    pole, slow, fast = fit.account.shapes.T
+    quiet = (slow == 1).all() and (pole - fast < 0.05).all() and (pole < 0.5).all()
+    few = len(fit.log_p) <= fit.n / 15 and not fit.account.terms[:, 0].any()
+    return bool(quiet and few and (fit.log_p < fit.log_alpha - 2 * SURE).all())
+
+
+def _against_noise(fit: Evidence, start: Account) -> Evidence:
+    """Let the account without changes compete, as a whole and component by component."""
+    data, account = fit.data, fit.account
+    plain = without_changes(data, start.but(outliers=account.outliers))
+    shapes, trend = plain.account.shapes, plain.account.terms[:, 0]
+    better = (plain.objective > fit.objective) & ((shapes != account.shapes).any(axis=1) | trend)
+    rivals = [fit, plain]
+    if better.any():
+        terms = account.terms.copy()
+        terms[better, 0] = trend[better]
+        mixed = account.but(shapes=np.where(better[:, None], shapes, account.shapes), terms=terms)
+        rivals.append(polish(Evidence(data, mixed), kept=better))
+    return max(rivals, key=lambda rival: rival.objective.sum())
+
+
+def _challenged(fit: Evidence) -> Evidence | None:
+    """Try one change fewer and one more, with the noise refitted. Return the winner, if any."""
+    changes, (splits, log_p), tries = fit.account.changes, fit.candidates, []
+    if len(changes) and fit.log_p.max() > fit.log_alpha - SURE:
+        tries.append(np.delete(changes, fit.log_p.argmax()))
+    if len(splits) and (fit.account.terms[:, 0].any() or log_p.min() < fit.log_alpha + HOPEFUL):
+        tries.append(np.union1d(changes, splits[log_p.argmin()]))
+    for other in tries:
+        rival = polish(Evidence(fit.data, fit.account.but(changes=other)), 3, held=True)
+        more = max(len(other), 1) - max(len(changes), 1)  # which must each pass at alpha
+        if len(other) < len(changes) or rival.log_p.max() < fit.log_alpha:
+            if rival.objective.sum() + more * fit.log_alpha > fit.objective.sum() + 0.01:
+                return rival
+    return None
+
+
+def best(fit: Evidence, no_changes: Account | None) -> Evidence:
+    """Finish the search from a polished start. Every change of the result passes at alpha."""
+    if len(fit.account.changes) and no_changes is not None:
+        fit = _against_noise(fit, no_changes)
+    for _ in range(4):
+        if not (rival := _challenged(fit)):
+            break
+        fit = rival
+    while (weak := weakest(-fit.log_p, fit.log_p > fit.log_alpha)).any():
+        fit = Evidence(fit.data, fit.account.but(changes=fit.account.changes[~weak]))
+    return fit

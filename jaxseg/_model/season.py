@@ -1,0 +1,73 @@
+"""Finding a season, one frequency at a time, as a peak in the innovations' periodogram."""
+
+import numpy as np
+from scipy import ndimage
+
+from jaxseg._model import spectrum
+from jaxseg._model.components import Account, squares
+from jaxseg._model.evidence import WAVE_COST, gain
+from jaxseg._model.likelihood import Fit
+
+FEWEST_CYCLES = 3.5  # with fewer, a wave cannot be told from a few changes
+MOST_FREQUENCIES = 12
+_NEIGHBOURS = 13  # frequencies, whose median a peak must stand above
+
+
+def with_new_frequency(fit: Fit, account: Account) -> Account | None:
+    """Add the strongest wave that is left in the fit to an account, if it pays for itself."""
+    data, n, power = fit.data, fit.n, fit.periodogram[0]
+    size, panels = spectrum.bands(n - 1).size, data.effective[:, None]
+    lowest = int(np.ceil(FEWEST_CYCLES * size / n))
+    given = data.design.frequencies is not None
+    if given or power.shape[1] <= lowest + 2 or len(account.frequencies) >= MOST_FREQUENCIES:
+        return None
+
+    def total(ratio: np.ndarray) -> np.ndarray:
+        return np.maximum(gain(ratio, 2 * panels) - data.selection, 0).sum(axis=0)
+
+    # Half of a wave's power is lost between two Fourier frequencies.
+    enough = np.log(n) / 2 + 1
+    if total(power[:, lowest:]).max() < enough:
+        return None
+    floor = np.array([ndimage.median_filter(x, _NEIGHBOURS, mode="mirror") for x in power])
+    floor = np.maximum(0.8 * floor / (1 - 1 / 9 / panels) ** 3, 1)
+    totals = total((power / floor)[:, lowest:])
+    if totals.max() < enough:
+        return None
+    peak = lowest + totals.argmax()
+    near = np.minimum((peak + np.linspace(-0.75, 0.75, 31)) / size, 0.5)
+    wave, turn = (np.exp(2j * np.pi * np.arange(n - 1) * f) for f in (near[0], 0.05 / size))
+    ratio = np.empty((len(data), len(near)))
+    for i in range(np.argmax(near) + 1):
+        parts = wave.view(float).reshape(-1, 2)
+        ratio[:, i:] = np.concatenate([squares(w.innovations @ parts) for w in fit.whitened]).sum(
+            1
+        )[:, None]
+        wave *= turn
+    ratio /= (fit.scale * fit.freedom * floor[:, peak])[:, None]
+    best = total(ratio).argmax()
+    net = (gain(ratio, 2 * panels) - data.selection)[:, best] - WAVE_COST
+    known = any(abs(near[best] - other) < 1 / n for other in account.frequencies)
+    if known or net[net > 0].sum() <= np.log(n) + 1:
+        return None
+    frequencies = (*account.frequencies, float(near[best]))
+    return account.but(frequencies=frequencies, terms=np.column_stack([account.terms, net > 0]))
+
+
+def harmonics(periods: tuple[float, ...]) -> tuple[float, ...]:
+    """Return the frequencies that make up seasons of any shape with these periods."""
+    each = (k / p for p in periods for k in range(1, min(int(p // 2), MOST_FREQUENCIES) + 1))
+    return tuple(sorted({round(frequency, 12) for frequency in each}))
+
+
+def periods(frequencies: tuple[float, ...], n: int) -> list[float]:
+    """Return the periods of which these frequencies are harmonics, whole where they may be."""
+    found: list[float] = []
+    for frequency in sorted(frequencies):
+        orders = [max(round(frequency * period), 1) for period in found]
+        if all(abs(frequency - k / p) > 1.5 / n for k, p in zip(orders, found, strict=True)):
+            whole = round(1 / frequency)
+            found.append(
+                whole if abs(frequency - 1 / whole) < 0.25 / n else round(1 / frequency, 1)
+            )
+    return found

@@ -1,0 +1,116 @@
+"""How loud each row is, how heavy the tails are, and how many independent panels a pool is worth."""
+
+import numpy as np
+from scipy import fft, ndimage
+
+from jaxseg._model.components import Components, squares
+from jaxseg._model.merging import merged, squares_saved
+from jaxseg._model.scan import Scan
+
+STRETCH_COST = 14.0  # in squared deviations, for a change in variance; it must last four rows
+QUIETEST = 0.5  # of the mean variance: a calm stretch must not make every ripple a change
+POOL_KURTOSIS = 4.0  # dependent panels have heavier joint tails than their effective number says
+CHOSEN_KURTOSIS = 2.0  # and so do panels that were picked for standing out
+_CLIP = 3.5  # deviations, past which a row is left to be an outlier
+_SAMPLE = 128  # rows, whose 8,000 pairs give the effective number of panels to a few percent
+
+
+def _effective(x: np.ndarray, most: float, near: int = 0) -> float:
+    """Return tr(S)^2 / tr(S^2) for the covariance S of the columns, from pairs `near` apart."""
+    at = np.arange(0, x.shape[1], -(-x.shape[1] // _SAMPLE))
+    sample = x[:, at]
+    gram, apart = sample.T @ sample, np.abs(at[:, None] - at) > near
+    norms = np.diagonal(gram)
+    return float(np.clip(norms @ apart @ norms / max(np.sum(gram**2 * apart), 1e-300), 1, most))
+
+
+def _stretches(energy: np.ndarray, effective: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return a step function for each component's energy, and the mean of what is not wild."""
+    count, n = energy.shape
+    x = np.cbrt(energy)  # which makes a chi-square variable nearly normal
+    middle = np.maximum(np.median(x, axis=1, keepdims=True), 1e-9)
+    spread = 1.048 * np.median(np.abs(np.diff(x)), axis=1, keepdims=True) / middle
+    spread = np.maximum(spread, 0.9 * np.sqrt(2 / 9 / effective[:, None]))
+    local = ndimage.median_filter(x.ravel(), 5, mode="mirror").reshape(x.shape)
+    x = np.minimum(x, np.maximum(local, middle) * (1 + 3 * spread))
+    even = np.log(x + spread * x.mean(axis=1, keepdims=True)) * (1 + 1 / spread)
+    ends = n * np.arange(1, count)
+    splits = merged(even.reshape(-1, 1), squares_saved, ends, STRETCH_COST, x.size // 5, 4)
+    starts, tamed = np.union1d(splits, [0, *ends]).astype(int), x * x * x
+    lengths = np.diff(starts, append=x.size)
+    level = np.repeat(np.add.reduceat(tamed.ravel(), starts) / lengths, lengths).reshape(x.shape)
+    mean = tamed.mean(axis=1, keepdims=True)
+    return np.maximum(level / mean, 1e-6), mean
+
+
+def _row_factor(energy: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Return the loudness that components share in each row, shrunk by its sampling error."""
+    panels = weights.sum()
+    x = np.cbrt(weights @ energy / panels)
+    middle = max(float(np.median(x)), 1e-9)
+    spread = max(1.48 * np.median(np.abs(x - middle)), 1e-9)
+    real = max(1 - (1 + 2 / np.sqrt(len(x))) * 2 / 9 / panels / spread**2, 0) * (panels > 2)
+    reach = np.exp(min(_CLIP * spread / middle, 20))
+    tamed = np.clip(x, middle / reach, middle * reach) ** 3
+    return 1 + real * (tamed / tamed.mean() - 1)
+
+
+def _weighted(
+    data: Components, energy: np.ndarray, rows: np.ndarray, effective: np.ndarray, tails: bool
+) -> Components:
+    """Fit the rows' variances to the energy that each has beside its neighbours."""
+    if len(rows) < 6:
+        return data.but(effective=effective)
+    energy = energy[:, rows] + data.floor[:, None]
+    energy /= energy.mean(axis=1, keepdims=True)
+    stretch, mean = _stretches(energy, effective)
+    energy /= stretch * mean
+    shared = _row_factor(energy, effective * (data.chosen_from == data.chosen_from.min()))
+    after = np.minimum(np.searchsorted(rows, np.arange(data.design.n)), len(rows) - 1)
+    level = np.maximum(stretch[:, after], stretch[:, np.maximum(after - 1, 0)])
+    level[:, rows] = stretch * shared
+    level /= level.mean(axis=1, keepdims=True)
+    variance = np.maximum(level, QUIETEST)
+    weight = level / variance
+
+    kurtosis = POOL_KURTOSIS * (1 / effective - 1 / data.panels)
+    if tails:
+        used = weight[:, rows]
+        left = energy / shared * used
+        left /= (left.sum(axis=1) / used.sum(axis=1))[:, None]
+        fourth = (left**2).mean(axis=1) / (used**2).mean(axis=1) / (1 + 2 / effective)
+        kurtosis += np.maximum(
+            fourth - 1 - 2.8 / effective / np.sqrt(len(rows)), 0
+        )  # less its error
+    kurtosis = np.maximum(kurtosis, CHOSEN_KURTOSIS * (data.chosen_from > 1))
+    return data.but(variance=variance, weight=weight, effective=effective, kurtosis=kurtosis)
+
+
+def rough_variances(data: Components) -> Components:
+    """Estimate from second differences, before anything is known of the mean or the noise."""
+    effective, energies = data.effective.copy(), []
+    for batch, span in zip(data.batches, data.spans, strict=True):
+        energy = squares(batch)
+        if len(batch) > 1:
+            directions = batch[:, 0] / np.sqrt(np.maximum(energy, 1e-300))
+            effective[span] = _effective(directions, data.panels[span.start], near=3)
+        energies.append(np.hstack([energy[:, :1], squares(np.diff(batch)) / 2, energy[:, -1:]]))
+    return _weighted(data, np.concatenate(energies), np.arange(data.design.n), effective, False)
+
+
+def fitted_variances(fit: Scan) -> Components:
+    """Estimate from each row's distance to what the others predict for it."""
+    data, account = fit.data, fit.account
+    rows, effective = np.delete(np.arange(fit.n), account.outliers), data.effective.copy()
+    for whitened, span in zip(fit.whitened, data.spans, strict=True):
+        x, most = whitened.innovations[:, 0], data.panels[span.start]
+        if len(x) > 1 and fit.scale[span.start] > data.floor[span.start]:
+            effective[span] = _effective(x, most)
+            if len(rows) >= 24:  # changes live at low frequencies, where panels may agree more
+                low = fft.rfft(x)[:, 1 : 1 + min(max(fit.n // 10, 4), 16)]
+                slow = 1.3 * _effective(np.hstack([low.real, low.imag]), most)
+                effective[span] = np.minimum(effective[span], slow)
+    if account.shapes[:, 2].any():  # a root near the unit circle would smear a loud stretch
+        fit = Scan(data, account.but(shapes=account.shapes * [1, 1, 0]))
+    energy = fit.row_ratio * data.variance * fit.scale[:, None]
+    return _weighted(data, energy, rows, effective, True)

@@ -1,0 +1,1 @@
+"""Text, tables, files and plots, from the plain data of a fit."""

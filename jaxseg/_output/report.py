@@ -1,0 +1,127 @@
+"""A result as text and as JSON."""
+
+import dataclasses
+import datetime
+import math
+import re
+from typing import Any
+
+import numpy as np
+
+from jaxseg._input.panel import listing
+from jaxseg._output.findings import Findings
+
+JSON_VERSION = 1
+_MOST_LISTED, _MOST_OUTLIERS = 30, 10
+
+
+def plain(label: Any) -> Any:
+    """Return a label as a number or text, with a date at midnight as just its day."""
+    label = label.item() if isinstance(label, np.generic) else label
+    if isinstance(label, datetime.datetime) and label.time() == datetime.time():
+        label = label.date()
+    if isinstance(label, float):
+        return label if math.isfinite(label) else None
+    return label if label is None or isinstance(label, int) else str(label)
+
+
+def as_dict(result: Findings) -> dict[str, Any]:
+    sets, p_values = result.confidence_sets, result.p_values
+    return {
+        "version": JSON_VERSION,
+        "method": result.method,
+        "n_positions": result.n_positions,
+        "n_panels": result.n_panels,
+        "change_points": result.change_points.tolist(),
+        "labels": list(map(plain, result.labels)),
+        "is_boundary": result.is_boundary.tolist(),
+        "p_value": result.estimate.p_value,
+        "p_values": None if p_values is None else list(map(plain, p_values)),
+        "confidence_sets": None if sets is None else [points.tolist() for points in sets],
+        "noise": result.estimate.noise and dataclasses.asdict(result.estimate.noise),
+        "penalty": result.estimate.penalty,
+        "weights_fell_back": result.estimate.weights_fell_back,
+        "notes": list(result.notes),
+        "change": result.request.change,
+        "covariates": list(result.covariate_names),
+        "trend": result.estimate.trend,
+        "periods": list(result.estimate.periods),
+        "outlier_rows": result.estimate.outlier_rows.tolist(),
+    }
+
+
+def _p(value: float) -> str:
+    return "< 1e-12" if value < 1e-12 else f"{value:.2g}"
+
+
+def _rows(result: Findings) -> list[list[str]]:
+    found, sets = np.flatnonzero(~result.is_boundary), result.confidence_sets
+    shown = found[:_MOST_LISTED]
+    columns = {"change": [str(result.change_points[i]) for i in shown]}
+    if result.source.labels is not None:
+        columns["label"] = [str(plain(result.labels[i])) for i in shown]
+    if sets is not None and result.p_values is not None:
+        genome = result.source.genome  # without coordinates, a label is only a chromosome
+        rows = range(result.n_positions) if genome and genome.start is None else result.row_labels
+        ends = [dict.fromkeys(str(plain(rows[u])) for u in sets[i][[0, -1]]) for i in shown]
+        columns[f"{100 * result.request.confidence:g}% set"] = [" to ".join(pair) for pair in ends]
+        columns["p-value"] = [_p(result.p_values[i]) for i in shown]
+        if result.has_effects:
+            columns["panels changed"] = [f"{result.effects.changed[i].sum():,}" for i in shown]
+    return [list(columns), *map(list, zip(*columns.values(), strict=True))] if len(found) else []
+
+
+def headline(result: Findings) -> str:
+    count, change = int(np.sum(~result.is_boundary)), result.request.change
+    return (
+        f"{count or 'No'} common change{'s' * (count > 1)}{f' of {change}' * (change != 'mean')} in "
+        f"{result.n_positions:,} positions x {result.n_panels:,} panels (method {result.method})"
+    )
+
+
+def _place(result: Findings, row: int) -> str:
+    return str(row) + (f" ({plain(result.row_labels[row])})" * (result.source.labels is not None))
+
+
+def _background(result: Findings) -> list[str]:
+    """Return lines on what was fitted besides the changes."""
+    estimate, names = result.estimate, result.covariate_names
+    terms = ["a common trend" if result.n_panels > 1 else "a trend"] * estimate.trend
+    terms += [f"a season of {period:g} rows" for period in estimate.periods]
+    terms += [f"the covariate{'s' * (len(names) > 1)} {listing(names)}"] * bool(names)
+    lines = [f"Also fitted: {'; '.join(terms)}"] * bool(terms)
+    if len(rows := estimate.outlier_rows):
+        more = f" and {len(rows) - _MOST_OUTLIERS} more" * (len(rows) > _MOST_OUTLIERS)
+        shown = ", ".join(_place(result, row) for row in rows[:_MOST_OUTLIERS])
+        lines.append(f"Outlier rows, where the panels leave and come straight back: {shown}{more}")
+    return lines
+
+
+def _unattributed(result: Findings) -> list[str]:
+    if result.p_values is None or not result.has_effects:
+        return []
+    silent = (result.p_values <= result.request.alpha) & ~result.effects.changed.any(axis=1)
+    return [
+        f"at {listing(result.change_points[silent].tolist()).replace(chr(39), '')} no panel is "
+        "significant alone: the evidence is spread over many panels, or over too few rows"
+    ] * bool(silent.any())
+
+
+def as_text(result: Findings) -> str:
+    count, lines = int(np.sum(~result.is_boundary)), [headline(result)]
+    rows = _rows(result)
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    lines += ["  " + "  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
+    if count > _MOST_LISTED:
+        lines.append(f"  and {count - _MOST_LISTED} more, which the JSON and the tables list")
+    if (p_value := result.estimate.p_value) is not None:
+        lines.append(f"p-value of no common change: {_p(p_value)}")
+        if (candidate := result.estimate.candidate) is not None:
+            lines.append(f"Strongest candidate: {_place(result, candidate)}, p-value {_p(p_value)}")
+    lines += _background(result)
+    if result.estimate.penalty is not None:
+        lines.append(f"Penalty: {result.estimate.penalty:.6g}")
+    if result.estimate.noise:
+        lines.append(f"Noise: {result.estimate.noise}")
+    lines += [f"Note: {note}" for note in (*result.notes, *_unattributed(result))]
+    return "\n".join(re.sub(r"[\x00-\x1f\x7f-\x9f]", " ", line) for line in lines)

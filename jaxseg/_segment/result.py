@@ -1,0 +1,200 @@
+"""What `segment` returns."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, Literal
+
+import numpy as np
+
+from jaxseg._model.effects import Effects
+from jaxseg._model.estimate import Noise
+from jaxseg._output import report
+from jaxseg._output.findings import Findings
+from jaxseg._runtime import limits
+from jaxseg._runtime.files import PathArg
+
+if TYPE_CHECKING:
+    import polars as pl
+    from matplotlib.figure import Figure
+
+
+class Segmentation:
+    """The common changes of a panel matrix: how many, where, how sure, and in which panels.
+
+    Printing it gives a summary. What needs a test is None for the named methods. For data on
+    disk, the results for single panels are computed when one of them is first asked for. It can be
+    pickled to pass between processes, without the LASSO's path or data on disk. To keep it, `save`.
+
+    Attributes:
+        change_points: The number of rows before each change, so that `np.split` gives the
+            segments. The ends of chromosomes are among them.
+        labels: The label of the first row after each change.
+        is_boundary: Whether each change point is the given end of a chromosome or an arm.
+        p_value: The p-value of "no common change".
+        p_values: Each change's own p-value, adjusted for the search. NaN at a boundary.
+        confidence_sets: For each change, the change points that the data cannot rule out.
+        change: What changes: "mean", "slope" or "variance".
+        outlier_rows: Rows at which the panels leave together and come straight back.
+        has_trend: Whether a trend was fitted.
+        periods: The length in rows of each season that was fitted.
+        noise: The `Noise` that was found.
+        penalty: The LASSO's penalty.
+        weights_fell_back: Whether standard weights replaced an estimate that was not positive.
+        method: The method that was run.
+        n_positions: n.
+        n_panels: d.
+        row_labels: The label of every row, in the order in which they were segmented.
+        panel_names: The name of every panel.
+        notes: How the input was read, and anything else to know.
+    """
+
+    def __init__(self, findings: Findings) -> None:
+        self._findings, estimate = findings, findings.estimate
+        self.method: str = findings.method
+        self.change: str = findings.request.change
+        self.n_positions: int = findings.n_positions
+        self.n_panels: int = findings.n_panels
+        self.change_points: np.ndarray = findings.change_points
+        self.is_boundary: np.ndarray = findings.is_boundary
+        self.row_labels: Sequence[Any] = findings.row_labels
+        self.panel_names: Sequence[Any] = findings.panel_names
+        self.labels: list[Any] = findings.labels
+        self.p_value: float | None = estimate.p_value
+        self.p_values: np.ndarray | None = findings.p_values
+        self.confidence_sets: list[np.ndarray] | None = findings.confidence_sets
+        self.outlier_rows: np.ndarray = estimate.outlier_rows
+        self.has_trend: bool = estimate.trend
+        self.periods: tuple[float, ...] = estimate.periods
+        self.noise: Noise | None = estimate.noise
+        self.penalty: float | None = estimate.penalty
+        self.weights_fell_back: bool = estimate.weights_fell_back
+        self.notes: tuple[str, ...] = findings.notes
+
+    def _tested(self) -> Effects:
+        if self.p_value is None:
+            raise ValueError(
+                f'method="{self.method}" has no noise model to test panels with; use method="auto"'
+            )
+        return self._findings.effects
+
+    @property
+    def statistic(self) -> np.ndarray:
+        """For each u from 1 to n-1: t(u), or for "auto" what a change at u gains over the noise."""
+        return self._findings.statistic
+
+    @property
+    def means(self) -> np.ndarray:
+        """Each segment's mean in each panel, in the data's units or NaN if unobserved: (k+1, d).
+
+        A trend, a season and covariates are fitted with them, and held at their average.
+        """
+        return self._findings.effects.means
+
+    @property
+    def estimates(self) -> np.ndarray:
+        """Each segment's mean, slope per row or standard deviation, as `change` says: (k+1, d)."""
+        return self._findings.effects.estimates
+
+    @property
+    def jumps(self) -> np.ndarray:
+        """The estimate after each change less the one before it: (k, d)."""
+        return self._findings.jumps
+
+    @property
+    def coefficients(self) -> np.ndarray:
+        """Each panel's coefficient for each covariate: (p, d)."""
+        return self._findings.effects.coefficients[: len(self._findings.covariate_names)]
+
+    @property
+    def fitted(self) -> np.ndarray:
+        """The fit at every row, with any trend, season and covariates: (n, d)."""
+        limits.require_memory(
+            8 * self.n_positions * self.means.shape[1], "the fitted matrix", "use means"
+        )
+        return self._findings.effects.curves(slice(None))
+
+    @property
+    def panel_p_values(self) -> np.ndarray:
+        """The p-value of "this panel did not jump at this change": (k, d)."""
+        return self._tested().p_values
+
+    @property
+    def changed(self) -> np.ndarray:
+        """Whether each panel jumped at each change, at the false discovery rate `fdr`: (k, d)."""
+        return self._tested().changed
+
+    @property
+    def set_aside(self) -> list[Any]:
+        """The names of the panels that are constant or have fewer than three values."""
+        return [
+            self.panel_names[panel]
+            for panel in np.flatnonzero(self._findings.effects.aside).tolist()
+        ]
+
+    def to_frame(
+        self,
+        table: Literal["changes", "segments", "means", "panels"] = "changes",
+        *,
+        threshold: float = 0.2,
+    ) -> "pl.DataFrame":
+        """Return a tidy Polars frame.
+
+        Args:
+            table: "changes" has a row for each change, and "segments" one for each segment.
+                "means" adds a column for each panel to "segments". "panels" has a row for each
+                change and panel.
+            threshold: For genomic data, the size of mean that counts as a gain or a loss.
+        """
+        from jaxseg._output import tables
+
+        return tables.frame(self._findings, table, threshold)
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return what `jaxseg segment --json` prints: all but the results for single panels."""
+        return report.as_dict(self._findings)
+
+    def summary(self) -> str:
+        """Return the text that `jaxseg segment` prints."""
+        return report.as_text(self._findings)
+
+    __str__ = __repr__ = summary
+
+    def save(
+        self,
+        path: PathArg,
+        table: Literal["changes", "segments", "means", "panels"] = "means",
+        *,
+        threshold: float = 0.2,
+    ) -> None:
+        """Write a file atomically, and never over an input.
+
+        Args:
+            path: Its ending sets the format: .json, .seg, .bed, .npy (the means), or .csv, .tsv or
+                .parquet for a table.
+            table: Which table, as for `to_frame`.
+            threshold: As for `to_frame`.
+        """
+        from jaxseg._output import export
+
+        export.save(self._findings, path, table, threshold)
+
+    def plot(
+        self,
+        kind: Literal["heatmap", "panels", "frequency", "path"] = "heatmap",
+        *,
+        panels: Sequence[Any] | None = None,
+        threshold: float = 0.2,
+        path: PathArg | None = None,
+    ) -> "Figure":
+        """Draw the result, and return the Matplotlib figure.
+
+        Args:
+            kind: "heatmap" shows all panels with the changes and their confidence sets, above the
+                statistic. "panels" shows a few with their fits, "frequency" the share gained and
+                lost, and "path" the LASSO's changes by penalty.
+            panels: The names or numbers of the panels to show. The default is those that jump most.
+            threshold: As for `to_frame`.
+            path: A .png, .svg or .pdf file to write as well.
+        """
+        from jaxseg._output.plots.result import draw
+
+        return draw(self._findings, kind, panels, threshold, path)

@@ -1,0 +1,197 @@
+"""The analyst's one call."""
+
+import dataclasses
+import functools
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, Literal, get_args
+
+import jax
+import numpy as np
+from jax.sharding import Mesh
+from jax.typing import ArrayLike
+
+from jaxseg._arrays.lasso import Solver
+from jaxseg._arrays.schemes import Weights
+from jaxseg._model.estimate import Kind, Request
+from jaxseg._model.panels import Structure
+from jaxseg._output.findings import Findings
+from jaxseg._runtime import checks, files
+from jaxseg._segment import measure, terms, textbook
+from jaxseg._segment.result import Segmentation
+from jaxseg._segment.summation import open_data
+
+_TAKES = {
+    "auto": ("min_size", "change", "covariates", "period"),
+    "cusum": ("weights", "min_size"),
+    "lasso": ("weights", "penalty", "solver"),
+    "lars": ("weights",),
+    "least_squares": ("min_size", "candidates", "penalty"),
+}
+METHODS = tuple(_TAKES)
+_EAGER_VALUES = 2**24  # up to this size, panels on disk are measured at once like those in memory
+
+
+def _method(method: str, n_changes: int | None, given: dict[str, Any]) -> str:
+    checks.choice(method, "method", METHODS)
+    named = {name for name, value in given.items() if value is not None}
+    if method == "auto" and named & {"weights", "penalty"}:
+        method = "cusum" if n_changes in (None, 1) and "penalty" not in named else "lasso"
+    if unused := sorted(named - set(_TAKES[method])):
+        takers = " or ".join(f'"{name}"' for name, takes in _TAKES.items() if unused[0] in takes)
+        raise ValueError(f'method="{method}" does not take {unused[0]}; that is for {takers}')
+    if method == "cusum" and n_changes not in (None, 0, 1):
+        raise ValueError(
+            f'method="cusum" finds one change; for {n_changes} use "auto" or "least_squares"'
+        )
+    if method in ("lasso", "least_squares") and (n_changes is None) == ("penalty" not in named):
+        raise ValueError(f'method="{method}" needs either n_changes or penalty, and not both')
+    if method == "lars" and n_changes is None:
+        raise ValueError(
+            f'method="{method}" needs n_changes; method="auto" chooses the number itself'
+        )
+    return method
+
+
+def _share(value: float, name: str) -> float:
+    return float(checks.scalar(value, name, lambda x: (x > 0) & (x < 1), "between 0 and 1"))
+
+
+def segment(
+    data: Any,
+    n_changes: int | None = None,
+    *,
+    method: Literal["auto", "cusum", "lasso", "lars", "least_squares"] = "auto",
+    change: Kind = "mean",
+    covariates: Any = None,
+    period: ArrayLike | Sequence[float] | None = None,
+    alpha: float = 0.05,
+    min_size: int | None = None,
+    confidence: float = 0.95,
+    fdr: float = 0.05,
+    weights: Weights | None = None,
+    penalty: float | None = None,
+    solver: Solver | None = None,
+    candidates: ArrayLike | None = None,
+    winsorize: float | None = None,
+    panel_output: files.PathArg | None = None,
+    mesh: Mesh | None = None,
+    progress: bool = True,
+    **options: Any,
+) -> Segmentation:
+    """Find the points where the panels change their mean together.
+
+    Args:
+        data: An (n, d) array; anything that `read_panel` reads; a .npy, HDF5, Zarr or Dask array;
+            an iterable of (n, any) blocks; or a `Summary`.
+        n_changes: How many changes to report, besides the ends of chromosomes. By default, all
+            that are significant.
+        method: "auto" allows for dependent noise, unequal scales and gaps. "cusum", "lasso", "lars"
+            and "least_squares" are the textbook methods, on the data as given.
+        change: What changes: the "mean", the "slope" or the "variance".
+        covariates: Known influences, as (n,) or (n, p) values or the names of columns. Each panel
+            has its own coefficients, fitted together with its segment means.
+        period: The length in rows of a season, or of several. By default they are found, except
+            along a genome; 0 turns that off.
+        alpha: The chance of reporting any change where there is none.
+        min_size: The fewest rows in a segment: by default 2 when the number of changes is
+            chosen, and otherwise 1.
+        confidence: The level of the confidence sets for the locations.
+        fdr: The false discovery rate among the panels said to change, at each change.
+        weights: For "cusum", "lasso" and "lars", as for `cusum`. Given alone, they choose "cusum"
+            for one change and "lasso" for several.
+        penalty: For "lasso" and "least_squares", in place of `n_changes`. Given alone, it chooses
+            "lasso".
+        solver: For "lasso", as for `group_fused_lasso`.
+        candidates: For "least_squares", the change points to choose from.
+        winsorize: First pull values in to this many standard deviations, such as 2.5, from a
+            running median. The means are then those of the winsorized data.
+        panel_output: A folder for means.npy, p_values.npy and changed.npy, which the result then
+            maps rather than holds.
+        mesh: Devices to spread wide data over. If it spans processes, each passes its own panels.
+        progress: Show a bar on standard error once a pass has taken two seconds.
+        **options: How to read a table, as for `read_panel`.
+
+    Example:
+        >>> y = np.random.default_rng(0).normal(size=(50, 200))
+        >>> y[30:, :40] += 2
+        >>> result = jaxseg.segment(y)
+        >>> result.change_points.tolist(), bool(result.changed[0, :40].all())
+        ([30], True)
+    """
+    count = None if n_changes is None else checks.whole(n_changes, "n_changes", 0)
+    given = {
+        "weights": weights,
+        "penalty": penalty,
+        "solver": solver,
+        "candidates": candidates,
+        "min_size": min_size,
+        "change": None if checks.choice(change, "change", get_args(Kind)) == "mean" else change,
+        "covariates": covariates,
+        "period": period,
+    }
+    chosen = _method(method, count, given)
+    alpha, confidence, fdr = (
+        _share(alpha, "alpha"),
+        _share(confidence, "confidence"),
+        _share(fdr, "fdr"),
+    )
+    if penalty is not None:
+        penalty = float(
+            checks.scalar(
+                penalty, "penalty", lambda x: (x >= 0) & np.isfinite(x), "non-negative and finite"
+            )
+        )
+    folder = None if panel_output is None else Path(panel_output)
+    if names := terms.column_names(covariates):
+        options, covariates = options | {"covariates": names}, None
+
+    with jax.enable_x64(True):
+        summation = open_data(data, options, winsorize, mesh, progress)
+        source = summation.source
+        if folder:
+            folder.mkdir(parents=True, exist_ok=True)
+            for name in measure.FILES:
+                files.check_output(folder / name, (), source.paths)
+        if min_size is None:
+            min_size = 2 if chosen == "auto" and count is None and source.n > 3 else 1
+        min_size = checks.whole(min_size, "min_size", 1, source.n)
+        wanted = 1 if chosen == "cusum" and count is None else count
+        checks.change_count(wanted or 0, np.diff([0, *source.breaks, source.n]), min_size)
+        known: dict[str, np.ndarray] = {}
+        request, around = Request(count, alpha, min_size, confidence, change), None
+        if chosen == "auto":
+            from jaxseg._segment import default  # SciPy is slow to import
+
+            known, notes = terms.covariates(covariates, source.covariates, source.n, None)
+            source = dataclasses.replace(source, notes=(*source.notes, *notes))
+            request = dataclasses.replace(
+                request,
+                covariates=np.array(list(known.values())) if known else None,
+                periods=terms.periods(
+                    0 if period is None and (source.genome or len(source.breaks)) else period,
+                    source.n,
+                ),
+            )
+            estimate, around = default.run(summation, request)
+        else:
+            weights = "standard" if weights is None else weights
+            estimate = textbook.run(
+                summation, chosen, wanted, weights, penalty, solver or "auto", min_size, candidates
+            )
+
+    second_pass = functools.partial(
+        measure.measure,
+        d=source.d or estimate.n_panels,
+        structure=Structure.of(estimate, source.n, source.breaks, request),
+        around=around,
+        rate=fdr if chosen == "auto" else None,
+        folder=folder,
+    )
+    findings = Findings(chosen, request, estimate, source, tuple(known), second_pass)
+    # An array in memory may be changed by its owner, so it is not left for later. One on a device
+    # cannot be, and stays there.
+    small = source.in_memory or source.n * estimate.n_panels <= _EAGER_VALUES
+    if folder or (source.repeatable and small and source.on_device is None):
+        findings.effects  # noqa: B018
+    return Segmentation(findings)

@@ -1,0 +1,222 @@
+"""The accumulated summary of a cohort of panels, and its file format."""
+
+import json
+import zipfile
+import zlib
+from pathlib import Path
+from typing import Any, Self
+
+import jax
+import numpy as np
+from jax.sharding import Mesh
+
+from jaxseg._input.inputs import open_source
+from jaxseg._input.sources import Source
+from jaxseg._output import report
+from jaxseg._runtime import checks, files, limits, sharding
+from jaxseg._segment import sums
+
+FORMAT, VERSION = "jaxseg.Summary", 2
+_STATISTICS: tuple[sums.Statistic, ...] = ("moments", "steps")
+
+
+class Summary:
+    """All that `segment` needs of any number of panels, in O(n^2) numbers.
+
+    Summaries add: sites can each summarize their own cohort, and share only that. `segment`
+    takes one in place of the data, and gives everything but the results for single panels.
+
+    Besides sums, a summary holds the z-scores, without names, of the eight panels with the largest
+    CUSUM: without them a change in very few panels would be lost.
+
+    Args:
+        data: The first panels, as anything that `segment` reads. Leave it out to start empty.
+        **options: As for `update`.
+
+    Example:
+        >>> y = np.random.default_rng(0).normal(size=(30, 400)) + (np.arange(30) >= 20)[:, None]
+        >>> merged = jaxseg.Summary(y[:, :100]).merge(jaxseg.Summary(y[:, 100:]))
+        >>> merged.n_panels, jaxseg.segment(merged).change_points.tolist()
+        (400, [20])
+    """
+
+    def __init__(self, data: Any = None, **options: Any) -> None:
+        self._sums: sums.Sums = {}
+        self._labels: list[str] | None = None
+        self._breaks: list[int] = []
+        self._inputs: tuple[Path, ...] = ()
+        if data is not None:
+            self.update(data, **options)
+
+    @property
+    def n_positions(self) -> int:
+        return len(self._sums.get("row_sums", ()))
+
+    @property
+    def n_panels(self) -> int:
+        return int(self._sums.get("count", 0))
+
+    def __repr__(self) -> str:
+        return f"Summary of {self.n_positions} positions x {self.n_panels} panels"
+
+    def update(
+        self, data: Any, *, mesh: Mesh | None = None, progress: bool = True, **options: Any
+    ) -> Self:
+        """Add panels in place. If anything fails, the summary is as it was.
+
+        Args:
+            data: More panels over the same positions, as anything that `segment` reads.
+            mesh: As for `segment`.
+            progress: As for `segment`.
+            **options: As for `read_panel`.
+        """
+        added = Summary()
+        with jax.enable_x64(True):
+            source = sharding.agreed(lambda: open_source(data, options, progress), mesh)
+            if source.labels is not None:
+                added._labels = [str(report.plain(label)) for label in source.labels]
+            added._breaks = source.breaks.tolist()
+            self._require_same_positions(source.n, added)
+            added._sums, added._inputs = sums.accumulate(source, _STATISTICS, mesh), source.paths
+        vars(self).update(vars(self.merge(added)))
+        return self
+
+    def _require_same_positions(self, n: int, other: "Summary") -> None:
+        if not self._sums:
+            return
+        if n != self.n_positions:
+            raise ValueError(
+                f"the new panels have {n} positions and the summary has {self.n_positions}; "
+                "give all panels the same rows, with NaN where one is not observed"
+            )
+        for row, (own, new) in enumerate(
+            zip(self._labels or (), other._labels or (), strict=False)
+        ):
+            if own != new:
+                raise ValueError(
+                    f"row {row} is {own!r} in one cohort and {new!r} in the other; align their rows"
+                )
+        if self._labels and other._labels and self._breaks != other._breaks:
+            raise ValueError(
+                "the cohorts are cut into different chromosomes or arms; read them with the same "
+                "options"
+            )
+
+    def merge(self, other: "Summary") -> "Summary":
+        """Return the summary of both cohorts, and leave each as it is."""
+        if not isinstance(other, Summary):
+            raise TypeError(
+                f"merge takes a Summary, not {type(other).__name__}; use update for data"
+            )
+        if other._sums:
+            self._require_same_positions(other.n_positions, other)
+        both = Summary()
+        both._sums = sums.add(self._sums, other._sums)
+        both._labels, both._breaks = self._labels or other._labels, self._breaks or other._breaks
+        both._inputs = self._inputs + other._inputs
+        return both
+
+    def save(self, path: files.PathArg) -> None:
+        """Write a versioned .npz file, atomically and without pickle."""
+        header = {
+            "format": FORMAT,
+            "version": VERSION,
+            "positions": self.n_positions,
+            "labels": self._labels,
+            "breaks": self._breaks,
+        }
+        arrays: dict[str, Any] = {
+            "header": np.frombuffer(json.dumps(header).encode(), np.uint8),
+            **self._sums,
+        }
+        with (
+            files.atomic(files.check_output(path, (), self._inputs)) as temporary,
+            temporary.open("wb") as file,
+        ):
+            np.savez(file, **arrays)
+
+    @classmethod
+    def load(cls, path: files.PathArg) -> Self:
+        """Read what `save` wrote."""
+        summary = cls()
+        try:
+            with open(path, "rb") as file, np.lib.npyio.NpzFile(file, allow_pickle=False) as stored:
+                size = sum(entry.file_size for entry in stored.zip.infolist()) if stored.zip else 0
+                limits.require_memory(size, f"loading {path}", "use a machine with more")
+                header = json.loads(stored["header"].tobytes())
+                if header["format"] == FORMAT and header["version"] in (1, VERSION):
+                    summary._restore(header, stored)
+                    return summary
+        except (zipfile.BadZipFile, zlib.error, EOFError, KeyError, TypeError, ValueError) as error:
+            raise ValueError(
+                f"{path} is not a jaxseg summary, or is truncated or damaged ({error}); save it "
+                "again"
+            ) from error
+        raise ValueError(
+            f"{path} has format version {header['version']}, and this release reads up to {VERSION}; "
+            "upgrade jaxseg"
+        )
+
+    def _restore(self, header: dict[str, Any], stored: Any) -> None:
+        n = checks.whole(header["positions"], "positions", 0, limits.MAX_GRAM_ROWS)
+        if n and header["version"] == 1:
+            stored = _from_version_1(stored)
+        for name, zero in (sums.empty(n, _STATISTICS) if n else {}).items():
+            self._sums[name] = np.asarray(stored[name], np.float64)
+            if self._sums[name].shape != zero.shape or not np.isfinite(self._sums[name]).all():
+                raise ValueError(f"{name} has the wrong shape or is not finite")
+        self._labels = header["labels"] and list(map(str, header["labels"]))
+        self._breaks = [checks.whole(u, "each break", 1, n - 1) for u in header["breaks"]]
+        if self._labels and len(self._labels) != n:
+            raise ValueError("its labels do not match its rows")
+
+
+def _from_version_1(stored: Any) -> sums.Sums:
+    """Derive the sums of steps from the squared distances between rows that version 1 held."""
+    old = {name: stored[name].astype(np.float64) for name in stored if name != "header"}
+    pairs, n = old["pairs"], len(old["row_sums"])
+    distances, rows = (
+        old["distances"] * old["usable"] / np.maximum(pairs, 1),
+        np.diagonal(pairs) > 0,
+    )
+    if not pairs.all() and pairs.any():
+        distances[pairs == 0] = distances[pairs > 0].mean()
+        np.fill_diagonal(distances, 0)
+        nearest = np.maximum.accumulate(np.where(rows, np.arange(n), rows.argmax()))
+        distances = distances[np.ix_(nearest, nearest)]
+    steps = -np.diff(np.diff(distances, axis=0), axis=1) / 2
+    if old["gaps"]:  # distances over different panels need not be those of any points
+        values, vectors = np.linalg.eigh(steps)
+        steps = vectors * np.maximum(values, 0) @ vectors.T
+    new = {"steps": steps, "observed": np.diagonal(pairs), "unranked": old["count"]}
+    return sums.empty(n, ["steps"]) | old | new
+
+
+def contents(summary: Summary) -> tuple[Source, sums.Sums]:
+    """Return a summary's positions, as a source that has no panels to read, and its sums."""
+    if not summary.n_panels:
+        raise ValueError("the summary is empty; update it with some panels first")
+    notes = [
+        f"{int(summary._sums['unranked']):,} panels come from a summary of version 1, which cannot "
+        "show a change in very few of them; summarize them again for that"
+    ] * bool(summary._sums["unranked"])
+    source = Source(
+        summary.n_positions,
+        summary.n_panels,
+        np.dtype(float),
+        lambda _: iter(()),
+        repeatable=False,
+        labels=summary._labels,
+        breaks=np.array(summary._breaks, int),
+        notes=tuple(notes),
+    )
+    return source, summary._sums
+
+
+def is_saved(path: Path) -> bool:
+    """Say whether a file is meant as a summary: by its first entry, or as a damaged archive."""
+    if not path.is_file():
+        return False
+    with path.open("rb") as file:
+        damaged = path.suffix.lower() == ".npz" and not zipfile.is_zipfile(path)
+        return damaged or file.read(40)[30:] == b"header.npy"

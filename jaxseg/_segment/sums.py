@@ -1,0 +1,168 @@
+"""The one pass over wide data. Disk, devices and hosts are all the same sum over panels."""
+
+from collections.abc import Collection, Iterable, Iterator
+from typing import Any, Literal
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh
+
+from jaxseg._core import standardize
+from jaxseg._core.cusum import columns_energy, cusum_energy, rows_energy
+from jaxseg._core.gram import centred_gram, row_sums
+from jaxseg._input.sources import Source
+from jaxseg._runtime import blocks, checks, limits, sharding
+from jaxseg._runtime.cores import on_cores
+from jaxseg._runtime.progress import bar
+
+Statistic = Literal["cusum", "moments", "steps"]
+Sums = dict[str, np.ndarray]
+_IN_PLACE_WIDTH = 2**19
+GRAM_COPIES = 14  # n x n matrices alive at once in the default method
+
+
+def _cusum(block: jax.Array) -> dict[str, jax.Array]:
+    return {"energy": cusum_energy(block)}
+
+
+def _moments(block: jax.Array) -> dict[str, jax.Array]:
+    block = block.astype(float)  # in float32 a huge jump would swamp a small one
+    return {"gram": centred_gram(block), "row_sums": row_sums(block)}
+
+
+KERNELS: dict[Statistic, sharding.Kernel] = {
+    "cusum": _cusum,
+    "moments": _moments,
+    "steps": standardize.step_sums,
+}
+
+
+def empty(n: int, wanted: Collection[Statistic]) -> Sums:
+    shapes: dict[str, dict[str, tuple[int, ...]]] = {
+        "cusum": {"energy": (n - 1,)},
+        "moments": {"gram": (n, n), "row_sums": (n,)},
+        "steps": {
+            "steps": (n - 1, n - 1),
+            "observed": (n,),
+            "restarts": (n - 1,),
+            "leaders": (standardize.LEADERS, n + 1),
+            "usable": (),
+            "unranked": (),  # panels that had no chance to be among the leaders
+        },
+    }
+    counts = {"count": np.zeros(()), "gaps": np.zeros(())}
+    return counts | {
+        name: np.zeros(shape) for kind in wanted for name, shape in shapes[kind].items()
+    }
+
+
+def _best(*leaders: np.ndarray) -> np.ndarray:
+    rows = np.concatenate([np.reshape(x, (-1, x.shape[-1])) for x in leaders])
+    rows = rows[np.isfinite(rows).all(axis=1)]
+    return rows[np.argsort(-rows[:, 0], kind="stable")[: standardize.LEADERS]]
+
+
+def add(one: Sums, other: Sums) -> Sums:
+    """Return the sums over the panels of both."""
+    total = {name: np.add(one.get(name, 0), other.get(name, 0)) for name in one | other}
+    if "leaders" in one and "leaders" in other:
+        total["leaders"] = _best(one["leaders"], other["leaders"])
+    return total
+
+
+def _on_device(y: jax.Array, width: int) -> Iterator[jax.Array]:
+    for block in blocks.columns(y, width):
+        yield jnp.pad(
+            block.astype(blocks.float_type(y.dtype)), ((0, 0), (0, width - block.shape[1]))
+        )
+
+
+def _cusum_in_place(source: Source, y: np.ndarray) -> Sums:
+    """Sum blocks of a mapped file where they lie: copying them would cost more than the CUSUM."""
+    by_rows = not y.flags.c_contiguous
+    whole, sums = jax.device_put(np.asarray(y.T if by_rows else y)), empty(source.n, ["cusum"])
+
+    def energy(start: int) -> tuple[int, np.ndarray]:
+        width = min(_IN_PLACE_WIDTH, y.shape[1] - start)
+        return width, np.asarray((rows_energy if by_rows else columns_energy)(whole, start, width))
+
+    with bar("summing panels", source.d, source.shows_progress) as shown:
+        for width, term in on_cores(energy, range(0, y.shape[1], _IN_PLACE_WIDTH)):
+            sums["energy"] += term
+            sums["count"] += width
+            shown.update(width)
+    return sums
+
+
+def _local(source: Source, wanted: Collection[Statistic], mesh: Mesh | None) -> Sums:
+    n, devices = source.n, 1 if mesh is None else mesh.size
+    if set(wanted) != {"cusum"}:
+        limits.require_gram(
+            n, GRAM_COPIES, 'use method="cusum", or segment stretches of rows apart'
+        )
+    elif (
+        source.adoptable is not None
+        and mesh is None
+        and source.adoptable.shape[1] > _IN_PLACE_WIDTH
+    ):
+        sums = _cusum_in_place(source, source.adoptable)
+        if np.isfinite(sums["energy"]).all():  # otherwise the blocks will name the bad value
+            return sums
+    width = devices * blocks.block_width(n, -(-(source.d or 2**40) // devices), source.dtype)
+    sums, leaders, gapped = empty(n, wanted), [], False
+
+    def counted() -> Iterator[np.ndarray]:
+        for block in source.blocks(width, "summing panels"):
+            sums["count"] += block.shape[1]
+            yield block
+
+    buffers: Iterable[Any] = blocks.staged(counted(), width)
+    if (y := source.on_device) is not None:
+        if len(y.devices()) == 1:
+            buffers, sums["count"] = _on_device(y, width), np.array(float(y.shape[1]))
+        elif y.shape[1] % len(y.devices()) == 0:  # summed where the panels lie
+            buffers, sums["count"] = (
+                [y.astype(blocks.float_type(y.dtype))],
+                np.array(float(y.shape[1])),
+            )
+            mesh = mesh if mesh and y.shape[1] % mesh.size == 0 else sharding.devices_of(y)
+
+    def run(kernel: sharding.Kernel, block: Any) -> blocks.Terms:
+        terms = dict(sharding.run(kernel, block, mesh))
+        if "leaders" in terms:
+            leaders.append(terms.pop("leaders"))
+        return terms
+
+    def with_gaps(block: Any, number: int) -> blocks.Terms:
+        nonlocal gapped
+        xp = block.__array_namespace__()
+        if "steps" not in wanted or xp.isinf(block).any():
+            checks.require_finite(block, allow_nan="steps" in wanted, first_column=number * width)
+        if not (gaps := int(xp.isnan(block).sum())):
+            raise ValueError("the data overflows when squared; rescale it or use float64")
+        gapped = True
+        return run(standardize.gapped_step_sums, block) | {"gaps": gaps}
+
+    def kernel(block: Any) -> blocks.Terms:
+        # A bad value shows in the result, so blocks are only searched once there has been one.
+        if gapped and np.isnan(block.max()):
+            return {"gaps": np.nan}
+        return {name: x for kind in wanted for name, x in run(KERNELS[kind], block).items()}
+
+    found = blocks.sum_blocks(kernel, buffers, with_gaps)
+    best = {"leaders": _best(sums["leaders"], *map(np.asarray, leaders))} if leaders else {}
+    return add(sums, found) | best
+
+
+def accumulate(source: Source, wanted: Collection[Statistic], mesh: Mesh | None) -> Sums:
+    """Return the wanted statistics in float64, added over all panels of all processes."""
+    local = sharding.local_devices(mesh)
+    sums = sharding.agreed(lambda: _local(source, wanted, local), mesh, lambda _: source.n)
+    if mesh is None or not mesh.is_multi_process:
+        return sums
+    if "leaders" not in sums:
+        return sharding.add_processes(sums, mesh)
+    own = np.eye(jax.process_count())[jax.process_index(), :, None, None]
+    sums = sharding.add_processes(sums | {"leaders": own * sums["leaders"]}, mesh)
+    return sums | {"leaders": _best(sums["leaders"])}

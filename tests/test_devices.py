@@ -33,7 +33,7 @@ def test_panels_need_not_divide_evenly(mesh, options):
     assert_allclose(spread.statistic, alone.statistic, rtol=1e-6)
 
 
-@pytest.mark.parametrize("kernel", [*sums.KERNELS.values(), standardize.pair_distances])
+@pytest.mark.parametrize("kernel", [*sums.KERNELS.values(), standardize.gapped_step_sums])
 def test_only_n_squared_numbers_cross_between_devices(mesh, kernel):
     block = jax.ShapeDtypeStruct((24, 80_000), np.float32)
     program = sharding.spread(kernel, sharding.local_devices(mesh)).lower(block).compile().as_text()

@@ -21,8 +21,10 @@ PUBLIC = {
     jaxseg.simulate: "Model draw monte_carlo",
 }
 LAYERS = [
-    ("_cli", "_plots"),
-    ("_analysis",),
+    ("_cli",),
+    ("_segment",),
+    ("_output",),
+    ("_model",),
     ("_input",),
     ("_arrays", "weights", "theory", "_theory", "simulate", "_simulation"),
     ("_core",),
@@ -43,4 +45,4 @@ def test_imports_point_down():
         for name in re.findall(r"^ *from jaxseg(?:\.| import )(\w+)", path.read_text(), re.M):
             if depth[name] < own:
                 upward.append((path.name, name))
-    assert upward == [("result.py", "_plots")]
+    assert upward == []

@@ -14,11 +14,12 @@ from jaxtyping import Array, Bool, Float
 
 from jaxseg._core.forms import divide, matmul, outer
 
-WILD = 3.0
-"""How many noise scales a value may lie from the median of the five values around it."""
+WILD = 3.5
+"""How many noise scales a value may lie from the level around it."""
 LEADERS = 8
 """How many panels with the largest CUSUM are kept whole, for changes that the sums dilute."""
 
+_OWN_LEVEL = 1.25  # in noise scales from the panel's mean
 _STEP_CAP = 4.0  # in mean absolute steps
 _GAUSSIAN_STEP = 1.128  # the mean absolute difference of two standard normal values
 _SHORT_GAP = 3  # missing values in a row, which a straight line bridges without harm
@@ -41,12 +42,6 @@ def _high(a: Array, b: Array) -> Array:
     return jnp.where(a > b, a, b)
 
 
-def _median(a: Array, b: Array, c: Array, d: Array, e: Array) -> Array:
-    """Return the median of five: that of `e` and the middle two of the other four."""
-    one, other = _high(_low(a, b), _low(c, d)), _low(_high(a, b), _high(c, d))
-    return _high(_low(one, other), _low(_high(one, other), e))
-
-
 def _column_sums(x: Float[Array, "n d"]) -> Float[Array, " d"]:
     return matmul(jnp.ones(len(x), x.dtype), x)  # XLA's own reduction down columns is slower
 
@@ -59,19 +54,33 @@ def _scale(steps: Float[Array, "m d"], count: Array | int) -> Float[Array, " d"]
     """
     moves = jnp.maximum(_column_sums((steps > 0).astype(steps.dtype)), 1)
     capped = jnp.minimum(steps, _STEP_CAP * _column_sums(steps) / moves)
-    divisor = jnp.minimum(jnp.sqrt(moves * count) * _GAUSSIAN_STEP, WILD * moves)
+    divisor = jnp.minimum(jnp.sqrt(moves * count) * _GAUSSIAN_STEP, 3 * moves)
     return _column_sums(capped) / divisor
 
 
+def _median(a: Array, b: Array, c: Array, d: Array, e: Array) -> Array:
+    """Return the median of five: that of `e` and the middle two of the other four."""
+    one, other = _high(_low(a, b), _low(c, d)), _low(_high(a, b), _high(c, d))
+    return _high(_low(one, other), _low(_high(one, other), e))
+
+
 def _tamed(y: Float[Array, "n d"], scale: Float[Array, " d"], wild: float) -> Float[Array, "n d"]:
-    inverse, parts = jnp.where(scale > 0, 1 / scale, 0), [(y, y)]
-    if len(y) >= 5:
-        inner = _median(y[:-4], y[1:-3], y[2:-2], y[3:-1], y[4:])
-        parts = [(y[:2], _median(*y[:5])), (y[2:-2], inner), (y[-2:], _median(*y[-5:]))]
-    level = parts[0][1] if len(y) >= 5 else y[0]
-    return jnp.concatenate(
-        [(m - level) * inverse + jnp.clip((x - m) * inverse, -wild, wild) for x, m in parts]
-    )
+    """Pull values in towards the median of five, or towards the mean where that is near it.
+
+    Pulling towards the neighbours alone would make independent values dependent, by enough for
+    thousands of panels to show it.
+    """
+    inverse = jnp.where(scale > 0, 1 / scale, 0)
+    if len(y) < 5:
+        return (y - y[0]) * inverse
+    first, mean = _median(*y[:5]), _column_sums(y) / len(y)
+
+    def pulled(x: Array, middle: Array) -> Array:
+        level = jnp.where(jnp.abs(middle - mean) < _OWN_LEVEL * scale, mean, middle)
+        return (level - first) * inverse + jnp.clip((x - level) * inverse, -wild, wild)
+
+    inner = _median(y[:-4], y[1:-3], y[2:-2], y[3:-1], y[4:])
+    return jnp.concatenate([pulled(y[:2], first), pulled(y[2:-2], inner), pulled(y[-2:], _median(*y[-5:]))])
 
 
 def _complete(y: Float[Array, "n d"], wild: float) -> Standardized:
@@ -104,7 +113,10 @@ def _with_gaps(y: Float[Array, "n d"], wild: float) -> Standardized:
     bridged = jnp.where(jnp.isnan(start), -1, start), jnp.where(jnp.isnan(stop), len(y), stop)
     long = bridged[1] - bridged[0] > _SHORT_GAP + 1
     usable = scale > 0
-    restarts = (long[1:] != long[:-1]).astype(y.dtype)
+    # The values at the ends of a gap are carried through it, so the step is just beyond them.
+    padded = jnp.pad(long, ((1, 1), (0, 0)))
+    carried = padded[:-2] | long | padded[2:]
+    restarts = (carried[1:] != carried[:-1]).astype(y.dtype)
     return Standardized(
         _tamed(jnp.where(count > 0, filled, 0), scale, wild),
         usable,

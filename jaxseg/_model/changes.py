@@ -1,9 +1,10 @@
-"""The changes of an account as they are reported: with p-values and sets, and gradual ones as one."""
+"""An account's changes as they are reported: with p-values and sets, and gradual ones as one."""
 
 from typing import NamedTuple
 
 import numpy as np
 
+from jaxseg._model.components import squares
 from jaxseg._model.evidence import Evidence, gain, joint_gain
 
 CLOSE = 4  # rows, within which two steps the same way are one change
@@ -38,7 +39,7 @@ def gains(fit: Evidence) -> np.ndarray:
 def _jumps(fit: Evidence) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return the steps of all series, their jumps, and the weight that each jump deserves."""
     data = fit.data
-    worth = data.effective[:, None] * gain(fit.ratio, data.effective[:, None])
+    worth = gain(fit.ratio, data.effective[:, None])
     worth /= fit.scale[:, None] * np.maximum(fit.ratio, 1) * fit.jump_variance
     weights = [
         np.tile(worth[span], (len(b), 1)) for b, span in zip(data.batches, data.spans, strict=True)
@@ -61,7 +62,7 @@ def each_step(fit: Evidence, confidence: float) -> list[Change]:
             found[number] = Change(int(splits[number]), float(fit.log_p[number]), places[likely])
     beside = np.isin(splits, fit.account.outliers) * 1 - np.isin(splits - 1, fit.account.outliers)
     taken = np.isin(splits + beside, fit.data.edges(splits))
-    if len(numbers := np.flatnonzero(~taken)):
+    if len(numbers := np.flatnonzero(~taken).tolist()):
         steps, jumps, weights = _jumps(fit)
         for i in numbers:
             pair = np.array([splits[i], splits[i] + beside[i]])
@@ -77,9 +78,17 @@ def gradual_as_one(fit: Evidence, changes: list[Change]) -> list[Change]:
     if not (gaps <= max(CLOSE, FAR * fit.n)).any():
         return changes
     steps, jumps, weights = _jumps(fit)
-    scaled = jumps * np.sqrt(weights)
-    sizes = np.linalg.norm(scaled, axis=0) + 1e-300
-    linked = (scaled[:, 1:] * scaled[:, :-1]).sum(axis=0) > sizes[1:] * sizes[:-1] / 2
+    scaled, noise = jumps * np.sqrt(weights), gain(fit.ratio, fit.data.effective[:, None])
+    # The noise in two jumps is correlated through the segment between them.
+    noise /= np.maximum(fit.ratio, 1)
+    lengths = np.diff(fit.data.edges(splits))
+    place = np.searchsorted(fit.data.edges(splits), splits)
+    errors = np.sqrt(noise / (1 / lengths[place - 1] + 1 / lengths[place]))
+    cross = (scaled[:, 1:] * scaled[:, :-1]).sum(axis=0) + (errors[:, 1:] * errors[:, :-1]).sum(
+        axis=0
+    ) / gaps
+    sizes = np.sqrt(np.maximum(squares(scaled) - noise.sum(axis=0), 1e-300))
+    linked = cross > sizes[1:] * sizes[:-1] / 2
     linked &= (gaps <= max(CLOSE, FAR * fit.n)) & ~np.diff(
         np.searchsorted(fit.data.design.breaks, splits)
     ).astype(bool)

@@ -50,6 +50,7 @@ class Component:
     chosen_from: float = 1.0  # how many panels this one was picked from
     home: np.ndarray | None = None
     reluctance: float = 0.0  # the added cost of any other noise than `home`
+    floor: float = 0.0  # of its noise variance
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -86,7 +87,7 @@ class Components:
             np.array([part.chosen_from for part in parts], float),
             np.array([design.home if part.home is None else part.home for part in parts]),
             np.array([part.reluctance for part in parts]),
-            np.maximum(_RESOLUTION * ranges, 1e-20),
+            np.maximum(_RESOLUTION * ranges, [max(part.floor, 1e-20) for part in parts]),
             panels,
             np.ones((count, design.n)),
             np.ones((count, design.n)),

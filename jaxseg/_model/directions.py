@@ -10,6 +10,7 @@ from jaxseg._model.scan import Scan
 from jaxseg._model.search import is_plain
 
 MOST_FACTORS = 8
+FAINTEST = 1e-4  # of a panel's noise variance; below it lies only what standardizing has left
 EDGE = 1.15  # how far past Marchenko and Pastur's edge an eigenvalue must lie to be a factor
 GROUP_WIDTH = 0.24  # in log persistence, for series long enough to measure it that well
 _EXACT_EIGENVALUES = 160  # series, past which only the leading ones are computed
@@ -107,13 +108,19 @@ def separate(pool: Component, pilot: Evidence, small: bool) -> list[Component]:
     # With more panels than rows, a factor's direction has taken its share of the noise along.
     rest = steps - loadings * (1 - wide * np.sqrt(ordinary)) @ scores
     # Rotating to the most and least autocorrelation keeps a drift apart from a calm series.
-    scores /= np.sqrt(squares(scores.T))[:, None]
+    sizes = np.sqrt(squares(scores.T))
+    scores /= sizes[:, None]
     paths = centred(levels(scores))
-    turn = linalg.eigh(paths @ paths.T, scores @ scores.T + 1e-12 * np.eye(len(scores)))[1]
+    turn = linalg.eigh(paths @ paths.T, scores @ scores.T + 1e-12 * np.eye(len(scores)))[1][:, ::-1]
     restarts = np.minimum(pool.restarts * (1 if wide else min(pool.panels, MOST_FACTORS)), 1)
-    parts = [Component(series[None], 1, restarts) for series in turn.T[::-1] @ scores]
+    floor = FAINTEST * pilot.scale[0] / pool.panels
+    parts = [
+        Component((mix @ scores)[None], 1, restarts, floor=floor * squares(mix / sizes))
+        for mix in turn.T
+    ]
     if not small and np.vdot(rest, rest) > 1e-10 * np.vdot(steps, steps):
-        parts.append(Component(rest, max(pool.panels - len(scores), 1), pool.restarts))
+        panels = max(pool.panels - len(scores), 1)
+        parts.append(Component(rest, panels, pool.restarts, floor=floor * panels))
     return parts
 
 
@@ -136,6 +143,7 @@ def outstanding(leaders: np.ndarray, parts: list[Component], pilot: Evidence) ->
     steps, home = np.diff(special.ndtri(np.array(ranks) / (2 * n))), pilot.account.shapes[0]
     none = np.zeros(n - 1)
     data = Components.of(design, [Component(x[None], 1, none, home=home) for x in steps])
+    data = data.but(variance=np.repeat(pilot.data.variance, len(data), axis=0))
     changes = NO_ROWS if factors else pilot.account.changes
     fit = Scan(data, data.account(changes))
     ratio = fit.added_ratio.max(axis=1)

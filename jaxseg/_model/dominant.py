@@ -11,9 +11,11 @@ from jaxseg._model.changes import Change, reach
 from jaxseg._model.components import centred, squares
 
 FEWEST_PANELS = 8  # with fewer, a shared movement cannot be told from their own drifts
-SHARE = 0.4  # of all variance, which the leading direction must have
-FEWEST_ROWS = 7.0  # the independent values that a series is worth, however slow it is
+SHARE = 0.4  # of all variance, which the leading direction must have to count as shared
+WALK_ROWS = 7.0  # the independent values that a random walk is worth to this test, by simulation
+SHARED_ROWS = 8.0  # the fewest that a shared movement is held to be worth
 _PERSISTENT = 0.3  # below this correlation of neighbours the likelihood needs no help
+_DISTINCT = 8.0  # rows' worth of variance; the leading direction of noise has up to four
 _TESTS = 2.0  # the three tests agree enough to count as two
 
 
@@ -24,7 +26,7 @@ def explained(x: np.ndarray) -> np.ndarray:
     return squares(np.cumsum(centred(x), axis=1)[:, :-1]) * n / (before * (n - before))
 
 
-def _by_share(series: np.ndarray, confidence: float) -> Change | None:
+def _by_share(series: np.ndarray, shared: bool, confidence: float) -> Change | None:
     series, n = centred(series), len(series)
     shares, line = explained(series[None]) / (series @ series), centred(np.arange(float(n)))
     correlation = 1 - squares(np.diff(series)) / (2 * series @ series)
@@ -33,7 +35,7 @@ def _by_share(series: np.ndarray, confidence: float) -> Change | None:
         series @ series
     ):
         return None
-    rows = max(n * (1 - correlation) / (1 + correlation), min(FEWEST_ROWS, n / 2 + 1))
+    rows = max(n * (1 - correlation) / (1 + correlation), SHARED_ROWS) if shared else WALK_ROWS
     ratios = (rows - 2) * shares / (1 - best)
     p = rows * special.fdtrc(1, rows - 2, ratios.max())
     places = np.flatnonzero(ratios >= ratios.max() - 2 * reach(confidence)) + 1
@@ -51,20 +53,28 @@ def _by_step(series: np.ndarray) -> Change:
 def dominant(x: np.ndarray, panels: int, confidence: float) -> Change | None:
     """Test the least-squares split of the leading principal component of z-scores.
 
-    It is a change if it explains too much of the component or of its ranks, more than a line
-    does, or if it is too abrupt for a random walk.
+    It is a change if it explains more than a line does, and more than it would of a random walk.
+    Of a shared movement, it is enough to explain more than it would of an AR(1) process, in values
+    or in ranks, or to be too abrupt for a random walk.
     """
-    if panels < FEWEST_PANELS or x.shape[1] < 10 or not x.any():
+    if x.shape[1] < 2 * SHARED_ROWS or not x.any():
         return None
-    series = x[:, squares(x).argmax()] @ x
-    for turn in range(8):
+    series = np.arange(x.shape[1]) > explained(x).argmax()
+    for _ in range(4):
         loadings = x @ series
-        series = loadings / np.linalg.norm(loadings) @ x
-        if turn > 1 and series @ series < SHARE * np.vdot(x, x):
-            return None
+        series = loadings / (np.linalg.norm(loadings) + 1e-300) @ x
     if not squares(np.diff(series)) < 2 * (1 - _PERSISTENT) * series @ series:
         return None
+    share = series @ series / np.vdot(x, x)
+    if share < min(SHARE, _DISTINCT / len(series)):
+        return None
+    if panels < FEWEST_PANELS or share < SHARE:
+        return _by_share(series, False, confidence)
     ordered = np.sort(series)
     ranks = (np.searchsorted(ordered, series) + np.searchsorted(ordered, series, "right")) / 2
-    tests = _by_share(series, confidence), _by_share(ranks, confidence), _by_step(series)
+    tests = (
+        _by_share(series, True, confidence),
+        _by_share(ranks, True, confidence),
+        _by_step(series),
+    )
     return min(filter(None, tests), key=lambda change: change.log_p)

@@ -7,7 +7,7 @@ from scipy import special
 
 from jaxseg._model import spectrum
 from jaxseg._model.components import NO_ROWS, Components, levels
-from jaxseg._model.likelihood import FLAT, Fit, Priors
+from jaxseg._model.likelihood import FLAT, Fit
 from jaxseg._model.scan import Scan
 
 SHORTEST = 2  # rows in a segment; a single row is an outlier
@@ -170,12 +170,9 @@ class Evidence(Scan):
         """Each component's marginal log likelihood, less the cost of its terms and its noise."""
         data, account, outliers = self.data, self.account, self.account.outliers
         rows = self.row_ratio[:, outliers]
-        fitted = Priors(
-            np.maximum(self.ratio - 1, 0) * self.jump_variance,
-            np.maximum(rows - 1, 0) / self.outlier_precision,
-            np.maximum(self.term_ratio - 1, 1e-9) / self.term_precision,
-        )
-        priors = Priors(*map(np.minimum, fitted, self.priors))
+        priors = self.fitted_priors(self.priors)
+        if len(account.changes) + account.terms[:, 0].any() > 1:  # their sizes depend on each other
+            priors = Scan(data, account, priors).fitted_priors(self.priors)
         cost = self._shared_cost(self.ratio, self.log_p, _DEAREST + len(data))
         cost += self._shared_cost(rows, self.row_log_p[outliers], FLAT)
         # Alpha guards against the first change. Given one, a second is no surprise.
@@ -183,5 +180,5 @@ class Evidence(Scan):
         waves = account.terms[:, 1:]
         cost += (account.terms * self._term_costs).sum(axis=1)
         cost += waves @ ((np.log(self.n) + 1) / np.maximum(waves.sum(axis=0), 1))
-        cost += spectrum.cost(account.shapes, self.n, data.home, data.reluctance)
+        cost += spectrum.cost(account.shapes, self.n, data)
         return Fit(data, account, priors).log_likelihood() - cost

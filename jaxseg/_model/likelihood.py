@@ -66,7 +66,7 @@ def _covariance(data: Components, account: Account, priors: Priors) -> np.ndarra
     main[:, :1] = now[:, :1] + past * last[:, :1]
     next_[:, :1] += pole * second * last[:, :1]
 
-    jumps = data.restarts + 1e-10
+    jumps = 2 * data.restarts * np.maximum(now, last) + 1e-10
     jumps[:, data.design.breaks - 1] += FLAT
     jumps[:, account.changes - 1] += priors.changes
     if len(account.outliers):
@@ -178,6 +178,4 @@ class Fit:
         data, account = self.data, self.account
         values = data.effective * self.freedom**2 / self.rows
         lengths = np.diff(data.edges(account.changes))
-        return spectrum.refit(
-            account.shapes, self.periodogram, values, lengths, data.home, data.reluctance
-        )
+        return spectrum.refit(account.shapes, self.periodogram, values, lengths, data)

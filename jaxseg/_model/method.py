@@ -108,7 +108,8 @@ def run(seen: Observations, rows: np.ndarray, breaks: np.ndarray, request: Reque
     if not found and p_value <= request.alpha:
         p_value = float(np.nextafter(request.alpha, 1))
         notes.append(
-            "the strongest candidate is better explained as noise, or leaves too short a segment, so its p-value is set just above alpha"
+            "the strongest candidate is better explained as noise, or leaves too short a segment, "
+            "so its p-value is set just above alpha"
         )
     if count is not None:
         found, candidate = most_important(fit, found, x, count, request.min_size, confidence), None

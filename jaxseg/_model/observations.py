@@ -9,6 +9,21 @@ from scipy.linalg import lapack
 from jaxseg._model.components import centred, levels, squares
 
 _LARGEST_STEP = 1e3  # in typical steps. A larger one tells no more, and would cost the rest digits.
+_IMPUTING_FACTORS = 3
+
+
+def imputed(x: np.ndarray, seen: np.ndarray) -> np.ndarray:
+    """Let (panels, n) series follow the common factors through their gaps, not a straight line."""
+    count, rows, x = min(_IMPUTING_FACTORS, len(x) // 3), np.arange(x.shape[1]), x.copy()
+    basis = np.random.default_rng(0).standard_normal((len(x), count))
+    for _ in range(6 if count else 0):
+        steps = np.diff(x)
+        basis = np.linalg.qr(steps @ (steps.T @ basis)).Q
+        factors = basis.T @ x
+        for panel in np.flatnonzero(~seen.all(axis=1)):
+            common, known = basis[panel] @ factors, seen[panel]
+            x[panel] = common + np.interp(rows, rows[known], (x[panel] - common)[known])
+    return x
 
 
 @dataclasses.dataclass(frozen=True)
@@ -43,7 +58,7 @@ class Observations:
         return dataclasses.replace(
             self,
             steps=np.diff(levels(self.steps)[:, rows]),
-            restarts=self.restarts[rows[:-1]] * (np.diff(rows) == 1),
+            restarts=self.restarts[rows[:-1]] * (self.restarts[rows[:-1]] < 0.9),
             leaders=None if self.leaders is None else self.leaders[:, rows],
         )
 
@@ -58,7 +73,8 @@ class Observations:
 
     def saturated(self) -> Self:
         sizes = np.sqrt(squares(self.steps))
-        if sizes.max() <= (most := _LARGEST_STEP * np.median(sizes)) or most < 1e-9 * sizes.max():
+        moves = sizes[sizes > 1e-12 * sizes.max()]
+        if not len(moves) or sizes.max() <= (most := _LARGEST_STEP * np.quantile(moves, 0.9, method="lower")):
             return self
         return dataclasses.replace(self, steps=self.steps * (most / np.maximum(sizes, most)))
 

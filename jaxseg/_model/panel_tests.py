@@ -1,5 +1,7 @@
 """Which panels changed: a t-test of each jump against that panel's own ARMA(1, 1) residuals."""
 
+import itertools
+
 import numpy as np
 from scipy import special
 
@@ -64,7 +66,7 @@ def to_p_values(t: np.ndarray, moments: np.ndarray, lengths: np.ndarray) -> None
     kept = np.maximum(lengths.sum() - lost, 0.5) / max(lengths.sum() - len(lengths), 0.5)
     redundancy = 1 + 2 * own**2 / (1 - rate**2)
     degrees = 1 / (redundancy / freedom + 2 * doubt / (1 - np.maximum(own, 0) ** 2) ** 2)
-    for change, (a, b) in enumerate(zip(lengths[:-1], lengths[1:], strict=True)):
+    for change, (a, b) in enumerate(itertools.pairwise(lengths)):
         shared = own * (1 - rate**a) * (1 - rate**b) / (1 - rate) ** 2
         variance = (b * _inflation(a, own, rate) + a * _inflation(b, own, rate) - 2 * shared) / (
             a + b

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxseg._model.components import Account, Components, squares
-from jaxseg._model.likelihood import Fit, cholesky, solve
+from jaxseg._model.likelihood import Fit, Priors, cholesky, solve
 
 
 def _inverse_band(
@@ -73,8 +73,8 @@ class Scan(Fit):
         outlier_precision: For the account's outliers.
     """
 
-    def __init__(self, data: Components, account: Account) -> None:
-        super().__init__(data, account)
+    def __init__(self, data: Components, account: Account, priors: Priors | None = None) -> None:
+        super().__init__(data, account, priors)
         at, outliers, scale = account.changes - 1, account.outliers, self.scale[:, None]
         variance, between = _inverse_band(self.band, self.factor, self.pole)
         precision, leverage = 1 / variance, variance[:, at]
@@ -107,6 +107,15 @@ class Scan(Fit):
         kept = np.maximum(1 - self.priors.outliers * row_precision[:, outliers], 1e-9)
         self.row_ratio[:, outliers] /= kept
         self.outlier_precision = row_precision[:, outliers] / kept
+
+    def fitted_priors(self, most: Priors) -> Priors:
+        """Return the variance of each term's size that is likeliest if the others stay."""
+        fitted = (
+            np.maximum(self.ratio - 1, 0) * self.jump_variance,
+            np.maximum(self.row_ratio[:, self.account.outliers] - 1, 0) / self.outlier_precision,
+            np.maximum(self.term_ratio - 1, 1e-9) / self.term_precision,
+        )
+        return Priors(*map(np.minimum, fitted, most))
 
     def profile(self, parity: int) -> Profile:
         """Move the changes of even or of odd number, which have no segment in common."""

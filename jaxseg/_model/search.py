@@ -168,8 +168,10 @@ def _against_noise(fit: Evidence, start: Account) -> Evidence:
         terms = account.terms.copy()
         terms[better, 0] = trend[better]
         mixed = account.but(shapes=np.where(better[:, None], shapes, account.shapes), terms=terms)
-        rivals.append(polish(Evidence(data, mixed), kept=better))
-    return max(rivals, key=lambda rival: rival.objective.sum())
+        rivals.append(swapped := Evidence(data, mixed))
+        rivals.append(polish(swapped, kept=better))
+    sound = (rival for rival in rivals if rival is fit or (rival.log_p <= fit.log_alpha).all())
+    return max(sound, key=lambda rival: rival.objective.sum())
 
 
 def _challenged(fit: Evidence) -> Evidence | None:
@@ -182,9 +184,9 @@ def _challenged(fit: Evidence) -> Evidence | None:
     for other in tries:
         rival = polish(Evidence(fit.data, fit.account.but(changes=other)), 3, held=True)
         more = max(len(other), 1) - max(len(changes), 1)  # which must each pass at alpha
-        if len(other) < len(changes) or rival.log_p.max() < fit.log_alpha:
-            if rival.objective.sum() + more * fit.log_alpha > fit.objective.sum() + 0.01:
-                return rival
+        sound = len(other) < len(changes) or rival.log_p.max() < fit.log_alpha
+        if sound and rival.objective.sum() + more * fit.log_alpha > fit.objective.sum() + 0.01:
+            return rival
     return None
 
 

@@ -12,10 +12,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft
 
-from jaxseg._model.components import WHITE
+from jaxseg._model.components import WHITE, Components
 
 POLE_COST = 0.3  # positive autocorrelation is so common that it is nearly free
-WANDER_COST = 0.0  # of a random walk or a faint slow part, on top of BIC's
+WANDER_COST = 1.0
 
 _FREE = np.array(
     [[0, 0, 0], [1, 0, 0], [0, 0, 1], [1, 0, 1], [0, 1, 0], [1, 1, 0], [1, 1, 1]], bool
@@ -66,15 +66,15 @@ def bands(n_steps: int) -> Bands:
     return Bands(2 * top, starts, x, inverse, -np.log(inverse))
 
 
-def cost(shape: np.ndarray, n: int, home: np.ndarray, reluctance: np.ndarray) -> np.ndarray:
-    """Return the penalty on a shape: nothing at `home`, and about BIC's for each root elsewhere."""
-    pole, slow, fast = shape[..., 0], shape[..., 1], shape[..., 2]
+def cost(shapes: np.ndarray, n: int, data: Components) -> np.ndarray:
+    """Return the penalty on (..., components, 3) shapes: none at home, else BIC's for each root."""
+    pole, slow, fast = shapes[..., 0], shapes[..., 1], shapes[..., 2]
     bic = np.log(n) / 2
-    roots = np.where(pole > 0, POLE_COST, bic * (pole < 0)) + reluctance
-    roots = (
-        roots + (fast != 0) * (bic + WANDER_COST * (pole > 0)) + (slow != 1) * (bic + WANDER_COST)
-    )
-    return np.any(shape != home, axis=-1) * roots
+    # A faint slow part can stand in for a change, so it pays for all the values that fit it.
+    wander = bic + WANDER_COST * np.log(data.effective) / 2
+    roots = np.where(pole > 0, POLE_COST, bic * (pole < 0)) + (slow != 1) * wander
+    roots += (fast != 0) * np.where(pole > 0.5, wander, bic) + data.reluctance
+    return np.any(shapes != data.home, axis=-1) * roots
 
 
 def _refined(
@@ -103,8 +103,7 @@ def refit(
     periodogram: tuple[np.ndarray, np.ndarray],
     freedom: np.ndarray,
     lengths: np.ndarray,
-    home: np.ndarray,
-    reluctance: np.ndarray,
+    data: Components,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return each component's best shape, and what it gains over the present one.
 
@@ -113,8 +112,7 @@ def refit(
         periodogram: That of the innovations under them, and its expectation.
         freedom: Each component's number of independent values.
         lengths: Those of the segments, whose means have taken up the lowest frequencies.
-        home: As for `cost`.
-        reluctance: As for `cost`.
+        data: The components.
     """
     n = int(lengths.sum())
     _, starts, x, inverse, log_density = bands(n - 1)
@@ -133,10 +131,10 @@ def refit(
     nearest = [a + loss[:, a:b].argmin(1) for a, b in itertools.pairwise(_STARTS)]
     power, weight = power[:, None], weight[:, None]
     shapes = _refined(_GRID[np.transpose(nearest)], power, weight, x)
-    shapes = np.concatenate([shape[:, None], home[:, None], shapes], axis=1)
+    shapes = np.concatenate([shape[:, None], data.home[:, None], shapes], axis=1)
     density = _density(shapes, x)
     loss = np.log((weight * power / density).sum(-1)) + (weight * np.log(density)).sum(-1)
-    loss = freedom[:, None] / 2 * loss + cost(shapes, n, home[:, None], reluctance[:, None])
+    loss = freedom[:, None] / 2 * loss + cost(shapes.swapaxes(0, 1), n, data).T
     loss[:, 0] -= 0.1  # a tie goes to the present shape, so that the search comes to rest
     return shapes[np.arange(len(shape)), loss.argmin(1)], loss[:, 0] - loss.min(1)
 

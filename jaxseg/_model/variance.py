@@ -1,4 +1,4 @@
-"""How loud each row is, how heavy the tails are, and how many independent panels a pool is worth."""
+"""The variance of each row, the weight of the tails, and a pool's effective number of panels."""
 
 import numpy as np
 from scipy import fft, ndimage
@@ -7,7 +7,9 @@ from jaxseg._model.components import Components, squares
 from jaxseg._model.merging import merged, squares_saved
 from jaxseg._model.scan import Scan
 
-STRETCH_COST = 14.0  # in squared deviations, for a change in variance; it must last four rows
+STRETCH_COST = 3.0  # times log n, in squared deviations, for a change in variance
+OVERLAP = 1.5  # its factor for second differences, which share their rows
+TRUST = 0.0
 QUIETEST = 0.5  # of the mean variance: a calm stretch must not make every ripple a change
 POOL_KURTOSIS = 4.0  # dependent panels have heavier joint tails than their effective number says
 CHOSEN_KURTOSIS = 2.0  # and so do panels that were picked for standing out
@@ -24,7 +26,9 @@ def _effective(x: np.ndarray, most: float, near: int = 0) -> float:
     return float(np.clip(norms @ apart @ norms / max(np.sum(gram**2 * apart), 1e-300), 1, most))
 
 
-def _stretches(energy: np.ndarray, effective: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _stretches(
+    energy: np.ndarray, effective: np.ndarray, overlap: float
+) -> tuple[np.ndarray, np.ndarray]:
     """Return a step function for each component's energy, and the mean of what is not wild."""
     count, n = energy.shape
     x = np.cbrt(energy)  # which makes a chi-square variable nearly normal
@@ -33,9 +37,13 @@ def _stretches(energy: np.ndarray, effective: np.ndarray) -> tuple[np.ndarray, n
     spread = np.maximum(spread, 0.9 * np.sqrt(2 / 9 / effective[:, None]))
     local = ndimage.median_filter(x.ravel(), 5, mode="mirror").reshape(x.shape)
     x = np.minimum(x, np.maximum(local, middle) * (1 + 3 * spread))
-    even = np.log(x + spread * x.mean(axis=1, keepdims=True)) * (1 + 1 / spread)
-    ends = n * np.arange(1, count)
-    splits = merged(even.reshape(-1, 1), squares_saved, ends, STRETCH_COST, x.size // 5, 4)
+    even = np.log(x + spread * x.mean(axis=1, keepdims=True))
+    # Its own noise is measured where it is loud, and at a lag that neighbours do not share.
+    weights, moves = local[:, 3:] + 1e-9, (even[:, 3:] - even[:, :-3]) ** 2 / 2
+    noise = np.sqrt(np.sum(weights * moves, axis=1) / weights.sum(axis=1))[:, None]
+    even /= np.clip(noise, 0.8 * spread / (1 + spread), 1.5 * spread / (1 + spread))
+    ends, cost = n * np.arange(1, count), STRETCH_COST * np.log(max(n, 100)) * overlap
+    splits = merged(even.reshape(-1, 1), squares_saved, ends, cost, x.size // 5, 4)
     starts, tamed = np.union1d(splits, [0, *ends]).astype(int), x * x * x
     lengths = np.diff(starts, append=x.size)
     level = np.repeat(np.add.reduceat(tamed.ravel(), starts) / lengths, lengths).reshape(x.shape)
@@ -63,14 +71,18 @@ def _weighted(
         return data.but(effective=effective)
     energy = energy[:, rows] + data.floor[:, None]
     energy /= energy.mean(axis=1, keepdims=True)
-    stretch, mean = _stretches(energy, effective)
+    stretch, mean = _stretches(energy, effective, 1 if tails else OVERLAP)
     energy /= stretch * mean
     shared = _row_factor(energy, effective * (data.chosen_from == data.chosen_from.min()))
     after = np.minimum(np.searchsorted(rows, np.arange(data.design.n)), len(rows) - 1)
     level = np.maximum(stretch[:, after], stretch[:, np.maximum(after - 1, 0)])
     level[:, rows] = stretch * shared
     level /= level.mean(axis=1, keepdims=True)
+    chosen = data.chosen_from > 1  # a single panel is loud wherever its pool is
+    level[chosen] = np.maximum(level[chosen], level[effective.argmax()])
     variance = np.maximum(level, QUIETEST)
+    if TRUST < 1:
+        variance[:, rows] = np.maximum(variance[:, rows], level[:, rows] / np.minimum(shared, 1) ** (1 - TRUST))
     weight = level / variance
 
     kurtosis = POOL_KURTOSIS * (1 / effective - 1 / data.panels)
@@ -82,7 +94,7 @@ def _weighted(
         kurtosis += np.maximum(
             fourth - 1 - 2.8 / effective / np.sqrt(len(rows)), 0
         )  # less its error
-    kurtosis = np.maximum(kurtosis, CHOSEN_KURTOSIS * (data.chosen_from > 1))
+    kurtosis = np.maximum(kurtosis, CHOSEN_KURTOSIS * chosen)
     return data.but(variance=variance, weight=weight, effective=effective, kurtosis=kurtosis)
 
 
@@ -107,7 +119,10 @@ def fitted_variances(fit: Scan) -> Components:
         if len(x) > 1 and fit.scale[span.start] > data.floor[span.start]:
             effective[span] = _effective(x, most)
             if len(rows) >= 24:  # changes live at low frequencies, where panels may agree more
-                low = fft.rfft(x)[:, 1 : 1 + min(max(fit.n // 10, 4), 16)]
+                spent = np.concatenate([data.edges(account.changes)[1:-1], account.outliers]) - 1
+                low = fft.rfft(np.delete(x, np.maximum(spent, 0), axis=1))[
+                    :, 1 : 1 + min(max(fit.n // 10, 4), 16)
+                ]
                 slow = 1.3 * _effective(np.hstack([low.real, low.imag]), most)
                 effective[span] = np.minimum(effective[span], slow)
     if account.shapes[:, 2].any():  # a root near the unit circle would smear a loud stretch

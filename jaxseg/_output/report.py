@@ -73,8 +73,9 @@ def _rows(result: Findings) -> list[list[str]]:
 
 def headline(result: Findings) -> str:
     count, change = int(np.sum(~result.is_boundary)), result.request.change
+    kind = f" of {change}" * (change != "mean")
     return (
-        f"{count or 'No'} common change{'s' * (count > 1)}{f' of {change}' * (change != 'mean')} in "
+        f"{count or 'No'} common change{'s' * (count > 1)}{kind} in "
         f"{result.n_positions:,} positions x {result.n_panels:,} panels (method {result.method})"
     )
 

@@ -9,7 +9,7 @@ from jaxseg._core.standardize import standardize
 from jaxseg._input import sources
 from jaxseg._model import method, season, stitching
 from jaxseg._model.estimate import Estimate, Request
-from jaxseg._model.observations import Observations
+from jaxseg._model.observations import Observations, imputed
 from jaxseg._model.panels import Structure, loudness
 from jaxseg._runtime import checks
 from jaxseg._runtime.progress import bar
@@ -42,8 +42,8 @@ def _long(summation: Summation) -> _Read:
         gaps = int(np.isnan(y).sum())
     x, usable, whole, observed, restarts = map(np.asarray, standardize(y, gaps > 0))
     if panels := int(usable.sum()):
-        steps = np.diff(x.T[usable] if panels < len(usable) else np.ascontiguousarray(x.T))
-        seen = Observations(steps, panels, restarts / panels, whole=whole[usable])
+        x = imputed(x.T[usable], ~np.isnan(y.T[usable])) if gaps else x.T[usable]
+        seen = Observations(np.diff(x), panels, restarts / panels, whole=whole[usable])
     return _Read(seen, observed, y.shape[1], gaps)
 
 

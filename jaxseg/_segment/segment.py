@@ -120,13 +120,14 @@ def segment(
         ([30], True)
     """
     count = None if n_changes is None else checks.whole(n_changes, "n_changes", 0)
+    checks.choice(change, "change", get_args(Kind))
     given = {
         "weights": weights,
         "penalty": penalty,
         "solver": solver,
         "candidates": candidates,
         "min_size": min_size,
-        "change": None if checks.choice(change, "change", get_args(Kind)) == "mean" else change,
+        "change": None if change == "mean" else change,
         "covariates": covariates,
         "period": period,
     }

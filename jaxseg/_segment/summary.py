@@ -153,8 +153,8 @@ class Summary:
                 "again"
             ) from error
         raise ValueError(
-            f"{path} has format version {header['version']}, and this release reads up to {VERSION}; "
-            "upgrade jaxseg"
+            f"{path} has format version {header['version']}, and this release reads up to "
+            f"{VERSION}; upgrade jaxseg"
         )
 
     def _restore(self, header: dict[str, Any], stored: Any) -> None:

@@ -134,12 +134,14 @@ def test_a_wild_row_is_no_change_unless_it_leaves_one_behind(design):
     assert found(y) == [30]
 
 
-def test_a_p_value_that_was_set_says_so():
-    y = panels(60, 1000)
-    y[30] += 20
+@pytest.mark.parametrize("row", [0, 1, 30, -1])
+def test_a_wild_row_is_listed(design, row):
+    y = panels(*design[:2])
+    y[row] += 20
     result = jaxseg.segment(y)
-    assert result.p_value == np.nextafter(0.05, 1)
-    assert "some rows stand out" in result.summary()
+    assert (result.change_points.tolist(), result.outlier_rows.tolist()) == ([], [row % len(y)])
+    assert f"come straight back: {row % len(y)}" in result.summary()
+    assert jaxseg.segment(panels(*design)).outlier_rows.tolist() == []
 
 
 @pytest.mark.parametrize("chance", [0.02, 0.1])

@@ -17,7 +17,8 @@ TESTS = 2.0, 4.5
 VISIBLE = 0.003  # a change must stand out from this share of the variance of a drifting component
 TREND_COST = 3.0  # on top of BIC's, since a line explains three quarters of any step
 WAVE_COST = 2.0  # for each component that has a frequency; choosing it costs log n + 1
-REFUND = 1.0
+MEMORY_COST = 1.5  # for a persistent factor beside a pool, times 1 + log(components)
+REFUND = 1.0  # of log alpha, for each change after the first
 _TWO_TESTS = 1.5  # Fisher's and Bonferroni's combinations overlap, so together they cost under 2
 _DEAREST = 20.0  # past this a change's cost would only grow with the error in its p-value
 
@@ -79,7 +80,7 @@ class Evidence(Scan):
     @functools.cached_property
     def _drift(self) -> np.ndarray:
         """The variance that drift adds to a jump, beyond what its noise model gives."""
-        drift, persistent = np.zeros(len(self.data)), spectrum.is_persistent(self.account.shapes)
+        drift, persistent = np.zeros(len(self.data)), spectrum.memory(self.account.shapes) > 0.7
         for batch, jumps, span in zip(self.data.batches, self.jumps, self.data.spans, strict=True):
             if persistent[span].any():
                 steps = batch.copy()
@@ -181,4 +182,8 @@ class Evidence(Scan):
         cost += (account.terms * self._term_costs).sum(axis=1)
         cost += waves @ ((np.log(self.n) + 1) / np.maximum(waves.sum(axis=0), 1))
         cost += spectrum.cost(account.shapes, self.n, data)
+        if len(data) > 1 and (data.panels > 1).any():
+            # A change pays for the choice among components. So must the memory that could replace it.
+            memory = spectrum.memory(account.shapes) * (data.panels == 1)
+            cost += MEMORY_COST * (1 + np.log(len(data))) * memory
         return Fit(data, account, priors).log_likelihood() - cost

@@ -164,6 +164,8 @@ def _against_noise(fit: Evidence, start: Account) -> Evidence:
     shapes, trend = plain.account.shapes, plain.account.terms[:, 0]
     better = (plain.objective > fit.objective) & ((shapes != account.shapes).any(axis=1) | trend)
     rivals = [fit, plain]
+    if (plain.candidates[1] < fit.log_alpha).any():
+        rivals.append(polish(plain, 8, waves=False))
     if better.any():
         terms = account.terms.copy()
         terms[better, 0] = trend[better]

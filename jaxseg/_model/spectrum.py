@@ -15,7 +15,6 @@ from scipy import fft
 from jaxseg._model.components import WHITE, Components
 
 POLE_COST = 0.3  # positive autocorrelation is so common that it is nearly free
-WANDER_COST = 1.0
 
 _FREE = np.array(
     [[0, 0, 0], [1, 0, 0], [0, 0, 1], [1, 0, 1], [0, 1, 0], [1, 1, 0], [1, 1, 1]], bool
@@ -71,7 +70,7 @@ def cost(shapes: np.ndarray, n: int, data: Components) -> np.ndarray:
     pole, slow, fast = shapes[..., 0], shapes[..., 1], shapes[..., 2]
     bic = np.log(n) / 2
     # A faint slow part can stand in for a change, so it pays for all the values that fit it.
-    wander = bic + WANDER_COST * np.log(data.effective) / 2
+    wander = bic + np.log(data.effective) / 2
     roots = np.where(pole > 0, POLE_COST, bic * (pole < 0)) + (slow != 1) * wander
     roots += (fast != 0) * np.where(pole > 0.5, wander, bic) + data.reluctance
     return np.any(shapes != data.home, axis=-1) * roots
@@ -139,8 +138,10 @@ def refit(
     return shapes[np.arange(len(shape)), loss.argmin(1)], loss[:, 0] - loss.min(1)
 
 
-def is_persistent(shape: np.ndarray) -> np.ndarray:
-    return (shape[..., 0] > 0.5) | (shape[..., 1] < 1)
+def memory(shapes: np.ndarray) -> np.ndarray:
+    """Rate from 0 to 1 how well each noise could imitate a change."""
+    pole, slow, fast = shapes.T
+    return np.where(slow < 1, 1, np.clip((pole - fast * (fast < 0.9)) / 0.7, 0, 1))
 
 
 def describe(shape: np.ndarray, n: int) -> tuple[str, float]:

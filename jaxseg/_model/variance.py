@@ -9,7 +9,7 @@ from jaxseg._model.scan import Scan
 
 STRETCH_COST = 3.0  # times log n, in squared deviations, for a change in variance
 OVERLAP = 1.5  # its factor for second differences, which share their rows
-TRUST = 0.0
+DOUBT = 0.75  # how much of a single row's calm is disbelieved, as a power
 QUIETEST = 0.5  # of the mean variance: a calm stretch must not make every ripple a change
 POOL_KURTOSIS = 4.0  # dependent panels have heavier joint tails than their effective number says
 CHOSEN_KURTOSIS = 2.0  # and so do panels that were picked for standing out
@@ -81,8 +81,8 @@ def _weighted(
     chosen = data.chosen_from > 1  # a single panel is loud wherever its pool is
     level[chosen] = np.maximum(level[chosen], level[effective.argmax()])
     variance = np.maximum(level, QUIETEST)
-    if TRUST < 1:
-        variance[:, rows] = np.maximum(variance[:, rows], level[:, rows] / np.minimum(shared, 1) ** (1 - TRUST))
+    # Two calm rows side by side must not vouch for each other, or they would pass for a segment.
+    variance[:, rows] = np.maximum(variance[:, rows], level[:, rows] / np.minimum(shared, 1) ** DOUBT)
     weight = level / variance
 
     kurtosis = POOL_KURTOSIS * (1 / effective - 1 / data.panels)

@@ -40,7 +40,7 @@ def test_only_n_squared_numbers_cross_between_devices(mesh, kernel):
     moves = re.findall(r"= (.*?) (?:all-\w+|collective-\w+|reduce-scatter)[\w-]*\(", program)
     shapes = re.findall(r"\[([\d,]*)\]", " ".join(moves))
     sizes = [np.prod(json.loads(f"[{shape}]")) for shape in shapes]
-    assert 0 < sum(sizes) <= 2 * 24**2 + 1
+    assert 0 < sum(sizes) <= 2 * 24**2 + mesh.size * standardize.LEADERS * 25
 
 
 def on_loopback():

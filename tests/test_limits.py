@@ -17,8 +17,7 @@ def unreal(*shape):
     ("call", "message"),
     [
         (lambda: jaxseg.gram(unreal(10**5, 2)), "limit of 8192.*GB.*cusum"),
-        (lambda: jaxseg.segment(unreal(10**4, 10**6)), 'limit of 8192.*GB.*method="cusum"'),
-        (lambda: jaxseg.segment(unreal(10**6, 10**4)), "10000 panels is past the limit"),
+        (lambda: jaxseg.Summary(unreal(10**4, 10**6)), "limit of 8192.*GB"),
         (lambda: jaxseg.least_squares(unreal(10**6, 1), 9), "steps.*candidates"),
         (lambda: jaxseg.group_fused_lars(unreal(10**6, 1), 10**6 - 1), "steps.*LASSO"),
     ],
@@ -34,8 +33,8 @@ jaxseg.segment(np.eye(9))
 cap = psutil.Process().memory_info().data + 2**30
 resource.setrlimit(resource.RLIMIT_DATA, (cap, cap))
 for call, shape in (
-    (jaxseg.segment, (8000, 9000)),
-    (jaxseg.segment, (10**7, 20)),
+    (jaxseg.Summary, (8000, 9000)),
+    (lambda y: jaxseg.segment(y, 2, method="lars"), (10**7, 20)),
     (lambda y: jaxseg.group_fused_lasso(y, 1.0), (10**7, 20)),
     (lambda y: jaxseg.simulate.draw(0, jaxseg.simulate.Model(*y.shape)), (1000, 10**6)),
 ):

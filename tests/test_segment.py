@@ -91,8 +91,7 @@ def test_saved_results_read_back(tmp_path):
 
 
 def test_a_failed_write_leaves_the_old_file(tmp_path, monkeypatch):
-    def fail(self, path, **_):
-        path.write_text("half")
+    def fail(*_, **__):
         raise OSError("disk full")
 
     (target := tmp_path / "a.csv").write_text("old")

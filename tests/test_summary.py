@@ -61,7 +61,7 @@ def test_a_damaged_or_newer_file_is_refused(tmp_path):
     np.savez(path, **arrays | {"gram": np.array([{}])})
     with pytest.raises(ValueError, match="damaged"):
         Summary.load(path)
-    header = json.dumps(json.loads(arrays["header"].tobytes()) | {"version": 2})
+    header = json.dumps(json.loads(arrays["header"].tobytes()) | {"version": 99})
     np.savez(path, **arrays | {"header": np.frombuffer(header.encode(), np.uint8)})
     with pytest.raises(ValueError, match="upgrade jaxseg"):
         Summary.load(path)

@@ -80,7 +80,9 @@ def _tamed(y: Float[Array, "n d"], scale: Float[Array, " d"], wild: float) -> Fl
         return (level - first) * inverse + jnp.clip((x - level) * inverse, -wild, wild)
 
     inner = _median(y[:-4], y[1:-3], y[2:-2], y[3:-1], y[4:])
-    return jnp.concatenate([pulled(y[:2], first), pulled(y[2:-2], inner), pulled(y[-2:], _median(*y[-5:]))])
+    return jnp.concatenate(
+        [pulled(y[:2], first), pulled(y[2:-2], inner), pulled(y[-2:], _median(*y[-5:]))]
+    )
 
 
 def _complete(y: Float[Array, "n d"], wild: float) -> Standardized:

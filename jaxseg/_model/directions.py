@@ -135,12 +135,10 @@ def outstanding(leaders: np.ndarray, parts: list[Component], pilot: Evidence) ->
     if factors:
         paths = centred(np.array(factors))
         leaders = leaders - np.linalg.lstsq(paths.T, centred(leaders).T)[0].T @ paths
-    ordered = np.sort(leaders, axis=1)
-    ranks = [
-        np.searchsorted(s, x) + np.searchsorted(s, x, "right")
-        for s, x in zip(ordered, leaders, strict=True)
-    ]
-    steps, home = np.diff(special.ndtri(np.array(ranks) / (2 * n))), pilot.account.shapes[0]
+    order = np.random.default_rng(0).permutation(n)  # in which ties are broken
+    ranks = np.empty(leaders.shape)
+    ranks[:, order] = np.argsort(np.argsort(leaders[:, order], kind="stable"))
+    steps, home = np.diff(special.ndtri((ranks + 0.5) / n)), pilot.account.shapes[0]
     none = np.zeros(n - 1)
     data = Components.of(design, [Component(x[None], 1, none, home=home) for x in steps])
     data = data.but(variance=np.repeat(pilot.data.variance, len(data), axis=0))

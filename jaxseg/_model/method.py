@@ -15,6 +15,7 @@ from jaxseg._model.evidence import Evidence
 from jaxseg._model.observations import Observations
 from jaxseg._runtime import checks
 
+_PLAIN_TREND = 3.0  # times what noise gives; a fainter one is not reported
 _LISTED = 2.0  # how far an outlier's log p must be below log alpha for it to be listed
 
 
@@ -122,7 +123,7 @@ def run(seen: Observations, rows: np.ndarray, breaks: np.ndarray, request: Reque
         else changes.gains(fit)
     )
     notes += [f"{n - len(rows):,} rows have no values"] * (len(rows) < n)
-    waves = account.frequencies
+    waves, trending = account.frequencies, account.terms[:, 0] & (fit.data.chosen_from == 1)
     estimate = Estimate(
         np.array([rows[change.split - 1] + 1 for change in found], int),
         seen.panels,
@@ -137,7 +138,7 @@ def run(seen: Observations, rows: np.ndarray, breaks: np.ndarray, request: Reque
         noise=_noise(fit, factors),
         candidate=None if candidate is None else int(rows[candidate - 1] + 1),
         outlier_rows=rows[outliers],
-        trend=bool(account.terms[:, 0].any()),
+        trend=bool((trending & (fit.term_ratio[:, given] > _PLAIN_TREND)).any()),
         periods=request.periods or tuple(season.periods(waves, design.n)),
         frequencies=waves,
     )

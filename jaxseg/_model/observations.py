@@ -74,7 +74,9 @@ class Observations:
     def saturated(self) -> Self:
         sizes = np.sqrt(squares(self.steps))
         moves = sizes[sizes > 1e-12 * sizes.max()]
-        if not len(moves) or sizes.max() <= (most := _LARGEST_STEP * np.quantile(moves, 0.9, method="lower")):
+        if not len(moves) or sizes.max() <= (
+            most := _LARGEST_STEP * np.quantile(moves, 0.9, method="lower")
+        ):
             return self
         return dataclasses.replace(self, steps=self.steps * (most / np.maximum(sizes, most)))
 

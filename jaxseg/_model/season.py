@@ -10,6 +10,7 @@ from jaxseg._model.likelihood import Fit
 
 FEWEST_CYCLES = 3.5  # with fewer, a wave cannot be told from a few changes
 MOST_FREQUENCIES = 12
+FAINTEST = 1.5  # times the noise at its frequency; a pool would show far fainter misfits as waves
 _NEIGHBOURS = 13  # frequencies, whose median a peak must stand above
 
 
@@ -30,7 +31,7 @@ def with_new_frequency(fit: Fit, account: Account) -> Account | None:
     if total(power[:, lowest:]).max() < enough:
         return None
     floor = np.array([ndimage.median_filter(x, _NEIGHBOURS, mode="mirror") for x in power])
-    floor = np.maximum(0.8 * floor / (1 - 1 / 9 / panels) ** 3, 1)
+    floor = np.maximum(0.8 * floor / (1 - 1 / 9 / panels) ** 3, np.where(panels > 1, FAINTEST, 1))
     totals = total((power / floor)[:, lowest:])
     if totals.max() < enough:
         return None

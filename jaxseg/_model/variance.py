@@ -82,7 +82,9 @@ def _weighted(
     level[chosen] = np.maximum(level[chosen], level[effective.argmax()])
     variance = np.maximum(level, QUIETEST)
     # Two calm rows side by side must not vouch for each other, or they would pass for a segment.
-    variance[:, rows] = np.maximum(variance[:, rows], level[:, rows] / np.minimum(shared, 1) ** DOUBT)
+    variance[:, rows] = np.maximum(
+        variance[:, rows], level[:, rows] / np.minimum(shared, 1) ** DOUBT
+    )
     weight = level / variance
 
     kurtosis = POOL_KURTOSIS * (1 / effective - 1 / data.panels)

@@ -11,6 +11,7 @@ from jaxseg._model.panels import Structure
 from jaxseg._runtime import files, limits
 
 _BLOCK_VALUES = 2**17
+_MOST_VALUES = 2**23  # a block is 16 panels wide, to read whole cache lines, if that is no more
 FILES = ("means.npy", "p_values.npy", "changed.npy")
 
 
@@ -24,7 +25,11 @@ def require_second_pass(source: Source, purpose: str) -> None:
 
 def _fill(effects: Effects, source: Source) -> None:
     start = 0
-    width = max(_BLOCK_VALUES // source.n, 16 // (1 + len(effects.coefficients)), 1)
+    width = max(
+        _BLOCK_VALUES // source.n,
+        min(16, _MOST_VALUES // source.n // (1 + len(effects.coefficients))),
+        1,
+    )
     for block in source.blocks(width, "measuring panels"):
         columns, start = slice(start, start + block.shape[1]), start + block.shape[1]
         if start > len(effects.aside):

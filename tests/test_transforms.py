@@ -35,7 +35,8 @@ SHORT, WIDE, WEIGHTED_WIDE = Size(12, 4, True), Size(12, 24, False), Size(20, 24
 TILED = Size(270, 2, False)  # two working sets, and several tiles
 LONG = Size(1100, 2, True)  # also two sizes of Hessian, and compensated sums
 BLOCKS = Size(8, 70_002, False)  # sums over several blocks of panels, and a remainder
-LARGE = Size(514, 516, False)  # a Gram matrix in strips, factored by its eigenvectors
+LARGE = Size(258, 260, False)  # a Gram matrix factored by its eigenvectors
+TALL = Size(514, 2, False)  # a Gram matrix in strips
 
 
 def lasso(y, s, w, m, **options):
@@ -82,7 +83,7 @@ def formulas(y, s, w, m):
 # Functions of the data y, a number s, weights w and row weights m, and the sizes to try them at.
 FUNCTIONS = {
     "one change": (one_change, SHORT, WIDE, LONG),
-    "sums": (lambda y, s, w, m: (jaxseg.cusum(y, w), jaxseg.gram(y)), BLOCKS),
+    "sums": (lambda y, s, w, m: (jaxseg.cusum(y, w), jaxseg.gram(y)), TALL, BLOCKS, BLOCKS, TALL, BLOCKS),
     "weights": (weighting, WIDE),
     "theory": (formulas, SHORT),
     "group_fused_lasso": (lasso, LARGE, WEIGHTED_WIDE, LONG, TILED, LONG),

@@ -70,7 +70,7 @@ def loss(model, recordings, mask, truth):
     return jnp.mean((jax.vmap(model)(recordings, mask) - truth) ** 2, where=mask[..., None])
 
 
-def train(model, steps=600):
+def train(model, steps=300):
     """Return the held-out loss after training on batches of 16."""
     optimizer = optax.adam(optax.cosine_decay_schedule(0.02, steps))
     state = optimizer.init(eqx.filter(model, eqx.is_array))

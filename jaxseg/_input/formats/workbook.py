@@ -20,8 +20,6 @@ _SMALL_AREA = 2 * 10**6  # cells that are quickly read, however few are written
 
 
 def _cell(value: Any) -> str:
-    if isinstance(value, str):
-        return value
     if isinstance(value, float):
         return str(int(value)) if value.is_integer() else repr(value)
     if isinstance(value, datetime.datetime) and value.time() == datetime.time():
@@ -46,12 +44,11 @@ def _sheet_xml(archive: zipfile.ZipFile, name: str) -> bytes:
 def _require_compact(xml: bytes, name: str) -> None:
     """A sheet is read as a full rectangle, which one stray cell can make vast."""
     last = re.match(rb'row r="(\d+)', xml[xml.rfind(b'row r="') :][:30])
-    bound = int(last[1]) * (2**14 if re.search(rb' r="[A-Z]{2}', xml) else 26) if last else 0
+    source = pl.Series([xml.decode(errors="replace")])
+    bound = int(last[1] if last else 0) * (2**14 if source.str.contains('c r="[A-Z]{2}')[0] else 26)
     if bound <= max(_SMALL_AREA, len(xml)):
         return
-    written = pl.Series([xml.decode(errors="replace")]).str.extract_all(
-        r'c r="[A-Z]+\d+"(?:[^>]*[^/>])?><[^/]'
-    )[0]
+    written = source.str.extract_all(r'c r="[A-Z]+\d+"(?:[^>]*[^/>])?><[^/]')[0]
     if not len(written):
         return
     letters, digits = written.str.extract_groups(r'"([A-Z]+)(\d+)').struct.unnest()
@@ -98,5 +95,8 @@ def rows(
             f"{option('sheet', 'NAME')} chooses another"
         )
     top = sheet.start[0] if sheet.start else 0
-    cells = [list(map(_cell, row)) for row in sheet.to_python()[max(options.skip_rows - top, 0) :]]
+    cells = [
+        [value if type(value) is str else _cell(value) for value in row]
+        for row in sheet.to_python()[max(options.skip_rows - top, 0) :]
+    ]
     return text.from_lists(cells, np.arange(len(cells)) + max(options.skip_rows, top) + 1, None)

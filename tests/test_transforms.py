@@ -83,7 +83,7 @@ def formulas(y, s, w, m):
 # Functions of the data y, a number s, weights w and row weights m, and the sizes to try them at.
 FUNCTIONS = {
     "one change": (one_change, SHORT, WIDE, LONG),
-    "sums": (lambda y, s, w, m: (jaxseg.cusum(y, w), jaxseg.gram(y)), TALL, BLOCKS, BLOCKS, TALL, BLOCKS),
+    "sums": (lambda y, s, w, m: (jaxseg.cusum(y, w), jaxseg.gram(y)), BLOCKS, TALL),
     "weights": (weighting, WIDE),
     "theory": (formulas, SHORT),
     "group_fused_lasso": (lasso, LARGE, WEIGHTED_WIDE, LONG, TILED, LONG),

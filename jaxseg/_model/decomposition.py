@@ -34,7 +34,7 @@ def _pools(seen: Observations) -> list[tuple[Component, np.ndarray]]:
 def _pilot(design: Design, pool: Component) -> Evidence:
     data = rough_variances(Components.of(design, [pool]))
     fit = search.polish(Evidence(data, search.many_changes(data)), 5, waves=False)
-    return Evidence(fitted_variances(fit), fit.account)
+    return fit.under(fitted_variances(fit))
 
 
 def best_account(seen: Observations, design: Design) -> tuple[Evidence, int]:
@@ -59,10 +59,13 @@ def best_account(seen: Observations, design: Design) -> tuple[Evidence, int]:
         return search.best(search.polish(pilot), None), factors
 
     data = rough_variances(Components.of(design, parts))
-    none = search.without_changes(data).account
-    waves = none.terms.copy()  # the season is fitted first, or steps would trace it
-    waves[:, 0] = False
-    start = search.many_changes(data).but(frequencies=none.frequencies, terms=waves)
-    first = search.polish(Evidence(data, start), 7)
-    fit = search.polish(Evidence(fitted_variances(first), first.account))
-    return search.best(fit, None if search.is_plain(fit) else none), factors
+    start, none = search.many_changes(data), None
+    first = search.polish(Evidence(data, start), 5, waves=False)
+    if not search.is_plain(first):
+        none = search.polish(Evidence(data, data.account()), steps=False).account
+        if none.frequencies != start.frequencies:  # the season comes first, or steps would trace it
+            waves = none.terms & (np.arange(none.terms.shape[1]) > 0)
+            start = start.but(frequencies=none.frequencies, terms=waves)
+            first = search.polish(Evidence(data, start), 5, waves=False)
+    fit = search.polish(first.under(fitted_variances(first)))
+    return search.best(fit, None if search.is_plain(fit) else none or data.account()), factors

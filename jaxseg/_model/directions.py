@@ -12,8 +12,9 @@ from jaxseg._model.search import is_plain
 MOST_FACTORS = 8
 FAINTEST = 1e-4  # of a panel's noise variance; below it lies only what standardizing has left
 EDGE = 1.15  # how far past Marchenko and Pastur's edge an eigenvalue must lie to be a factor
+_EVEN = 0.12  # a spread of eigenvalues that does a pool no harm, however well it is measured
 GROUP_WIDTH = 0.24  # in log persistence, for series long enough to measure it that well
-_EXACT_EIGENVALUES = 160  # series, past which only the leading ones are computed
+_EXACT_EIGENVALUES = 128  # series, past which only the leading ones are computed
 
 
 def persistence_groups(x: np.ndarray) -> list[np.ndarray]:
@@ -55,7 +56,8 @@ def _factors(whitened: np.ndarray, panels: float, most: int) -> tuple[np.ndarray
     spread = np.maximum(np.vdot(gram, gram) - np.cumsum(values**2), 0) / left - mean**2
     spread = np.sqrt(np.maximum(spread, 0)) / mean
     spread = np.maximum(
-        np.where(mean > 1e-7 * values[0], spread, 0), np.sqrt(min(panels, n) / max(panels, n))
+        np.where(mean > 1e-7 * values[0], spread, 0),
+        max(np.sqrt(min(panels, n) / max(panels, n)), _EVEN),
     )
     strong = np.flatnonzero(
         (values > mean * (1 + EDGE * spread) ** 2) & (values > 1e-9 * values[0])
@@ -81,7 +83,11 @@ def jumps_are_ordinary(pilot: Evidence) -> bool:
         return False
     residuals, jumps = pilot.whitened[0].innovations[:, 0], pilot.jumps[0][:, 0]
     along = squares(residuals.T @ (jumps / np.sqrt(squares(jumps))))
-    usual = pilot.residual[0] / pilot.data.effective[0] * (1 + 3 * np.sqrt(2 / pilot.freedom[0]))
+    usual = (
+        pilot.residual[0]
+        / pilot.data.effective[0]
+        * (1 + max(3 * np.sqrt(2 / pilot.freedom[0]), 2 * _EVEN))
+    )
     return bool((along <= usual).all())
 
 

@@ -1,5 +1,6 @@
 """From ratios to gains and p-values, and the one objective by which accounts are compared."""
 
+import copy
 import functools
 
 import numpy as np
@@ -15,6 +16,7 @@ SHORTEST = 2  # rows in a segment; a single row is an outlier
 # These two numbers are fitted so that plain noise gives about 3% false alarms at alpha = 5%.
 TESTS = 2.0, 4.5
 VISIBLE = 0.003  # a change must stand out from this share of the variance of a drifting component
+NUGGET = 0.1  # and an outlier from this share of the noise, however well its neighbours predict it
 TREND_COST = 3.0  # on top of BIC's, since a line explains three quarters of any step
 WAVE_COST = 2.0  # for each component that has a frequency; choosing it costs log n + 1
 MEMORY_COST = 1.5  # for a persistent factor beside a pool, times 1 + log(components)
@@ -72,6 +74,16 @@ def best_of(values: np.ndarray, groups: np.ndarray) -> np.ndarray:
 
 class Evidence(Scan):
     """A scan, with the p-values of its terms. All are logarithms, adjusted for the search."""
+
+    def under(self, data: Components) -> "Evidence":
+        """Return the same account with other variances, which need no new fit if they are equal."""
+        if not np.array_equal(data.variance, self.data.variance):
+            return Evidence(data, self.account)
+        other = copy.copy(self)
+        other.data = data
+        for name in vars(Evidence).keys() & vars(other).keys():
+            del vars(other)[name]
+        return other
 
     @property
     def log_alpha(self) -> float:
@@ -136,8 +148,9 @@ class Evidence(Scan):
         data, freedom = self.data, self.freedom[:, None]
         present = np.zeros(self.n, bool)
         present[self.account.outliers] = True
-        rows = np.flatnonzero(present | (joint_gain(data, self.row_ratio) > 2))
-        ratio, result = self.row_ratio[:, rows], np.full(self.n, np.inf)
+        ratio = self.row_ratio / (1 + NUGGET * data.variance * self.row_precision)
+        rows = np.flatnonzero(present | (joint_gain(data, ratio) > 2))
+        ratio, result = ratio[:, rows], np.full(self.n, np.inf)
         ratio = np.where(present[rows], ratio, _once_added(ratio, freedom))
         surprise = _surprise(ratio, data.effective[:, None], freedom)
         result[rows] = _combined(data, surprise, np.full(ratio.shape, self.n))
@@ -183,7 +196,7 @@ class Evidence(Scan):
         cost += waves @ ((np.log(self.n) + 1) / np.maximum(waves.sum(axis=0), 1))
         cost += spectrum.cost(account.shapes, self.n, data)
         if len(data) > 1 and (data.panels > 1).any():
-            # A change pays for the choice among components. So must the memory that could replace it.
+            # A change pays for the choice among components, so its rival must too.
             memory = spectrum.memory(account.shapes) * (data.panels == 1)
             cost += MEMORY_COST * (1 + np.log(len(data))) * memory
         return Fit(data, account, priors).log_likelihood() - cost

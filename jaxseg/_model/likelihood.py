@@ -37,7 +37,14 @@ class Whitened(NamedTuple):
 
 def cholesky(band: np.ndarray) -> np.ndarray:
     """Factor (components, n, 3) lower bands, as one long band."""
-    factor, failed = lapack.dpbtrf(band.reshape(-1, 3).T, lower=1)
+    rows = band.reshape(-1, 3)
+    if rows[:, 2].any():
+        factor, failed = lapack.dpbtrf(rows.T, lower=1)
+    else:  # LAPACK's tridiagonal routine is several times quicker
+        main, next_, failed = lapack.dpttrf(rows[:, 0], rows[:-1, 1])
+        factor = np.zeros(rows.shape).T
+        factor[0] = np.sqrt(np.abs(main))
+        factor[1, :-1] = next_ * factor[0, :-1]
     if failed:
         raise FloatingPointError("the noise model lost its precision; please report this data")
     return factor.T.reshape(band.shape)

@@ -22,8 +22,7 @@ def segment_means(x: np.ndarray, lengths: np.ndarray) -> np.ndarray:
     return means
 
 
-def block_means(block: np.ndarray, edges: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the segments' means over the observed values, and how many those are."""
+def segment_counts(block: np.ndarray, edges: np.ndarray) -> np.ndarray:
+    """Return how many values each segment has: one column, if none is missing."""
     lengths, seen = np.diff(edges), ~np.isnan(block)
-    counts = lengths[:, None] if seen.all() else np.add.reduceat(seen, edges[:-1], dtype=int)
-    return segment_means(block, lengths), counts
+    return lengths[:, None] if seen.all() else np.add.reduceat(seen, edges[:-1], dtype=int)

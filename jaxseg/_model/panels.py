@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxseg._model.components import background, centred
 from jaxseg._model.estimate import Estimate, Request
-from jaxseg._model.means import block_means, segment_means
+from jaxseg._model.means import segment_counts, segment_means
 
 
 class PanelFit(NamedTuple):
@@ -87,7 +87,7 @@ class Structure:
         return means - flat * middle, slopes, residuals - self.spread(flat) * rows
 
     def fit(self, x: np.ndarray) -> PanelFit:
-        counts = block_means(x, self.edges)[1]
+        counts = segment_counts(x, self.edges)
         mask = np.zeros((len(x), 1)) if counts.shape[1] == 1 and counts.sum() == len(x) else 0 * x
         rows = self._offsets() + mask if self.sloped else None
         with np.errstate(divide="ignore", invalid="ignore"):

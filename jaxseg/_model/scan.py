@@ -70,6 +70,7 @@ class Scan(Fit):
         jump_variance: Its variance under noise.
         jumps: Its size in each batch, as (series, components, changes).
         row_ratio: For each row as an outlier, whether or not it is one.
+        row_precision: The inverse of its variance under noise.
         outlier_precision: For the account's outliers.
     """
 
@@ -106,6 +107,7 @@ class Scan(Fit):
         self.row_ratio = np.maximum(_of_rows(energy, cross), 0) / (scale * row_precision)
         kept = np.maximum(1 - self.priors.outliers * row_precision[:, outliers], 1e-9)
         self.row_ratio[:, outliers] /= kept
+        self.row_precision = row_precision
         self.outlier_precision = row_precision[:, outliers] / kept
 
     def fitted_priors(self, most: Priors) -> Priors:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxseg._model import season
+from jaxseg._model import season, spectrum
 from jaxseg._model.components import NO_ROWS, Account, Components, levels, squares
 from jaxseg._model.evidence import SHORTEST, Evidence, best_of, gain, joint_gain
 from jaxseg._model.merging import merged, weakest
@@ -12,17 +12,25 @@ START_ROWS = 6  # its segments are this long on average at least, so that noise 
 SURE = 15.0  # a change whose log p is this far below log alpha is not challenged
 HOPEFUL = 7.0  # a candidate whose log p is within this of it is tried with the noise refitted
 _SETTLED = 0.3  # a gain from refitting the noise that is not worth another round
-_ROUNDS = 30
+_ROUNDS = 7, 30  # the fewest and the most fits that one descent may make
+_WORK = 2e5  # rows x components x fits, which sets their number in between
+_MANY = 12  # changes, among which one more or less does not alter the noise
+_LONG = 1024  # rows, from which the noise can be measured in blocks despite the changes
 
 
 def many_changes(data: Components) -> Account:
     """Return an account with every change that would count if the noise were white."""
-    scaled, variance = [], data.variance
+    scaled, variance, n = [], data.variance, data.design.n
     for batch, span in zip(data.batches, data.spans, strict=True):
         energy = squares(batch) / (variance[span, 1:] + variance[span, :-1])
-        typical = np.median(energy, axis=1) / (1 - 2 / 9 / data.effective[span]) ** 3
+        median = (1 - 2 / 9 / data.effective[span]) ** 3  # of a chi-square over its mean
+        typical = np.median(energy, axis=1) / median
         noise = np.maximum(np.maximum(typical, energy.mean(axis=1) / 20), data.floor[span])
-        scaled.append(levels(batch / np.sqrt(noise)[:, None]).reshape(-1, data.design.n))
+        x = levels(batch)
+        if n >= _LONG:  # or else slow noise would start a long series with thousands of changes
+            blocks = np.diff(np.add.reduceat(x, np.arange(0, n, 8), axis=-1)[..., :-1])
+            noise = np.maximum(noise, np.median(squares(blocks), axis=1) / 16 / median)
+        scaled.append((x / np.sqrt(noise)[:, None]).reshape(-1, n))
     count = len(data)
     members = np.repeat(np.eye(count), [len(b) for b in data.batches for _ in b[0]], axis=0)
 
@@ -32,9 +40,9 @@ def many_changes(data: Components) -> Account:
         ratio = (jumps * jumps) @ members / (errors[1:] + errors[:-1])
         return (gain(ratio, data.effective) + 1e-6 * ratio) @ np.ones(count)
 
-    n, breaks = data.design.n, data.design.breaks
+    breaks, least = data.design.breaks, START_GAIN + count / 4 + max(np.log(n / 256), 0) * 1.5
     rows = np.vstack([variance, *scaled]).T
-    splits = merged(rows, worth, breaks, START_GAIN + count / 4, max(n // START_ROWS, 2))
+    splits = merged(rows, worth, breaks, least, max(n // START_ROWS, 2))
     edges = data.edges(splits)
     lone = edges[:-1][np.diff(edges) == 1]
     last = lone[np.isin(lone + 1, [*breaks, n])]
@@ -93,7 +101,7 @@ def _grown(fit: Evidence, account: Account, busy: np.ndarray, steps: bool, waves
 
 def polish(
     fit: Evidence,
-    rounds: int = _ROUNDS,
+    rounds: int | None = None,
     *,
     steps: bool = True,
     waves: bool = True,
@@ -111,7 +119,7 @@ def polish(
         kept: Components whose noise and trend stay for as long as changes are being dropped.
     """
     visits: dict[bytes, int] = {}
-    for turn in range(rounds):
+    for turn in range(rounds or int(np.clip(_WORK / fit.n / len(fit.data), *_ROUNDS))):
         old, (shapes, gains) = fit.account, fit.better_shapes()
         places = _moved(fit)
         moved = places != old.changes
@@ -130,8 +138,9 @@ def polish(
         busy = dropped | moved
         calm = calm and not busy.any()
         new = pruned = Account(shapes, places[~dropped], outliers, old.frequencies, terms)
-        if not held and (calm or (len(busy) > 12 and busy.mean() < 1 / 6)):
+        if not held and (calm or (len(busy) > _MANY and busy.mean() < 1 / 6)):
             new = _grown(fit, pruned, busy, steps, waves)
+            waves = waves and (len(busy) <= _MANY or new.frequencies != old.frequencies)
         key = b"|".join(x.tobytes() for x in (old.changes, old.outliers, old.terms))
         visits[key] = visits.get(key, 0) + 1
         if (calm and new is pruned and gains.max() < _SETTLED) or (
@@ -144,15 +153,11 @@ def polish(
     return fit
 
 
-def without_changes(data: Components, start: Account | None = None) -> Evidence:
-    """Return the best account that has noise, trend and season alone."""
-    return polish(Evidence(data, start or data.account()), steps=False)
-
-
 def is_plain(fit: Evidence) -> bool:
     """Say whether the changes are few and sure, and leave no trace of a drift or a wave."""
     pole, slow, fast = fit.account.shapes.T
-    quiet = (slow == 1).all() and (pole - fast < 0.05).all() and (pole < 0.5).all()
+    brief = 100 / (1 - pole) < np.median(np.diff(fit.data.edges(fit.account.changes)))
+    quiet = ((slow == 1) & (brief | (pole - fast < 0.05) & (pole < 0.5))).all()
     few = len(fit.log_p) <= fit.n / 15 and not fit.account.terms[:, 0].any()
     return bool(quiet and few and (fit.log_p < fit.log_alpha - 2 * SURE).all())
 
@@ -160,13 +165,13 @@ def is_plain(fit: Evidence) -> bool:
 def _against_noise(fit: Evidence, start: Account) -> Evidence:
     """Let the account without changes compete, as a whole and component by component."""
     data, account = fit.data, fit.account
-    plain = without_changes(data, start.but(outliers=account.outliers))
+    plain = polish(Evidence(data, start.but(outliers=account.outliers)), 4, steps=False)
     shapes, trend = plain.account.shapes, plain.account.terms[:, 0]
     better = (plain.objective > fit.objective) & ((shapes != account.shapes).any(axis=1) | trend)
     rivals = [fit, plain]
-    if (plain.candidates[1] < fit.log_alpha).any():
+    if len(account.changes) <= _MANY and (plain.candidates[1] < fit.log_alpha).any():
         rivals.append(polish(plain, 8, waves=False))
-    if better.any():
+    if better.any() and (len(account.changes) <= _MANY or (plain.objective - fit.objective)[better].sum() > len(account.changes)):
         terms = account.terms.copy()
         terms[better, 0] = trend[better]
         mixed = account.but(shapes=np.where(better[:, None], shapes, account.shapes), terms=terms)
@@ -179,9 +184,17 @@ def _against_noise(fit: Evidence, start: Account) -> Evidence:
 def _challenged(fit: Evidence) -> Evidence | None:
     """Try one change fewer and one more, with the noise refitted. Return the winner, if any."""
     changes, (splits, log_p), tries = fit.account.changes, fit.candidates, []
+    if len(changes) > _MANY:
+        return None
     if len(changes) and fit.log_p.max() > fit.log_alpha - SURE:
         tries.append(np.delete(changes, fit.log_p.argmax()))
-    if len(splits) and (fit.account.terms[:, 0].any() or log_p.min() < fit.log_alpha + HOPEFUL):
+    # A missed change can hide only in a trend, in memory, or in the variance of few values.
+    hidden = (
+        spectrum.memory(fit.account.shapes).max() > 0.1 or fit.n * fit.data.effective.sum() < 500
+    )
+    hidden |= (fit.account.shapes[:, 0] > 0.5).any()
+    hopeful = hidden and not (is_plain(fit) and fit.n >= _LONG) and log_p.min(initial=np.inf) < fit.log_alpha + HOPEFUL
+    if len(splits) and (hopeful or fit.account.terms[:, 0].any()):
         tries.append(np.union1d(changes, splits[log_p.argmin()]))
     for other in tries:
         rival = polish(Evidence(fit.data, fit.account.but(changes=other)), 3, held=True)

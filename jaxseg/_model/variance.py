@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import fft, ndimage
 
-from jaxseg._model.components import Components, squares
+from jaxseg._model.components import NO_ROWS, Components, centred, levels, squares
 from jaxseg._model.merging import merged, squares_saved
 from jaxseg._model.scan import Scan
 
@@ -13,6 +13,7 @@ DOUBT = 0.75  # how much of a single row's calm is disbelieved, as a power
 QUIETEST = 0.5  # of the mean variance: a calm stretch must not make every ripple a change
 POOL_KURTOSIS = 4.0  # dependent panels have heavier joint tails than their effective number says
 CHOSEN_KURTOSIS = 2.0  # and so do panels that were picked for standing out
+_FAINT = 0.15  # a share of the rows' spread that is too small to model
 _CLIP = 3.5  # deviations, past which a row is left to be an outlier
 _SAMPLE = 128  # rows, whose 8,000 pairs give the effective number of panels to a few percent
 
@@ -24,6 +25,17 @@ def _effective(x: np.ndarray, most: float, near: int = 0) -> float:
     gram, apart = sample.T @ sample, np.abs(at[:, None] - at) > near
     norms = np.diagonal(gram)
     return float(np.clip(norms @ apart @ norms / max(np.sum(gram**2 * apart), 1e-300), 1, most))
+
+
+def _is_uneven(x: np.ndarray, cost: float) -> bool:
+    """Say whether any run of rows stands out enough for a search to be worth making."""
+    sums = levels(centred(x))
+    for size in 2 ** np.arange(2, np.log2(x.shape[1]), dtype=int):
+        step = max(size // 4, 1)
+        runs = np.hstack([sums[:, size::step] - sums[:, :-size:step], sums[:, -1 - size, None]])
+        if np.abs(runs).max() ** 2 > cost * size * (1 - size / x.shape[1]):
+            return True
+    return False
 
 
 def _stretches(
@@ -43,7 +55,11 @@ def _stretches(
     noise = np.sqrt(np.sum(weights * moves, axis=1) / weights.sum(axis=1))[:, None]
     even /= np.clip(noise, 0.8 * spread / (1 + spread), 1.5 * spread / (1 + spread))
     ends, cost = n * np.arange(1, count), STRETCH_COST * np.log(max(n, 100)) * overlap
-    splits = merged(even.reshape(-1, 1), squares_saved, ends, cost, x.size // 5, 4)
+    splits = (
+        merged(even.reshape(-1, 1), squares_saved, ends, cost, x.size // 5, 4)
+        if _is_uneven(even, cost)
+        else NO_ROWS
+    )
     starts, tamed = np.union1d(splits, [0, *ends]).astype(int), x * x * x
     lengths = np.diff(starts, append=x.size)
     level = np.repeat(np.add.reduceat(tamed.ravel(), starts) / lengths, lengths).reshape(x.shape)
@@ -58,6 +74,8 @@ def _row_factor(energy: np.ndarray, weights: np.ndarray) -> np.ndarray:
     middle = max(float(np.median(x)), 1e-9)
     spread = max(1.48 * np.median(np.abs(x - middle)), 1e-9)
     real = max(1 - (1 + 2 / np.sqrt(len(x))) * 2 / 9 / panels / spread**2, 0) * (panels > 2)
+    if real < _FAINT:
+        return np.ones(len(x))
     reach = np.exp(min(_CLIP * spread / middle, 20))
     tamed = np.clip(x, middle / reach, middle * reach) ** 3
     return 1 + real * (tamed / tamed.mean() - 1)
@@ -78,6 +96,7 @@ def _weighted(
     level = np.maximum(stretch[:, after], stretch[:, np.maximum(after - 1, 0)])
     level[:, rows] = stretch * shared
     level /= level.mean(axis=1, keepdims=True)
+    level[np.ptp(level, axis=1) == 0] = 1
     chosen = data.chosen_from > 1  # a single panel is loud wherever its pool is
     level[chosen] = np.maximum(level[chosen], level[effective.argmax()])
     variance = np.maximum(level, QUIETEST)

@@ -5,7 +5,7 @@ import json
 import numpy as np
 import polars as pl
 
-from jaxseg._model.means import block_means
+from jaxseg._model.means import segment_counts
 from jaxseg._output import report, tables
 from jaxseg._output.findings import Findings
 from jaxseg._runtime import files
@@ -15,7 +15,7 @@ def _seg(result: Findings) -> pl.DataFrame:
     """One row for each sample and each segment in which it has a value. 1-based and inclusive."""
     names, start, end = tables.coordinates(result)
     values = result.source.load(2, "writing .seg")
-    counts = np.broadcast_to(block_means(values, result.edges)[1], result.effects.means.shape)
+    counts = np.broadcast_to(segment_counts(values, result.edges), result.effects.means.shape)
     sample, segment = np.nonzero(counts.T)
     return pl.DataFrame(
         {

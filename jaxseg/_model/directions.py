@@ -46,7 +46,7 @@ def leading(gram: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
     return values, vectors if basis is None else basis @ vectors
 
 
-def _factors(whitened: np.ndarray, panels: float, most: int) -> tuple[np.ndarray, np.ndarray]:
+def factors(whitened: np.ndarray, panels: float, most: int) -> tuple[np.ndarray, np.ndarray]:
     """Return the loadings of the factors, and the share of each that ordinary noise explains."""
     size, n = whitened.shape
     gram = whitened @ whitened.T
@@ -74,7 +74,7 @@ def _most_factors(n: int) -> int:
 def count_factors(pilot: Evidence) -> int:
     """Return the number of factors in the residuals of a fit to one pool."""
     residuals = pilot.whitened[0].innovations[:, 0]
-    return len(_factors(residuals, pilot.data.panels[0], _most_factors(pilot.n))[1])
+    return len(factors(residuals, pilot.data.panels[0], _most_factors(pilot.n))[1])
 
 
 def jumps_are_ordinary(pilot: Evidence) -> bool:
@@ -107,7 +107,7 @@ def separate(pool: Component, pilot: Evidence, small: bool) -> list[Component]:
         values, loadings = leading(whitened @ whitened.T, len(steps))
         loadings, ordinary = loadings[:, values > 1e-10 * values[0]], np.zeros(1)
     else:
-        loadings, ordinary = _factors(whitened, pool.panels, _most_factors(pilot.n))
+        loadings, ordinary = factors(whitened, pool.panels, _most_factors(pilot.n))
     if not loadings.size:
         return [pool]
     scores = loadings.T @ steps
@@ -137,9 +137,9 @@ def outstanding(leaders: np.ndarray, parts: list[Component], pilot: Evidence) ->
     it clearly has another. Ranks stand for its values, since the pick favours heavy tails.
     """
     design, panels, n = pilot.data.design, pilot.data.panels[0], pilot.n
-    factors = [levels(part.steps[0]) for part in parts if len(part.steps) == 1]
-    if factors:
-        paths = centred(np.array(factors))
+    common = [levels(part.steps[0]) for part in parts if len(part.steps) == 1]
+    if common:
+        paths = centred(np.array(common))
         leaders = leaders - np.linalg.lstsq(paths.T, centred(leaders).T)[0].T @ paths
     order = np.random.default_rng(0).permutation(n)  # in which ties are broken
     ranks = np.empty(leaders.shape)
@@ -148,7 +148,7 @@ def outstanding(leaders: np.ndarray, parts: list[Component], pilot: Evidence) ->
     none = np.zeros(n - 1)
     data = Components.of(design, [Component(x[None], 1, none, home=home) for x in steps])
     data = data.but(variance=np.repeat(pilot.data.variance, len(data), axis=0))
-    changes = NO_ROWS if factors else pilot.account.changes
+    changes = NO_ROWS if common else pilot.account.changes
     fit = Scan(data, data.account(changes))
     ratio = fit.added_ratio.max(axis=1)
     ratio *= (n - 2) / np.maximum(n - 1 - ratio, 1e-3)

@@ -18,6 +18,9 @@ from jaxseg.simulate import Model, draw, monte_carlo
 
 _SEGMENT_OPTIONS = (
     "method",
+    "change",
+    "period",
+    "per_panel",
     "alpha",
     "min_size",
     "confidence",

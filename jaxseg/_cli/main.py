@@ -6,13 +6,14 @@ import sys
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import Any, NoReturn, get_args
 
 import jaxseg
 from jaxseg._arrays.schemes import NAMES
 from jaxseg._cli import commands, interrupt
 from jaxseg._core.lasso.solve import SOLVERS
 from jaxseg._input.options import LAYOUTS
+from jaxseg._model.estimate import Kind
 from jaxseg._segment.segment import METHODS
 from jaxseg._simulation.cells import SCHEMES
 
@@ -104,6 +105,22 @@ def _add_segment(parser: argparse.ArgumentParser) -> None:
         help="how many changes (default: all that are significant)",
     )
     add("--method", choices=METHODS, help="default: auto")
+    add("--change", choices=get_args(Kind), help="what changes (default: mean)")
+    add(
+        "--covariate",
+        action="append",
+        dest="covariates",
+        metavar="COLUMN",
+        help="a known influence; may be repeated",
+    )
+    add(
+        "--period",
+        action="append",
+        type=float,
+        metavar="ROWS",
+        help="of a season; may be repeated (default: found; 0 for none)",
+    )
+    add("--per-panel", action="store_true", help="also find each panel's own changes")
     add("--alpha", type=float, help="the significance level (default: 0.05)")
     add(
         "--min-size",

@@ -29,6 +29,7 @@ class Panel:
         notes: How the input was read.
         covariates: An (n,) array for each column named in `covariates`, and GC content as "gc".
         weights: The (n, d) relative precision of each value, if the files give one.
+        order: The input's row for each position, if its rows had to be sorted.
     """
 
     values: np.ndarray
@@ -38,6 +39,7 @@ class Panel:
     notes: tuple[str, ...] = ()
     covariates: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
     weights: np.ndarray | None = None
+    order: np.ndarray | None = None
 
     def __repr__(self) -> str:
         return "; ".join(

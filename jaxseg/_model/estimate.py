@@ -61,6 +61,7 @@ class Estimate:
     noise: Noise | None = None
     candidate: int | None = None  # the best split, where none is significant
     outlier_rows: np.ndarray = dataclasses.field(default_factory=lambda: np.zeros(0, int))
+    uneven: bool = False  # whether the noise has slow parts, as panels' own changes would leave
     trend: bool = False
     periods: tuple[float, ...] = ()
     frequencies: tuple[float, ...] = ()

@@ -139,6 +139,7 @@ def run(seen: Observations, rows: np.ndarray, breaks: np.ndarray, request: Reque
         candidate=None if candidate is None else int(rows[candidate - 1] + 1),
         outlier_rows=rows[outliers],
         trend=bool((trending & (fit.term_ratio[:, given] > _PLAIN_TREND)).any()),
+        uneven=bool(spectrum.memory(account.shapes).max() > 0.05),
         periods=request.periods or tuple(season.periods(waves, design.n)),
         frequencies=waves,
     )

@@ -171,7 +171,10 @@ def _against_noise(fit: Evidence, start: Account) -> Evidence:
     rivals = [fit, plain]
     if len(account.changes) <= _MANY and (plain.candidates[1] < fit.log_alpha).any():
         rivals.append(polish(plain, 8, waves=False))
-    if better.any() and (len(account.changes) <= _MANY or (plain.objective - fit.objective)[better].sum() > len(account.changes)):
+    if better.any() and (
+        len(account.changes) <= _MANY
+        or (plain.objective - fit.objective)[better].sum() > len(account.changes)
+    ):
         terms = account.terms.copy()
         terms[better, 0] = trend[better]
         mixed = account.but(shapes=np.where(better[:, None], shapes, account.shapes), terms=terms)
@@ -193,7 +196,11 @@ def _challenged(fit: Evidence) -> Evidence | None:
         spectrum.memory(fit.account.shapes).max() > 0.1 or fit.n * fit.data.effective.sum() < 500
     )
     hidden |= (fit.account.shapes[:, 0] > 0.5).any()
-    hopeful = hidden and not (is_plain(fit) and fit.n >= _LONG) and log_p.min(initial=np.inf) < fit.log_alpha + HOPEFUL
+    hopeful = (
+        hidden
+        and not (is_plain(fit) and fit.n >= _LONG)
+        and log_p.min(initial=np.inf) < fit.log_alpha + HOPEFUL
+    )
     if len(splits) and (hopeful or fit.account.terms[:, 0].any()):
         tries.append(np.union1d(changes, splits[log_p.argmin()]))
     for other in tries:

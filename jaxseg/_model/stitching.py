@@ -36,15 +36,20 @@ def _seam(start: int, stop: int, changes: np.ndarray) -> int:
     return int(points[widest : widest + 2].mean())
 
 
+def seams(spans: Sequence[tuple[int, int]], changes: Sequence[np.ndarray]) -> list[int]:
+    """Return the rows at which each stretch's changes give way to the next one's."""
+    pairs = zip(itertools.pairwise(spans), itertools.pairwise(changes), strict=True)
+    return [0, *(_seam(b[0], a[1], np.concatenate(near)) for (a, b), near in pairs), spans[-1][1]]
+
+
 def joined(
     parts: Sequence[Estimate], spans: Sequence[tuple[int, int]], count: int | None
 ) -> Estimate:
     """Join estimates that were each made at alpha / len(parts). Keep `count` changes, if given."""
     points = [part.change_points + start for part, (start, _) in zip(parts, spans, strict=True)]
-    pairs = zip(itertools.pairwise(spans), itertools.pairwise(points), strict=True)
-    seams = [0, *(_seam(b[0], a[1], np.concatenate(near)) for (a, b), near in pairs), spans[-1][1]]
-    statistic, changes, outliers = np.zeros(seams[-1] - 1), [], []
-    for part, (start, _), (low, high) in zip(parts, spans, itertools.pairwise(seams), strict=True):
+    cuts = seams(spans, points)
+    statistic, changes, outliers = np.zeros(cuts[-1] - 1), [], []
+    for part, (start, _), (low, high) in zip(parts, spans, itertools.pairwise(cuts), strict=True):
         values = part.statistic()[low - start : high - start]
         statistic[low : low + len(values)] = values
         each = zip(

@@ -20,8 +20,8 @@ class Findings:
     request: Request
     estimate: Estimate
     source: Source
-    covariate_names: tuple[str, ...]
     measure: Callable[[Source], Effects]
+    panel_change_points: list[np.ndarray] | None = None
 
     def __post_init__(self) -> None:
         estimate, source = self.estimate, self.source
@@ -41,6 +41,7 @@ class Findings:
             self.p_values[~self.is_boundary] = estimate.p_values
             sets = dict(zip(estimate.change_points, estimate.confidence_sets, strict=True))
             self.confidence_sets = [sets.get(u, np.array([u])) for u in self.change_points]
+        self.covariate_names = tuple(source.covariates)
         self.notes = (*source.notes, *estimate.notes)
 
     def __getstate__(self) -> dict[str, Any]:

@@ -32,6 +32,7 @@ class Segmentation:
         p_value: The p-value of "no common change".
         p_values: Each change's own p-value, adjusted for the search. NaN at a boundary.
         confidence_sets: For each change, the change points that the data cannot rule out.
+        panel_change_points: With `per_panel`, each panel's own changes, chromosome ends included.
         change: What changes: "mean", "slope" or "variance".
         outlier_rows: Rows at which the panels leave together and come straight back.
         has_trend: Whether a trend was fitted.
@@ -54,6 +55,7 @@ class Segmentation:
         self.n_positions: int = findings.n_positions
         self.n_panels: int = findings.n_panels
         self.change_points: np.ndarray = findings.change_points
+        self.panel_change_points: list[np.ndarray] | None = findings.panel_change_points
         self.is_boundary: np.ndarray = findings.is_boundary
         self.row_labels: Sequence[Any] = findings.row_labels
         self.panel_names: Sequence[Any] = findings.panel_names

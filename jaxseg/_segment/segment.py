@@ -22,7 +22,7 @@ from jaxseg._segment.result import Segmentation
 from jaxseg._segment.summation import open_data
 
 _TAKES = {
-    "auto": ("min_size", "change", "covariates", "period"),
+    "auto": ("min_size", "change", "covariates", "period", "per_panel"),
     "cusum": ("weights", "min_size"),
     "lasso": ("weights", "penalty", "solver"),
     "lars": ("weights",),
@@ -65,6 +65,7 @@ def segment(
     change: Kind = "mean",
     covariates: Any = None,
     period: ArrayLike | Sequence[float] | None = None,
+    per_panel: bool = False,
     alpha: float = 0.05,
     min_size: int | None = None,
     confidence: float = 0.95,
@@ -93,6 +94,7 @@ def segment(
             has its own coefficients, fitted together with its segment means.
         period: The length in rows of a season, or of several. By default they are found, except
             along a genome; 0 turns that off.
+        per_panel: Also find each panel's own changes of mean, borrowing strength from the rest.
         alpha: The chance of reporting any change where there is none.
         min_size: The fewest rows in a segment: by default 2 when the number of changes is
             chosen, and otherwise 1.
@@ -130,6 +132,7 @@ def segment(
         "change": None if change == "mean" else change,
         "covariates": covariates,
         "period": period,
+        "per_panel": per_panel or None,
     }
     chosen = _method(method, count, given)
     alpha, confidence, fdr = (
@@ -144,6 +147,8 @@ def segment(
             )
         )
     folder = None if panel_output is None else Path(panel_output)
+    if per_panel and change != "mean":
+        raise ValueError(f"per_panel finds changes of mean, not of {change}; leave one of them out")
     if names := terms.column_names(covariates):
         options, covariates = options | {"covariates": names}, None
 
@@ -159,37 +164,37 @@ def segment(
         min_size = checks.whole(min_size, "min_size", 1, source.n)
         wanted = 1 if chosen == "cusum" and count is None else count
         checks.change_count(wanted or 0, np.diff([0, *source.breaks, source.n]), min_size)
-        known: dict[str, np.ndarray] = {}
-        request, around = Request(count, alpha, min_size, confidence, change), None
+        request = Request(count, alpha, min_size, confidence, change)
         if chosen == "auto":
             from jaxseg._segment import default  # SciPy is slow to import
 
-            known, notes = terms.covariates(covariates, source.covariates, source.n, None)
-            source = dataclasses.replace(source, notes=(*source.notes, *notes))
-            request = dataclasses.replace(
-                request,
-                covariates=np.array(list(known.values())) if known else None,
-                periods=terms.periods(
-                    0 if period is None and (source.genome or len(source.breaks)) else period,
-                    source.n,
-                ),
-            )
+            source, request = terms.resolved(source, request, covariates, period)
             estimate, around = default.run(summation, request)
         else:
             weights = "standard" if weights is None else weights
+            source, around = dataclasses.replace(source, covariates={}), None
             estimate = textbook.run(
                 summation, chosen, wanted, weights, penalty, solver or "auto", min_size, candidates
             )
 
+    structure, own = Structure.of(estimate, source.n, source.breaks, request), None
+    if chosen == "auto" and change == "mean":
+        from jaxseg._segment import each_panel
+
+        if per_panel:
+            own = each_panel.changes(source, structure, max(min_size, 2))
+        else:
+            notes = estimate.notes + each_panel.note(source, structure, estimate)
+            estimate = dataclasses.replace(estimate, notes=notes)
     second_pass = functools.partial(
         measure.measure,
         d=source.d or estimate.n_panels,
-        structure=Structure.of(estimate, source.n, source.breaks, request),
+        structure=structure,
         around=around,
         rate=fdr if chosen == "auto" else None,
         folder=folder,
     )
-    findings = Findings(chosen, request, estimate, source, tuple(known), second_pass)
+    findings = Findings(chosen, request, estimate, source, second_pass, own)
     # An array in memory may be changed by its owner, so it is not left for later. One on a device
     # cannot be, and stays there.
     small = source.in_memory or source.n * estimate.n_panels <= _EAGER_VALUES

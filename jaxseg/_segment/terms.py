@@ -1,10 +1,13 @@
 """Checking the covariates and periods that a user gives."""
 
+import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
+from jaxseg._input.sources import Source
+from jaxseg._model.estimate import Request
 from jaxseg._runtime import checks
 
 MOST_COVARIATES = 64
@@ -30,7 +33,7 @@ def _columns(values: Any, n: int) -> dict[str, np.ndarray]:
     return dict(zip(map(str, names), x.T, strict=True))
 
 
-def covariates(
+def _covariates(
     values: Any, from_table: Mapping[str, np.ndarray], n: int, order: np.ndarray | None
 ) -> tuple[dict[str, np.ndarray], list[str]]:
     """Return the covariates by name with their gaps filled, and notes on what was done.
@@ -61,7 +64,7 @@ def covariates(
     return found, notes
 
 
-def periods(period: Any, n: int) -> tuple[float, ...] | None:
+def _periods(period: Any, n: int) -> tuple[float, ...] | None:
     if period is None:
         return None
     values = np.ravel(checks.numbers(period, "period")).astype(float)
@@ -72,3 +75,17 @@ def periods(period: Any, n: int) -> tuple[float, ...] | None:
             "0 turns the season off"
         )
     return tuple(values.tolist())
+
+
+def resolved(
+    source: Source, request: Request, covariates: Any, period: Any
+) -> tuple[Source, Request]:
+    """Return the source with all covariates and notes on them, and the request with their values."""
+    known, notes = _covariates(covariates, source.covariates, source.n, source.order)
+    if period is None and (source.genome or len(source.breaks)):
+        period = 0
+    values = np.array(list(known.values())) if known else None
+    return (
+        dataclasses.replace(source, covariates=known, notes=(*source.notes, *notes)),
+        dataclasses.replace(request, covariates=values, periods=_periods(period, source.n)),
+    )

@@ -136,6 +136,7 @@ def panel(table: Table, options: ReadOptions) -> Panel:
         tuple(table.notes),
         {name: _covariate(roles, name, order) for name in roles.covariates},
         None if roles.weight is None else _weights(roles, spread([roles.weight])),
+        None if (roles.naming and not roles.across) or (np.diff(order) == 1).all() else order,
     )
 
 

@@ -9,7 +9,9 @@ from jaxseg._model.merging import merged
 from jaxseg._model.single.profiles import Profiles
 
 CANDIDATE = 7.0  # squared deviations, which a split must explain to be considered
-LENGTH_COST = 0.0
+LENGTH_COST = 1.0  # on top of log(length), for the choice of where a private event ends
+EDGE_COST = 1.0  # for an event that runs to the end of its series
+TAILS = 36.0  # over its length: the cost of an event so short that heavy tails could make it
 _OPEN = 10  # starts of an event that each panel keeps in mind
 
 
@@ -35,21 +37,28 @@ def candidates(profiles: Profiles, breaks: np.ndarray) -> np.ndarray:
 
 
 def best_events(
-    profiles: Profiles, allowed: np.ndarray, breaks: np.ndarray, rate: np.ndarray, private: np.ndarray
+    profiles: Profiles,
+    allowed: np.ndarray,
+    breaks: np.ndarray,
+    rate: np.ndarray,
+    private: np.ndarray,
 ) -> Events:
     """Choose events by dynamic programming over the allowed splits, in all panels at once.
 
     Args:
         profiles: The panels.
         allowed: Where each may have a change.
-        breaks: Where every event must end. That costs nothing.
+        breaks: Where every event must end.
         rate: The chance of a change at each split, half of whose logarithm each end pays.
         private: The share of that chance which is not shared, and so says nothing of the length.
     """
     d, n = profiles.values.shape
     is_edge = np.zeros(n + 1, bool)
     is_edge[[0, *breaks, n]] = True
-    cost, private = np.where(is_edge, 0, -np.log(rate) / 2), private * ~is_edge / 2
+    cost, private = (
+        np.where(is_edge, EDGE_COST, -np.log(rate) / 2),
+        np.where(is_edge, 1, private) / 2,
+    )
     panel, split = np.nonzero(allowed | is_edge)
     rank = np.arange(len(panel)) - np.searchsorted(panel, panel)
     splits = np.full((rank.max() + 1, d), n)
@@ -62,8 +71,12 @@ def best_events(
     start, start_sum, start_mass, start_private = np.zeros((4, d, _OPEN))
     for step, stop in enumerate(splits):
         length = np.maximum(stop[:, None] - start, 1)
-        total = opened + profiles.evidence(sums[step, :, None] - start_sum, masses[step, :, None] - start_mass)
-        total -= (start_private + private[stop, None]) * (np.log(length) + LENGTH_COST)
+        total = opened + profiles.evidence(
+            sums[step, :, None] - start_sum, masses[step, :, None] - start_mass
+        )
+        total -= (start_private + private[stop, None]) * (
+            np.log(length) + LENGTH_COST + TAILS / length
+        )
         closed = np.where(length >= SHORTEST, total, -np.inf)
         best = closed.argmax(axis=1)
         score = closed[panels, best] - cost[stop]
@@ -73,7 +86,11 @@ def best_events(
         opened[is_edge[stop]] = -np.inf
         slot = panels, total.argmin(axis=1)
         opened[slot], first[slot], start[slot] = value - cost[stop], step, stop
-        start_sum[slot], start_mass[slot], start_private[slot] = sums[step], masses[step], private[stop]
+        start_sum[slot], start_mass[slot], start_private[slot] = (
+            sums[step],
+            masses[step],
+            private[stop],
+        )
 
     found, at = [np.zeros((3, 0), int)], np.full(d, len(splits) - 1)
     for step in np.flatnonzero((began >= 0).any(axis=1))[::-1]:

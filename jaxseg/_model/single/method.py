@@ -5,12 +5,14 @@ import numpy as np
 from jaxseg._model.single import events, sharing
 from jaxseg._model.single.profiles import Cleaner, Profiles
 
-ROUNDS = 3
+ROUNDS = 2  # the first finds what each panel shows alone, and the second uses the cohort
+_FEW = 20  # panels; fewer are held to the same standard each as this many
 SEED_SHARE = 0.1  # of the panels, which a common change is first taken to have
-PRIOR = 1.0  # how many events a cohort is expected to have before any is seen
 
 
-def _fitted(x: np.ndarray, weights: np.ndarray, changes: sharing.Changes, breaks: np.ndarray) -> np.ndarray:
+def _fitted(
+    x: np.ndarray, weights: np.ndarray, changes: sharing.Changes, breaks: np.ndarray
+) -> np.ndarray:
     d, n = x.shape
     given = (n * np.arange(d)[:, None] + np.append(0, breaks)).ravel()
     starts = np.union1d(given, n * changes.panel + changes.split)
@@ -45,13 +47,25 @@ def own_changes(
     for turn in range(ROUNDS):
         background = sharing.background_rate(carriers)
         shared = np.maximum(sharing.recurring(carriers, background), seeds) * (d > 1)
-        peaks = (shared > 0.1) & (shared >= np.roll(shared, 1) / 2) & (shared >= np.roll(shared, -1) / 2)
-        rate = np.minimum((background * PRIOR * prior * min(d / 20, 1) + shared) / d, 0.5)
-        found = events.best_events(profiles, own | peaks, breaks, rate, background / (background + shared))
+        peaks = (
+            (shared > 0.1)
+            & (shared >= np.roll(shared, 1) / 2)
+            & (shared >= np.roll(shared, -1) / 2)
+        )
+        rate = np.minimum((background * prior * min(d / _FEW, 1) + shared) / d, 0.5)
+        found = events.best_events(
+            profiles, own | peaks, breaks, rate, background / (background + shared)
+        )
         changes = sharing.placed(profiles, found, breaks, seeds)
         carriers, own[changes.panel, changes.split] = changes.carriers, True
         if turn == 0:
-            profiles = cleaner.profiles(_fitted(cleaner.corrected, cleaner.weights, changes, breaks))
-            residuals = profiles.values - _fitted(profiles.values, profiles.weights, changes, breaks)
-            seeds = sharing.weak_events(Profiles(residuals, profiles.weights, profiles.excess), breaks)
+            profiles = cleaner.profiles(
+                _fitted(cleaner.corrected, cleaner.weights, changes, breaks)
+            )
+            residuals = profiles.values - _fitted(
+                profiles.values, profiles.weights, changes, breaks
+            )
+            seeds = sharing.weak_events(
+                Profiles(residuals, profiles.weights, profiles.excess), breaks
+            )
     return changes.panel, changes.split

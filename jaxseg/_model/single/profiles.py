@@ -9,6 +9,7 @@ from jaxseg._model import directions
 from jaxseg._model.components import centred, levels
 
 LONE = 2.0  # deviations that a value may lie beyond both of its neighbours
+SLIGHT = 0.45  # deviations: levels nearer the baseline than this are unlikely to be events
 LEVEL_SPREAD = 1.5  # deviations: the scale of the prior on a segment's level, which has heavy tails
 _COMPRESSED = 4.0  # deviations, from which copy numbers are noisier the further out they lie
 _MOST_WAVES = 3
@@ -31,15 +32,16 @@ class Profiles:
     def masses(self) -> np.ndarray:
         return levels(self.weights)
 
-    def precision(self, mass: np.ndarray, panels: np.ndarray | slice = slice(None)) -> np.ndarray:
+    def precision(self, mass: np.ndarray) -> np.ndarray:
         """Return the inverse variance of a mean over so much weight."""
-        return mass / (1 + self.excess[panels] * np.maximum(mass - 1, 0) / (mass + 7))
+        return mass / (1 + self.excess * np.maximum(mass - 1, 0) / (mass + 7))
 
     def evidence(self, total: np.ndarray, mass: np.ndarray) -> np.ndarray:
         """Return the log Bayes factor of a level of its own against the baseline, for (panels, any)."""
         square, precision = (total / np.maximum(mass, 1e-9)) ** 2, self.precision(mass)
         spread = LEVEL_SPREAD**2 + 1 / np.maximum(precision, 1e-9)
         odds = (1 + precision * LEVEL_SPREAD**2) * (1 + square / spread / 2) ** 3
+        odds *= (1 + SLIGHT**2 / (square + 1 / np.maximum(precision, 1e-9))) ** 4
         return (square * precision - np.log(odds)) / 2
 
 
@@ -90,7 +92,9 @@ class Cleaner:
         self.weights = seen.astype(float)
         if weights is not None:
             self.weights *= np.nan_to_num(weights.T)
-            self.weights /= np.maximum(self.weights.sum(1) / np.maximum(seen.sum(1), 1), 1e-300)[:, None]
+            self.weights /= np.maximum(self.weights.sum(1) / np.maximum(seen.sum(1), 1), 1e-300)[
+                :, None
+            ]
         x -= np.median(x[:, :: max(x.shape[1] // 2048, 1)], axis=1, keepdims=True)
         x /= np.maximum(np.abs(x).max(axis=1, keepdims=True), 1e-300)
 
@@ -107,7 +111,8 @@ class Cleaner:
         if len(x) >= directions.MOST_FACTORS:
             steps = np.clip(np.diff(x[:, : 2**13]), -4, 4)
             self.loadings = directions.factors(steps, len(x), _MOST_WAVES)[0]
-        self.x, self.genomic, self._even, self._excess = x, genomic, even, None
+        self.x, self.genomic, self.corrected = x, genomic, x
+        self._excess: np.ndarray | None = None
 
     def profiles(self, fitted: np.ndarray | None) -> Profiles:
         """Return the panels less what their residuals from `fitted` show to be no change."""
@@ -135,6 +140,5 @@ class Cleaner:
             far = np.abs(x) > _COMPRESSED
             x[far] = np.sign(x[far]) * (_COMPRESSED + np.log1p(np.abs(x[far]) - _COMPRESSED))
         if self._excess is None:
-            self._scale = np.clip(_spread(np.diff(x) * self._even, weights[:, 1:] > 0), 0.2, 1)
-            self._excess = _excess(x / self._scale, weights)
-        return Profiles(x / self._scale, weights, self._excess)
+            self._excess = _excess(x, weights)
+        return Profiles(x, weights, self._excess)

@@ -3,14 +3,17 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy import ndimage
 
 from jaxseg._model.evidence import SHORTEST
 from jaxseg._model.single.events import Events
 from jaxseg._model.single.profiles import Profiles
 
 REACH = 24  # rows by which a change may move
-SHARED_COST = 3.0  # on top of log n, for an event that is found in the cohort as a whole
+SHARED_COST = 1.0  # on top of log n, for an event that is found in the cohort as a whole
+POWER = 1.5  # above 1, so that a cluster of changes settles on one place
 CHANCE = 2.0  # deviations by which the changes at a split must exceed what chance brings together
+RIVAL = 0.4  # of the most carriers nearby; a split with fewer only has the errors of their places
 _WIDTHS = 2, 3, 4, 6, 8, 12, 16, 24, 32, 48
 
 
@@ -21,7 +24,9 @@ class Changes(NamedTuple):
 
 
 def recurring(carriers: np.ndarray, background: float) -> np.ndarray:
-    return np.maximum(carriers - background - CHANCE * np.sqrt(background), 0)
+    """Return the carriers beyond chance, at splits that no split nearby far outnumbers."""
+    excess = np.maximum(carriers - background - CHANCE * np.sqrt(background), 0)
+    return excess * (excess >= RIVAL * ndimage.maximum_filter1d(excess, REACH + 1))
 
 
 def background_rate(carriers: np.ndarray) -> float:
@@ -41,7 +46,10 @@ def placed(profiles: Profiles, events: Events, breaks: np.ndarray, seeds: np.nda
     at = np.flatnonzero(~np.isin(edges, given))
     panel, here = edges[at] // (n + 1), edges[at, None]
     # Neighbours may both move, so each keeps to its own half of the segment between them.
-    low, high = (np.where(np.isin(e, given), e, (e + edges[at]) // 2)[:, None] for e in (edges[at - 1], edges[at + 1]))
+    low, high = (
+        np.where(np.isin(e, given), e, (e + edges[at]) // 2)[:, None]
+        for e in (edges[at - 1], edges[at + 1])
+    )
     places = here + np.arange(-REACH, REACH + 1)
     allowed = (places > low) & (places < high + SHORTEST - 2) | (places == here)
     places = np.where(allowed, places, here)
@@ -56,7 +64,11 @@ def placed(profiles: Profiles, events: Events, breaks: np.ndarray, seeds: np.nda
         posterior = posterior / posterior.sum(axis=1, keepdims=True)
         carriers = np.bincount(places.ravel(), posterior.ravel(), n + 1)
         rate = background_rate(carriers)
-        posterior = likelihood * (rate + recurring(carriers[places] - posterior, rate) + seeds[places])
+        posterior = likelihood * (
+            rate
+            + np.maximum(recurring(carriers, rate)[places] - posterior, 0) ** POWER
+            + seeds[places]
+        )
     posterior = posterior / posterior.sum(axis=1, keepdims=True)
     median = (np.cumsum(posterior, axis=1) >= 0.5).argmax(axis=1)
     carriers = np.bincount(places.ravel(), posterior.ravel(), n + 1)

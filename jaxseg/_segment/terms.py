@@ -80,7 +80,7 @@ def _periods(period: Any, n: int) -> tuple[float, ...] | None:
 def resolved(
     source: Source, request: Request, covariates: Any, period: Any
 ) -> tuple[Source, Request]:
-    """Return the source with all covariates and notes on them, and the request with their values."""
+    """Return the source with all its covariates, and the request with their values."""
     known, notes = _covariates(covariates, source.covariates, source.n, source.order)
     if period is None and (source.genome or len(source.breaks)):
         period = 0

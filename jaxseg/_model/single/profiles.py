@@ -37,7 +37,7 @@ class Profiles:
         return mass / (1 + self.excess * np.maximum(mass - 1, 0) / (mass + 7))
 
     def evidence(self, total: np.ndarray, mass: np.ndarray) -> np.ndarray:
-        """Return the log Bayes factor of a level of its own against the baseline, for (panels, any)."""
+        """Return the log Bayes factor of a level of its own against the baseline."""
         square, precision = (total / np.maximum(mass, 1e-9)) ** 2, self.precision(mass)
         spread = LEVEL_SPREAD**2 + 1 / np.maximum(precision, 1e-9)
         odds = (1 + precision * LEVEL_SPREAD**2) * (1 + square / spread / 2) ** 3

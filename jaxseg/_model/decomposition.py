@@ -52,7 +52,8 @@ def best_account(seen: Observations, design: Design) -> tuple[Evidence, int]:
         )
         plain = not few and not count and directions.jumps_are_ordinary(pilot)
         own = [pool] if plain else directions.separate(pool, pilot, few)
-        if pool.panels >= DILUTING and len(leaders):
+        cancels = pilot.account.shapes[0, 2] > 0.9  # which the ranks of a leader would not
+        if pool.panels >= DILUTING and len(leaders) and not cancels:
             own += directions.outstanding(leaders, own, pilot)
         parts, factors = parts + own, factors + count
     if pilot and len(parts) == 1 and parts[0] is pool and search.is_plain(pilot):

@@ -5,7 +5,7 @@ content to call it a wandering factor. Here that factor's memory is bounded inst
 """
 
 import numpy as np
-from scipy import special
+from scipy import ndimage, special
 
 from jaxseg._model.changes import Change, reach
 from jaxseg._model.components import centred, squares
@@ -43,38 +43,36 @@ def _by_share(series: np.ndarray, shared: bool, confidence: float) -> Change | N
 
 
 def _by_step(series: np.ndarray) -> Change:
-    split, steps = int(explained(series[None]).argmax()) + 1, np.diff(series)
-    others = np.delete(steps, split - 1)
-    ratio = (steps[split - 1] - others.mean()) ** 2 / max(others.var(ddof=1), 1e-300)
-    p = len(series) * special.fdtrc(1, len(others) - 1, ratio)
-    return Change(split, float(np.log(_TESTS * p + 1e-300)), np.array([split]))
+    """Test the largest step that lasts against all the others."""
+    steps, lasting = np.diff(series), np.diff(ndimage.median_filter(series, 3, mode="mirror"))
+    at = int(np.abs(lasting).argmax())
+    others = np.delete(steps, at)
+    size = min(abs(step[at] - others.mean()) for step in (steps, lasting))
+    p = len(series) * special.fdtrc(1, len(others) - 1, size**2 / max(others.var(ddof=1), 1e-300))
+    return Change(at + 1, float(np.log(_TESTS * p + 1e-300)), np.array([at + 1]))
 
 
-def dominant(x: np.ndarray, panels: int, confidence: float) -> Change | None:
+def dominant(x: np.ndarray, panels: int, confidence: float) -> list[Change]:
     """Test the least-squares split of the leading principal component of z-scores.
 
     It is a change if it explains more than a line does, and more than it would of a random walk.
     Of a shared movement, it is enough to explain more than it would of an AR(1) process, in values
-    or in ranks, or to be too abrupt for a random walk.
+    or in ranks, and so is any step that is too abrupt for a random walk.
     """
     if x.shape[1] < 2 * SHARED_ROWS or not x.any():
-        return None
+        return []
     series = np.arange(x.shape[1]) > explained(x).argmax()
     for _ in range(4):
         loadings = x @ series
         series = loadings / (np.linalg.norm(loadings) + 1e-300) @ x
     if not squares(np.diff(series)) < 2 * (1 - _PERSISTENT) * series @ series:
-        return None
+        return []
     share = series @ series / np.vdot(x, x)
     if share < min(SHARE, _DISTINCT / len(series)):
-        return None
+        return []
     if panels < FEWEST_PANELS or share < SHARE:
-        return _by_share(series, False, confidence)
+        return list(filter(None, [_by_share(series, False, confidence)]))
     ordered = np.sort(series)
     ranks = (np.searchsorted(ordered, series) + np.searchsorted(ordered, series, "right")) / 2
-    tests = (
-        _by_share(series, True, confidence),
-        _by_share(ranks, True, confidence),
-        _by_step(series),
-    )
-    return min(filter(None, tests), key=lambda change: change.log_p)
+    shares = filter(None, (_by_share(values, True, confidence) for values in (series, ranks)))
+    return [_by_step(series), *sorted(shares, key=lambda change: change.log_p)[:1]]

@@ -22,6 +22,7 @@ class Effects:
     aside: np.ndarray
     t: np.ndarray
     moments: np.ndarray
+    step_p_values: np.ndarray | None  # a second test, for persistent noise
 
     def fill(self, columns: slice, block: np.ndarray) -> None:
         spread = np.fmax.reduce(block) - np.fmin.reduce(block)
@@ -39,9 +40,11 @@ class Effects:
             self.estimates[:, columns] = np.sqrt(segment_means(residuals**2, lengths)) * unit
             fit = Structure(self.structure.edges).fit(loudness(x, *self.around))
         if self.rate and len(self.t):
-            from jaxseg._model.panel_tests import scores  # SciPy is slow to import
+            from jaxseg._model.panel_tests import scores, step_p_values  # SciPy is slow to import
 
             self.t[:, columns], self.moments[:, columns] = scores(fit)
+            if self.step_p_values is not None:
+                self.step_p_values[:, columns] = step_p_values(fit, self.structure.edges)
 
     def curves(self, panels: np.ndarray | slice) -> np.ndarray:
         """Return the fitted value of some panels at each row."""
@@ -54,6 +57,8 @@ class Effects:
 
         if self.rate and len(self.t):
             to_p_values(self.t, self.moments, self.structure.lengths)
+            if self.step_p_values is not None:
+                np.minimum(2 * np.fmin(self.t, self.step_p_values), 1, out=self.t)
         self.t[:, self.aside] = np.nan
         return self.t
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxseg._model import changes, season, spectrum
 from jaxseg._model.changes import Change
-from jaxseg._model.components import Design
+from jaxseg._model.components import Design, squares
 from jaxseg._model.counted import most_important
 from jaxseg._model.decomposition import best_account
 from jaxseg._model.dominant import dominant
@@ -34,20 +34,28 @@ def _design(rows: np.ndarray, breaks: np.ndarray, request: Request) -> Design:
     return Design(n, breaks, np.diff(covariates, order), frequencies, request.alpha, home)
 
 
-def _with_dominant(found: list[Change], lead: Change | None, fit: Evidence) -> list[Change]:
-    if lead is None or lead.log_p > fit.log_alpha:
-        return found
-    near = max(changes.CLOSE // 2, fit.n // 25)
-    if any(
-        abs(change.split - lead.split) <= near or lead.split in change.places for change in found
-    ):
-        return found
-    return [*found, lead]
+def _with_dominant(found: list[Change], leads: list[Change], fit: Evidence) -> list[Change]:
+    for lead in (lead for lead in leads if lead.log_p <= fit.log_alpha):
+        near = 2 if len(lead.places) == 1 else max(2, fit.n // 25)
+        if not any(abs(c.split - lead.split) <= near or lead.split in c.places for c in found):
+            found = [*found, lead]
+    return found
 
 
-def _strongest(fit: Evidence, lead: Change | None) -> tuple[int | None, float]:
+def _outliers(fit: Evidence, x: np.ndarray, found: list[Change]) -> np.ndarray:
+    """Return the clear outliers that come straight back, rather than lie on the way."""
+    rows = fit.account.outliers[fit.row_log_p[fit.account.outliers] < fit.log_alpha - _LISTED]
+    out, back = (
+        x[:, rows] - x[:, np.abs(fit.n - 1 - np.abs(fit.n - 1 - rows - k))] for k in (-1, 1)
+    )
+    splits = [change.split for change in found]
+    least = np.where(np.isin(rows, splits) | np.isin(rows + 1, splits), 0.8, 0)
+    return rows[(out * back).sum(axis=0) > least * np.sqrt(squares(out) * squares(back))]
+
+
+def _strongest(fit: Evidence, leads: list[Change]) -> tuple[int | None, float]:
     """Return the best change that is not significant, and its log p."""
-    pairs = [*zip(*fit.candidates, strict=True), *([lead[:2]] if lead else [])]
+    pairs = [*zip(*fit.candidates, strict=True), *(lead[:2] for lead in leads)]
     split, log_p = min(pairs, key=lambda pair: pair[1], default=(None, 0.0))
     return split, log_p
 
@@ -93,10 +101,10 @@ def run(seen: Observations, rows: np.ndarray, breaks: np.ndarray, request: Reque
     account, given = fit.account, len(design.covariates)
 
     x = seen.z_scores(np.delete(fit.regressors, given, axis=0), design.breaks)
-    lead = None if len(design.breaks) else dominant(x, seen.panels, confidence)
+    leads = [] if len(design.breaks) else dominant(x, seen.panels, confidence)
     found = changes.gradual_as_one(fit, changes.each_step(fit, confidence))
-    outliers = account.outliers[fit.row_log_p[account.outliers] < fit.log_alpha - _LISTED]
-    found = _with_dominant(found, lead, fit)
+    found = _with_dominant(found, leads, fit)
+    outliers = _outliers(fit, x, found)
     if request.min_size == 1 and count is None:
         found += [
             Change(u, fit.row_log_p[row], np.array([u])) for row in outliers for u in (row, row + 1)
@@ -104,7 +112,7 @@ def run(seen: Observations, rows: np.ndarray, breaks: np.ndarray, request: Reque
     candidate, log_p = None, min((change.log_p for change in found), default=0.0)
     found, notes = changes.apart(found, fixed, request.min_size), []
     if not found:
-        candidate, log_p = _strongest(fit, lead)
+        candidate, log_p = _strongest(fit, leads)
     p_value = float(np.exp(min(log_p, 0)))
     if not found and p_value <= request.alpha:
         p_value = float(np.nextafter(request.alpha, 1))

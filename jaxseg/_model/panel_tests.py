@@ -25,6 +25,17 @@ def scores(fit: PanelFit) -> tuple[np.ndarray, np.ndarray]:
     return t, np.array([*lagged, freedom])
 
 
+def step_p_values(fit: PanelFit, edges: np.ndarray) -> np.ndarray:
+    """Test each panel's single step across each change against its other steps."""
+    steps, at = np.diff(fit.residuals, axis=0), edges[1:-1] - 1
+    across = steps[at] + np.diff(fit.means, axis=0)
+    steps[at] = np.nan
+    count = np.sum(~np.isnan(steps), axis=0)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        t = across / np.sqrt(squares(np.nan_to_num(steps)) / count)
+    return 2 * special.stdtr(np.maximum(count / 1.5, 1), -np.abs(t))  # steps share their rows
+
+
 def _inflation(length: np.ndarray, first: np.ndarray, decay: np.ndarray) -> np.ndarray:
     """Return the variance of a mean of so many values, over what white noise gives."""
     return 1 + 2 * first * (1 - (1 - decay**length) / (length * (1 - decay))) / (1 - decay)

@@ -28,13 +28,17 @@ class Structure:
     covariates: np.ndarray | None = None  # (p, n)
     trend: bool = False
     frequencies: tuple[float, ...] = ()
+    persistent: bool = False  # whether the noise is so slow that one step may tell more than means
     sloped: bool = False  # whether each segment has a line rather than a level
 
     @classmethod
     def of(cls, estimate: Estimate, n: int, breaks: np.ndarray, request: Request) -> Self:
         edges = np.union1d(estimate.change_points, [0, *breaks, n]).astype(int)
         sloped = request.change == "slope"
-        return cls(edges, request.covariates, estimate.trend, estimate.frequencies, sloped)
+        slow = request.change == "mean" and bool(
+            estimate.noise and estimate.noise.correlation > 0.5
+        )
+        return cls(edges, request.covariates, estimate.trend, estimate.frequencies, slow, sloped)
 
     @functools.cached_property
     def lengths(self) -> np.ndarray:

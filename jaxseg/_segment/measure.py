@@ -72,9 +72,10 @@ def measure(
         t[:] = np.nan
         estimates = np.empty((rows, d)) if around or structure.sloped else means
         coefficients, moments = np.empty((len(structure.terms), d)), np.empty((3, d), np.float32)
+        steps = np.empty(t.shape, np.float32) if structure.persistent else None
         aside = np.empty(d, bool)
         effects = Effects(
-            structure, around, rate, means, estimates, coefficients, aside, t, moments
+            structure, around, rate, means, estimates, coefficients, aside, t, moments, steps
         )
         _fill(effects, source)
         if folder:

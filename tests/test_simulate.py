@@ -10,6 +10,7 @@ from polars.testing import assert_frame_equal
 from scipy import stats
 
 import jaxseg
+from jaxseg._segment import batch
 from jaxseg._simulation import random
 from jaxseg.simulate import Model, draw, monte_carlo
 from tests import oracles
@@ -85,6 +86,35 @@ def test_the_table_tallies_what_a_plain_loop_finds():
         assert_allclose([row[x] for x in ("accuracy", "mean", "std", "mean_se")], expected)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "model", [Model(24, 60, [8, 16], 1.1, phi=0.3), Model(24, 60, 9, 0.7, missing=0.1)]
+)
+def test_auto_tallies_what_segment_finds(model):
+    key, runs = jax.random.key(2), 11
+    memory = 128 * 24 * 60 * 4  # three batches, of which the last is not full
+    table = monte_carlo(key, model, ["auto", "exact"], {"d": [10, 60]}, runs, memory=memory)
+    alone = monte_carlo(key, model, "exact", {"d": [10, 60]}, runs)
+    assert_frame_equal(table.filter(estimator="exact"), alone)
+    assert 0 < table.filter(estimator="auto")["accuracy"].mean() < 1
+    for d in (10, 60):
+        sets = np.stack([draw(jax.random.fold_in(key, r), model)[:, :d] for r in range(runs)])
+        found = [jaxseg.segment(y).change_points.tolist() for y in sets]
+        assert [u.tolist() for u in batch.change_points(jnp.asarray(sets))] == found
+        counted = [u for u in found if len(u) == len(model.changes)]
+        rows = table.filter(estimator="auto", d=d)
+        assert_allclose(rows["accuracy"], found.count(model.changes.tolist()) / runs)
+        assert_array_equal(rows["failures"], runs - len(counted))
+        assert_allclose(rows["mean"], np.mean(counted, axis=0))
+
+
+def test_without_a_change_auto_is_right_when_it_finds_none(monkeypatch):
+    answers = [np.array(u, int) for u in ([], [4, 9], [], [])]
+    monkeypatch.setattr(batch, "change_points", lambda data: answers)
+    table = monte_carlo(0, Model(12, 30), "auto", repetitions=4)
+    assert table.select("accuracy", "mean", "failures").rows() == [(0.75, 4, 3)]
+
+
 def test_batches_and_devices_do_not_change_the_result():
     whole = monte_carlo(1, SMALL, repetitions=101)
     assert 0 < whole["accuracy"][0] < 1
@@ -128,6 +158,8 @@ def test_the_papers_accuracies(reference):
         (lambda: monte_carlo(0, SMALL, grid={"rho": [1]}), "unknown grid parameter"),
         (lambda: monte_carlo(0, SMALL, memory=100), "over the budget"),
         (lambda: monte_carlo(0, SMALL, "best"), "unknown estimator"),
+        (lambda: monte_carlo(0, SMALL, "auto", memory=100), "over the budget"),
+        (lambda: monte_carlo(0, Model(2, 5, 1), "auto"), "at least 3"),
     ],
 )
 def test_bad_input_names_its_cause(call, message):

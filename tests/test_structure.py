@@ -22,11 +22,12 @@ PUBLIC = {
 }
 LAYERS = [
     ("_cli",),
+    ("simulate",),
     ("_segment",),
     ("_output",),
     ("_model",),
     ("_input",),
-    ("_arrays", "weights", "theory", "_theory", "simulate", "_simulation"),
+    ("_arrays", "weights", "theory", "_theory", "_simulation"),
     ("_core",),
     ("_runtime",),
 ]

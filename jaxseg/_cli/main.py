@@ -15,7 +15,7 @@ from jaxseg._core.lasso.solve import SOLVERS
 from jaxseg._input.options import LAYOUTS
 from jaxseg._model.estimate import Kind
 from jaxseg._segment.segment import METHODS
-from jaxseg._simulation.cells import SCHEMES
+from jaxseg._simulation.cells import NAMES as ESTIMATORS
 
 _EXAMPLES = {
     "segment": [
@@ -198,9 +198,9 @@ def _add_simulate(parser: argparse.ArgumentParser) -> None:
     add(
         "--weights",
         nargs="+",
-        choices=SCHEMES,
+        choices=ESTIMATORS,
         default=["standard", "exact", "from_differences"],
-        help="the schemes that table compares",
+        help="the schemes that table compares; auto is the default method",
     )
     add = parser.add_argument_group("model").add_argument
     add("--changes", type=int, nargs="*", metavar="U", help="the change points (default: none)")

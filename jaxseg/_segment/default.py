@@ -5,7 +5,7 @@ import functools
 
 import numpy as np
 
-from jaxseg._core.standardize import standardize
+from jaxseg._core.standardize import Standardized, standardize
 from jaxseg._input import sources
 from jaxseg._model import method, season, stitching
 from jaxseg._model.estimate import Estimate, Request
@@ -15,49 +15,54 @@ from jaxseg._runtime import checks
 from jaxseg._runtime.progress import bar
 from jaxseg._segment.measure import require_second_pass
 from jaxseg._segment.summation import Summation
+from jaxseg._segment.sums import Sums
 
 _READ_AT_ONCE = 2**26  # values of a stretch; more are summed a block at a time
 
 
 @dataclasses.dataclass(frozen=True)
-class _Read:
+class Read:
     seen: Observations | None  # None if no panel is usable
     observed: np.ndarray  # panels in each row
     count: int
     gaps: int
 
 
-def _wide(summation: Summation) -> _Read:
-    sums, seen = summation.sums(["steps"]), None
+def of_sums(sums: Sums) -> Read:
+    seen = None
     if usable := int(sums["usable"]):
         leaders = sums["leaders"][sums["leaders"][:, 0] > 0, 1:]
         seen = Observations.of_gram(sums["steps"], usable, sums["restarts"] / usable, leaders)
-    return _Read(seen, sums["observed"], int(sums["count"]), int(sums["gaps"]))
+    return Read(seen, sums["observed"], int(sums["count"]), int(sums["gaps"]))
 
 
-def _long(summation: Summation) -> _Read:
-    y, gaps, seen = summation.source.load(12, 'method="auto"').astype(np.float64), 0, None
-    if not np.isfinite(y).all():
-        checks.require_finite(y, allow_nan=True)
-        gaps = int(np.isnan(y).sum())
-    x, usable, whole, observed, restarts = map(np.asarray, standardize(y, gaps > 0))
+def of_panels(y: np.ndarray, standardized: Standardized, gaps: int) -> Read:
+    (x, usable, whole, observed, restarts), seen = map(np.asarray, standardized), None
     if panels := int(usable.sum()):
         x = imputed(x.T[usable], ~np.isnan(y.T[usable])) if gaps else x.T[usable]
         seen = Observations(np.diff(x), panels, restarts / panels, whole=whole[usable])
-    return _Read(seen, observed, y.shape[1], gaps)
+    return Read(seen, observed, y.shape[1], gaps)
 
 
-def _whole(summation: Summation, request: Request, alone: bool = True) -> Estimate:
-    n = summation.source.n
-    read = (_wide if summation.is_wide else _long)(summation)
-    rows = np.flatnonzero(read.observed)
+def _read(summation: Summation) -> Read:
+    if summation.is_wide:
+        return of_sums(summation.sums(["steps"]))
+    y, gaps = summation.source.load(12, 'method="auto"').astype(np.float64), 0
+    if not np.isfinite(y).all():
+        checks.require_finite(y, allow_nan=True)
+        gaps = int(np.isnan(y).sum())
+    return of_panels(y, standardize(y, gaps > 0), gaps)
+
+
+def fitted(read: Read, breaks: np.ndarray, request: Request, alone: bool = True) -> Estimate:
+    n, rows = len(read.observed), np.flatnonzero(read.observed)
     if read.seen is None or (not alone and len(rows) < 4):
         if alone and read.count * n - read.gaps < 3 * read.count:
             raise ValueError(
                 "nearly every value is missing (NaN): no panel varies over three or more values"
             )
         return method.nothing(n, read.count, "the data are constant, so there is no change")
-    estimate = method.run(read.seen, rows, summation.source.breaks, request)
+    estimate = method.run(read.seen, rows, breaks, request)
     aside = read.count - read.seen.panels
     notes = (f"{aside:,} constant or empty panels were set aside",) * bool(aside)
     return dataclasses.replace(estimate, n_panels=read.count, notes=notes + estimate.notes)
@@ -77,14 +82,14 @@ def _stretch(summation: Summation, request: Request, start: int, stop: int) -> E
         count=request.count and min(request.count, max(room - len(breaks) - 1, 0)),
         covariates=None if request.covariates is None else request.covariates[:, start:stop],
     )
-    return _whole(dataclasses.replace(summation, source=part), request, alone=False)
+    return fitted(_read(dataclasses.replace(summation, source=part)), breaks, request, alone=False)
 
 
 def _estimate(summation: Summation, request: Request) -> Estimate:
     source = summation.source
     spans = stitching.stretches(source.n, source.d or 1, source.breaks)
     if len(spans) == 1 or summation.is_summed_only:
-        return _whole(summation, request)
+        return fitted(_read(summation), source.breaks, request)
     each, parts = dataclasses.replace(request, alpha=request.alpha / len(spans)), []
     with bar("segmenting stretches", len(spans), source.shows_progress) as shown:
         for start, stop in spans:

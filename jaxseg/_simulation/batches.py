@@ -53,6 +53,15 @@ def _run_batch(
     )(key, index, models)
 
 
+def require_budget(size: int, memory: float) -> None:
+    if size > memory:
+        raise ValueError(
+            f"one repetition needs about {size:,} bytes, over the budget memory={memory:,.0f}; "
+            "raise it, or lower n or d"
+        )
+    limits.require_memory(size, "one repetition", "lower n or d")
+
+
 def _sizes(
     models: Model, widths: int, repetitions: int, memory: float, mesh: Mesh | None
 ) -> tuple[int, int, int]:
@@ -61,12 +70,7 @@ def _sizes(
     size = float_type().itemsize * (
         6 * values + 4 * widths * min(models.n, cells.MAX_GRAM_ROWS) ** 2
     )
-    if size > memory:
-        raise ValueError(
-            f"one repetition needs about {size:,} bytes, over the budget memory={memory:,.0f}; "
-            "raise it, or lower n or d"
-        )
-    limits.require_memory(size, "one repetition", "lower n or d")
+    require_budget(size, memory)
     on_cpu = jax.default_backend() == "cpu"
     threads = int(min(core_count(), memory // size)) if on_cpu and mesh is None else 1
     devices, memory = 1 if mesh is None else mesh.size, memory / threads

@@ -18,11 +18,10 @@ from jaxseg._arrays.single import locate_change, peak
 from jaxseg._core.cusum import partial_sums
 from jaxseg._core.forms import matmul
 from jaxseg._core.gram import Moments
-from jaxseg._runtime import checks
 from jaxseg._simulation.model import Model, assemble, random_parts
 
 Estimator = str | tuple[float, ...] | Callable[..., Any]  # a tuple holds weights, and is hashable
-SCHEMES = ("exact", *schemes.NAMES)
+NAMES = ("auto", "exact", *schemes.NAMES)
 MAX_GRAM_ROWS = 256
 
 
@@ -61,7 +60,6 @@ def _nested_moments(y: Float[Array, "n d"], widths: Sequence[int], rows: int) ->
 def _weights(estimator: str | tuple[float, ...], model: Model) -> schemes.Weights:
     if isinstance(estimator, tuple):
         return np.array(estimator)
-    checks.choice(estimator, "estimator", SCHEMES)
     return lax.rsqrt(model.partial_sum_variance()) if estimator == "exact" else estimator
 
 

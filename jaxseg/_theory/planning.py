@@ -9,7 +9,7 @@ from jaxtyping import Array
 from jaxseg._arrays import schemes
 from jaxseg._runtime import checks
 from jaxseg._simulation.model import Model, jumps
-from jaxseg._simulation.monte_carlo import monte_carlo
+from jaxseg._simulation.study import study
 from jaxseg._theory.limits import critical_peak, noise_to_change_ratio
 
 if TYPE_CHECKING:
@@ -69,6 +69,6 @@ def plan(
     steps = int(np.log(max_panels) / np.log(1.25)) + 1
     grid = np.unique(np.geomspace(1, max_panels, steps).round().astype(int)).tolist()
     estimator: Any = weights if isinstance(weights, str) else tuple(np.asarray(weights).tolist())
-    table = monte_carlo(key, model, {"cusum": estimator}, {"d": grid}, repetitions)
+    table = study(key, model, {"cusum": estimator}, {"d": grid}, repetitions)
     reached = np.minimum.accumulate(table["accuracy"].to_numpy()[::-1])[::-1] >= accuracy
     return Plan(limit == u, limit, grid[int(reached.argmax())] if reached.any() else None, table)

@@ -114,11 +114,11 @@ def test_seg_files_never_overlap_and_cnvkit_takes_them(cohort, tmp_path):
     assert_allclose(imported.log2, seg["seg.mean"][:6], atol=1e-5)
 
 
-def test_winsorizing_keeps_an_empty_bin_out_of_the_mean(cohort):
-    cohort.loc[30, "a"] = -26
+def test_winsorizing_keeps_a_wild_value_out_of_the_mean(cohort):
+    cohort.loc[30, "a"] = -8
     plain, tamed = jaxseg.segment(cohort), jaxseg.segment(cohort, winsorize=2.5)
     assert found(plain) == found(tamed) == [20, 101]
-    assert plain.means[1, 0] < 0
+    assert plain.means[1, 0] < 0.55
     assert_allclose(tamed.means[1, 0], 0.8, atol=0.03)
 
 

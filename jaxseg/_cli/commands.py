@@ -29,6 +29,7 @@ _SEGMENT_OPTIONS = (
     "penalty",
     "solver",
     "winsorize",
+    "baseline",
     "panel_output",
 )
 
@@ -54,6 +55,8 @@ def segment(arguments: Namespace) -> None:
     _check_picture(arguments.plot, inputs)
     if not arguments.plot and (arguments.plot_panel or arguments.plot_kind != "heatmap"):
         raise ValueError("--plot-kind and --plot-panel need --plot FILE")
+    if arguments.table == "carriers" and not arguments.per_panel:
+        raise ValueError("--table carriers needs --per-panel")
     is_lasso = arguments.method == "lasso" or arguments.solver or arguments.penalty is not None
     if arguments.plot_kind == "path" and not is_lasso:
         raise ValueError('the path is drawn for method="lasso" (--method lasso)')

@@ -12,8 +12,10 @@ import jaxseg
 from jaxseg._arrays.schemes import NAMES
 from jaxseg._cli import commands, interrupt
 from jaxseg._core.lasso.solve import SOLVERS
+from jaxseg._input.baseline import Scale
 from jaxseg._input.options import LAYOUTS
 from jaxseg._model.estimate import Kind
+from jaxseg._output.choices import Plot, Table
 from jaxseg._segment.segment import METHODS
 from jaxseg._simulation.cells import NAMES as ESTIMATORS
 
@@ -22,7 +24,7 @@ _EXAMPLES = {
         "rates.csv",
         "rates.csv --changes 1 --json",
         "states.xlsx --value Rate --plot states.png",
-        "*.cnr --winsorize --output cohort.seg --output cohort.bed",
+        "*.cnr --per-panel --output cohort.seg --output cohort.bed",
         "huge.npy --panel-output results",
         "site1.npz site2.npz",
     ],
@@ -52,6 +54,13 @@ def _limit(text: str) -> float:
         raise argparse.ArgumentTypeError(
             f"{text!r} is not a number; if it is the file, put it before this option"
         ) from None
+
+
+def _baseline(text: str) -> str | float:
+    try:
+        return float(text)
+    except ValueError:
+        return text.replace("-", "_")
 
 
 def _add_input(parser: argparse.ArgumentParser) -> None:
@@ -144,7 +153,7 @@ def _add_segment(parser: argparse.ArgumentParser) -> None:
         nargs="?",
         const=2.5,
         metavar="LIMIT",
-        help="pull outliers in to LIMIT deviations (2.5)",
+        help="pull lone outliers in to LIMIT deviations (2.5)",
     )
     add = parser.add_argument_group("output").add_argument
     add("--json", action="store_true", help="print JSON in place of the summary")
@@ -157,7 +166,7 @@ def _add_segment(parser: argparse.ArgumentParser) -> None:
     )
     add(
         "--table",
-        choices=("means", "changes", "segments", "panels"),
+        choices=get_args(Table),
         default="means",
         help="which table to write (default: means)",
     )
@@ -165,7 +174,13 @@ def _add_segment(parser: argparse.ArgumentParser) -> None:
         "--threshold",
         type=float,
         default=0.2,
-        help="the mean that counts as a gain or loss (default: 0.2)",
+        help="the log2 ratio to the baseline that counts as a gain or loss (default: 0.2)",
+    )
+    add(
+        "--baseline",
+        type=_baseline,
+        metavar="SCALE",
+        help=f"{', '.join(get_args(Scale))} or the neutral level (default: recognised)",
     )
     add(
         "--panel-output",
@@ -175,7 +190,7 @@ def _add_segment(parser: argparse.ArgumentParser) -> None:
     add("--plot", metavar="FILE", help=".png, .svg or .pdf")
     add(
         "--plot-kind",
-        choices=("heatmap", "panels", "frequency", "path"),
+        choices=get_args(Plot),
         default="heatmap",
         help="default: heatmap",
     )

@@ -24,13 +24,13 @@ class Effects:
     moments: np.ndarray
     step_p_values: np.ndarray | None  # a second test, for persistent noise
 
-    def fill(self, columns: slice, block: np.ndarray) -> None:
+    def fill(self, columns: slice, block: np.ndarray, weights: np.ndarray | None) -> None:
         spread = np.fmax.reduce(block) - np.fmin.reduce(block)
         # A power of two, so that no square overflows and the means come back exactly.
         unit = np.exp2(np.floor(np.log2(np.where(spread > 0, spread, 1))))
         x, lengths = block / unit, self.structure.lengths
         fit = self.structure.fit(x)
-        self.means[:, columns] = fit.means * unit
+        self.means[:, columns] = self.structure.weighted_means(fit, weights) * unit
         self.coefficients[:, columns] = fit.coefficients * unit
         self.aside[columns] = ~(spread > 0) | (fit.counts.sum(axis=0) < min(3, len(x)))
         if fit.slopes is not None:

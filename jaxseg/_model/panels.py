@@ -121,6 +121,15 @@ class Structure:
             means, sizes if self.sloped else None, coefficients, residuals, counts, errors
         )
 
+    def weighted_means(self, fit: PanelFit, weights: np.ndarray | None) -> np.ndarray:
+        """Return the means with each value counted by its precision, where a segment has any."""
+        if weights is None or self.sloped:
+            return fit.means
+        weights = np.where(np.isnan(fit.residuals), 0, weights)
+        total = segment_means(np.nan_to_num(fit.residuals) * weights, self.lengths)
+        mass = segment_means(weights, self.lengths)
+        return fit.means + total / np.where(mass > 0, mass, 1)
+
 
 def loudness(x: np.ndarray, mean: Structure, correlation: float) -> np.ndarray:
     """Return root absolute innovations, in which a change of variance is a change of mean."""

@@ -1,27 +1,30 @@
-"""Pulling outlying values in towards a running median."""
+"""Pulling lone wild values in towards a running median."""
 
 import numpy as np
 
-_WINDOW = 15
+_WIDE = 15  # rows of the median that measures the noise
+_NARROW = 5  # rows of the median that follows any segment of three rows or more
 _MAD_TO_DEVIATION = 1.4826
 
 
-def winsorized(block: np.ndarray, limit: float, breaks: np.ndarray) -> np.ndarray:
-    """Keep each panel within `limit` robust deviations of its running median between the breaks."""
+def _running_median(pieces: list[np.ndarray], window: int) -> np.ndarray:
     from scipy.ndimage import median_filter
 
+    return np.concatenate(
+        [median_filter(x, min(window, len(x) | 1), mode="mirror") for x in pieces if len(x)]
+    )
+
+
+def winsorized(block: np.ndarray, limit: float, breaks: np.ndarray) -> np.ndarray:
+    """Keep each value within `limit` robust deviations of a running median between the breaks."""
     result = block.astype(np.float64)
     for panel in result.T:
         rows = np.flatnonzero(np.isfinite(panel))
         if len(rows):
             pieces = np.split(panel[rows], np.searchsorted(rows, breaks))
-            middle = np.concatenate(
-                [
-                    median_filter(x, min(_WINDOW, len(x) | 1), mode="mirror")
-                    for x in pieces
-                    if len(x)
-                ]
+            wide, narrow = _running_median(pieces, _WIDE), _running_median(pieces, _NARROW)
+            reach = limit * _MAD_TO_DEVIATION * np.median(np.abs(panel[rows] - wide))
+            panel[rows] = np.clip(
+                panel[rows], np.minimum(wide, narrow) - reach, np.maximum(wide, narrow) + reach
             )
-            reach = limit * _MAD_TO_DEVIATION * np.median(np.abs(panel[rows] - middle))
-            panel[rows] = np.clip(panel[rows], middle - reach, middle + reach)
     return result

@@ -6,36 +6,34 @@ import numpy as np
 import polars as pl
 
 from jaxseg._model.means import segment_counts
-from jaxseg._output import report, tables
+from jaxseg._output import calls, coordinates, report, tables
 from jaxseg._output.findings import Findings
 from jaxseg._runtime import files
 
+_SEG_COLUMNS = ("ID", "chrom", "loc.start", "loc.end", "num.mark", "seg.mean")
 
-def _seg(result: Findings) -> pl.DataFrame:
+
+def _seg(result: Findings, threshold: float) -> pl.DataFrame:
     """One row for each sample and each segment in which it has a value. 1-based and inclusive."""
-    names, start, end = tables.coordinates(result)
-    values = result.source.load(2, "writing .seg")
-    counts = np.broadcast_to(segment_counts(values, result.edges), result.effects.means.shape)
+    genome = coordinates.genome_of(result)
+    ids = pl.Series(tables.distinct_names(result)).str.replace_all(r'[\t\r\n"]', " ")
+    if result.profiles is not None:
+        columns = tables.own_segments(result, threshold, ids).drop("call").get_columns()
+        return pl.DataFrame(dict(zip(_SEG_COLUMNS, columns, strict=True)))
+    names, start, end = coordinates.of_segments(genome, result.edges)
+    values, means = result.source.load(2, "writing .seg"), result.effects.means
+    counts = np.broadcast_to(segment_counts(values, result.edges), means.shape)
     sample, segment = np.nonzero(counts.T)
-    return pl.DataFrame(
-        {
-            "ID": pl.Series(tables.distinct_names(result))
-            .str.replace_all(r'[\t\r\n"]', " ")
-            .gather(sample),
-            "chrom": names[segment].tolist(),
-            "loc.start": start[segment],
-            "loc.end": end[segment],
-            "num.mark": counts[segment, sample],
-            "seg.mean": result.effects.means[segment, sample],
-        }
-    )
+    places = names[segment].tolist(), start[segment], end[segment]
+    common = ids.gather(sample), *places, counts[segment, sample], means[segment, sample]
+    return pl.DataFrame(dict(zip(_SEG_COLUMNS, common, strict=True)))
 
 
 def _bed(result: Findings, threshold: float) -> pl.DataFrame:
     """One row for each segment, named for its shares gained and lost. 0-based and half-open."""
-    names, start, end = tables.coordinates(result)
-    shares = zip(*np.nan_to_num(tables.shares(result, threshold)), strict=True)
-    titles = [f"gained={gained:.3g};lost={lost:.3g}" for gained, lost in shares]
+    genome, (edges, *shares) = coordinates.genome_of(result), calls.shares(result, threshold)
+    names, start, end = coordinates.of_segments(genome, edges)
+    titles = [f"gained={gained:.3g};lost={lost:.3g}" for gained, lost in np.nan_to_num(shares).T]
     return pl.DataFrame({"chrom": names.tolist(), "start": start - 1, "end": end, "name": titles})
 
 
@@ -48,7 +46,7 @@ def save(result: Findings, path: files.PathArg, table: str, threshold: float) ->
         case ".npy":
             files.write_array(result.effects.means, target)
         case ".seg":
-            files.write_table(_seg(result), target)
+            files.write_table(_seg(result, threshold), target)
         case ".bed":
             files.write_table(_bed(result, threshold), target, header=False)
         case _:

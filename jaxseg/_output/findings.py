@@ -3,13 +3,32 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxseg._input.baseline import Baseline
 from jaxseg._input.sources import Source
 from jaxseg._model.effects import Effects
 from jaxseg._model.estimate import Estimate, Request
+
+
+class Profile(NamedTuple):
+    """One panel between its own changes."""
+
+    edges: np.ndarray
+    means: np.ndarray  # with every other term at its average, or NaN if unobserved
+    counts: np.ndarray  # of observed values
+    coefficients: np.ndarray  # of the covariates, the trend and the season
+
+
+class OwnChanges(NamedTuple):
+    """An entry for each panel's each change, by place, without the ends of chromosomes."""
+
+    change_point: np.ndarray
+    panel: np.ndarray
+    before: np.ndarray
+    after: np.ndarray
 
 
 @dataclasses.dataclass
@@ -21,7 +40,8 @@ class Findings:
     estimate: Estimate
     source: Source
     measure: Callable[[Source], Effects]
-    panel_change_points: list[np.ndarray] | None = None
+    profiles: list[Profile] | None
+    baseline: Baseline
 
     def __post_init__(self) -> None:
         estimate, source = self.estimate, self.source
@@ -42,7 +62,10 @@ class Findings:
             sets = dict(zip(estimate.change_points, estimate.confidence_sets, strict=True))
             self.confidence_sets = [sets.get(u, np.array([u])) for u in self.change_points]
         self.covariate_names = tuple(source.covariates)
-        self.notes = (*source.notes, *estimate.notes)
+        self.notes = (*source.notes, *self.baseline.notes, *estimate.notes)
+        self.panel_change_points = (
+            None if self.profiles is None else [own.edges[1:-1] for own in self.profiles]
+        )
 
     def __getstate__(self) -> dict[str, Any]:
         estimate = dataclasses.replace(self.estimate, statistic=self.statistic.copy, path=None)
@@ -55,6 +78,25 @@ class Findings:
     @functools.cached_property
     def effects(self) -> Effects:
         return self.measure(self.source)
+
+    @functools.cached_property
+    def own_changes(self) -> OwnChanges:
+        if self.profiles is None:
+            raise ValueError("the carriers of each change need per_panel=True (--per-panel)")
+        each = [
+            (own.edges[1:-1], np.full(len(own.means) - 1, panel), own.means[:-1], own.means[1:])
+            for panel, own in enumerate(self.profiles)
+        ]
+        columns = [np.concatenate(column) for column in zip(*each, strict=True)]
+        order = np.argsort(columns[0], kind="stable")
+        order = order[~np.isin(columns[0][order], self.source.breaks)]
+        return OwnChanges(*(column[order] for column in columns))
+
+    def segments_of(self, panel: int) -> tuple[np.ndarray, np.ndarray]:
+        """Return the edges and the means of a panel's own segments, or else of the common ones."""
+        if self.profiles is None:
+            return self.edges, self.effects.means[:, panel]
+        return self.profiles[panel][:2]
 
     @property
     def has_effects(self) -> bool:

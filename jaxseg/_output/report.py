@@ -12,7 +12,7 @@ from jaxseg._input.panel import listing
 from jaxseg._output.findings import Findings
 
 JSON_VERSION = 1
-_MOST_LISTED, _MOST_OUTLIERS = 30, 10
+_MOST_LISTED, _MOST_OUTLIERS, _MOST_SHARED = 30, 10, 5
 
 
 def plain(label: Any) -> Any:
@@ -26,7 +26,7 @@ def plain(label: Any) -> Any:
 
 
 def as_dict(result: Findings) -> dict[str, Any]:
-    sets, p_values = result.confidence_sets, result.p_values
+    sets, p_values, own = result.confidence_sets, result.p_values, result.panel_change_points
     return {
         "version": JSON_VERSION,
         "method": result.method,
@@ -47,6 +47,7 @@ def as_dict(result: Findings) -> dict[str, Any]:
         "trend": result.estimate.trend,
         "periods": list(result.estimate.periods),
         "outlier_rows": result.estimate.outlier_rows.tolist(),
+        "panel_change_points": None if own is None else [points.tolist() for points in own],
     }
 
 
@@ -98,6 +99,27 @@ def _background(result: Findings) -> list[str]:
     return lines
 
 
+def _own(result: Findings) -> list[str]:
+    """Return lines on the panels' own changes, with the places that most of them share."""
+    if result.profiles is None:
+        return []
+    own = result.own_changes
+    places, counts = np.unique(own.change_point, return_counts=True)
+    if not len(places):
+        return ["Panels' own changes: none"]
+    total = (
+        f"Panels' own changes: {len(own.panel):,} at {len(places):,} place{'s' * (len(places) > 1)}"
+        f", in {len(np.unique(own.panel)):,} of {len(result.profiles):,} panels"
+    )
+    lines = [total]
+    for i in np.sort(np.argsort(-counts, kind="stable")[:_MOST_SHARED]):
+        names = [plain(result.panel_names[p]) for p in own.panel[own.change_point == places[i]]]
+        lines.append(f"  {_place(result, places[i])} in {listing(names, 3)}")
+    if (more := len(places) - _MOST_SHARED) > 0:
+        lines.append(f'  and {more:,} more with no more carriers, which the table "carriers" lists')
+    return lines
+
+
 def _unattributed(result: Findings) -> list[str]:
     if result.p_values is None or not result.has_effects:
         return []
@@ -119,7 +141,7 @@ def as_text(result: Findings) -> str:
         lines.append(f"p-value of no common change: {_p(p_value)}")
         if (candidate := result.estimate.candidate) is not None:
             lines.append(f"Strongest candidate: {_place(result, candidate)}, p-value {_p(p_value)}")
-    lines += _background(result)
+    lines += _own(result) + _background(result)
     if result.estimate.penalty is not None:
         lines.append(f"Penalty: {result.estimate.penalty:.6g}")
     if result.estimate.noise:

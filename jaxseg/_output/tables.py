@@ -1,16 +1,16 @@
 """A result as tidy frames."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, get_args
 
 import numpy as np
 import polars as pl
 
+from jaxseg._output import calls, coordinates
+from jaxseg._output.choices import Table
 from jaxseg._output.findings import Findings
 from jaxseg._output.report import plain
 from jaxseg._runtime import checks
-
-TABLES = ("changes", "segments", "means", "panels")
 
 
 def _series(labels: Sequence[Any]) -> pl.Series:
@@ -41,60 +41,41 @@ def changes(result: Findings) -> pl.DataFrame:
     return pl.DataFrame(columns, nan_to_null=True)
 
 
-def coordinates(result: Findings) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return each segment's chromosome, first base and last base. No two segments overlap.
-
-    Where probes overlap or share a position, the earlier segment ends just before the later one.
-    Without positions, the probes of a chromosome are numbered from 1.
-    """
-    genome, edges = result.source.genome, result.edges
-    if genome is None:
-        raise ValueError(
-            "genomic output needs a table with a chromosome column; write .csv or .json instead"
-        )
-    names, first = genome.chromosome[edges[:-1]], edges[:-1]
-    opens = np.append(True, names[1:] != names[:-1])
-    if genome.start is None or genome.end is None:
-        origin = np.maximum.accumulate(np.where(opens, first, 0))
-        return names, first - origin + 1, edges[1:] - origin
-    start, end = np.maximum(genome.start[first], 1), np.maximum.reduceat(genome.end, first)
-    for i in np.flatnonzero(~opens):
-        start[i] = max(start[i], start[i - 1] + 1)
-        end[i - 1] = min(end[i - 1], start[i] - 1)
-    return names, start, np.maximum(end, start)
+def _places(result: Findings, each: Sequence[np.ndarray]) -> dict[str, Any]:
+    """Return the columns that place the segments between each set of edges, one after another."""
+    first, stop = np.concatenate([x[:-1] for x in each]), np.concatenate([x[1:] for x in each])
+    if (genome := result.source.genome) is None:
+        ends = {"first": _labels(result, first), "last": _labels(result, stop - 1)}
+        return {"start": first, "stop": stop} | ends
+    placed = (coordinates.of_segments(genome, edges) for edges in each)
+    names, start, end = map(np.concatenate, zip(*placed, strict=True))
+    return {"chromosome": names.tolist(), "start": start, "end": end, "n_probes": stop - first}
 
 
-def shares(result: Findings, threshold: float) -> tuple[np.ndarray, np.ndarray]:
-    """Return the shares of observed panels with a mean above the threshold, and below minus it."""
-    checks.scalar(threshold, "threshold", lambda x: x >= 0, "non-negative")
-    observed = np.sum(~np.isnan(result.effects.means), axis=1)
-    observed = np.where(observed, observed, np.nan)
-    return np.sum(result.effects.means > threshold, axis=1) / observed, np.sum(
-        result.effects.means < -threshold, axis=1
-    ) / observed
+def frequency(result: Findings, threshold: float) -> pl.DataFrame:
+    edges, gained, lost = calls.shares(result, threshold)
+    columns = _places(result, [edges]) | {"gained": gained, "lost": lost}
+    return pl.DataFrame(columns, nan_to_null=True)
 
 
 def segments(result: Findings, threshold: float) -> pl.DataFrame:
-    edges = result.edges
-    columns: dict[str, Any]
     if result.source.genome is None:
-        columns = {
-            "start": edges[:-1],
-            "stop": edges[1:],
-            "first": _labels(result, edges[:-1]),
-            "last": _labels(result, edges[1:] - 1),
-        }
-    else:
-        (names, start, end), (gained, lost) = coordinates(result), shares(result, threshold)
-        columns = {
-            "chromosome": names.tolist(),
-            "start": start,
-            "end": end,
-            "n_probes": np.diff(edges),
-            "gained": gained,
-            "lost": lost,
-        }
-    return pl.DataFrame(columns, nan_to_null=True)
+        return pl.DataFrame(_places(result, [result.edges]))
+    return frequency(result, threshold)
+
+
+def own_segments(result: Findings, threshold: float, names: pl.Series) -> pl.DataFrame:
+    """Return a row for each panel and each segment of its own in which it has a value."""
+    profiles = result.profiles or []
+    panel = np.repeat(np.arange(len(profiles)), [len(own.means) for own in profiles])
+    counts = np.concatenate([own.counts for own in profiles])
+    columns = {"panel": names.gather(panel)} | _places(result, [own.edges for own in profiles])
+    columns["n_probes" if result.source.genome else "n_values"] = counts
+    columns["mean"] = np.concatenate([own.means for own in profiles])
+    if result.source.genome:
+        signs = [calls.signs(result, own.means, p, threshold) for p, own in enumerate(profiles)]
+        columns["call"] = pl.Series(["loss", "neutral", "gain"]).gather(np.concatenate(signs) + 1)
+    return pl.DataFrame(columns).filter(counts > 0)
 
 
 def distinct_names(result: Findings, taken: Sequence[str] = ()) -> list[str]:
@@ -135,8 +116,45 @@ def panels(result: Findings) -> pl.DataFrame:
     return pl.DataFrame(columns, nan_to_null=True)
 
 
+def own_changes(result: Findings) -> pl.DataFrame:
+    own = result.own_changes
+    columns = {
+        "change_point": own.change_point,
+        "label": _labels(result, own.change_point),
+        "panel": _series(result.panel_names).gather(own.panel),
+        "before": own.before,
+        "after": own.after,
+        "jump": own.after - own.before,
+    }
+    return pl.DataFrame(columns, nan_to_null=True)
+
+
+def carriers(result: Findings) -> pl.DataFrame:
+    names = pl.Series(distinct_names(result)).gather(result.own_changes.panel)
+    return (
+        own_changes(result)
+        .with_columns(panel=names)
+        .group_by("change_point", "label", maintain_order=True)
+        .agg(
+            n_carriers=pl.len().cast(pl.Int64),
+            n_up=(pl.col("jump") > 0).sum().cast(pl.Int64),
+            n_down=(pl.col("jump") < 0).sum().cast(pl.Int64),
+            carriers=pl.col("panel").str.join(";"),
+        )
+    )
+
+
 def frame(result: Findings, table: str, threshold: float) -> pl.DataFrame:
-    checks.choice(table, "table", TABLES)
-    if table in ("changes", "panels"):
-        return changes(result) if table == "changes" else panels(result)
+    checks.choice(table, "table", get_args(Table))
+    match table:
+        case "changes":
+            return changes(result)
+        case "carriers":
+            return carriers(result)
+        case "frequency":
+            return frequency(result, threshold)
+        case "panels":
+            return panels(result) if result.profiles is None else own_changes(result)
+    if result.profiles is not None:
+        return own_segments(result, threshold, _series(result.panel_names))
     return (segments if table == "segments" else means)(result, threshold)

@@ -34,7 +34,8 @@ def _fill(effects: Effects, source: Source) -> None:
         columns, start = slice(start, start + block.shape[1]), start + block.shape[1]
         if start > len(effects.aside):
             break
-        effects.fill(columns, block.astype(np.float64, copy=False))
+        weights = None if source.weights is None else source.weights[:, columns]
+        effects.fill(columns, block.astype(np.float64, copy=False), weights)
     if start != len(effects.aside):
         raise ValueError(
             "the data has changed since it was segmented: its number of panels differs"

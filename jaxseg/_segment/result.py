@@ -1,13 +1,14 @@
 """What `segment` returns."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from jaxseg._model.effects import Effects
 from jaxseg._model.estimate import Noise
 from jaxseg._output import report
+from jaxseg._output.choices import Plot, Table
 from jaxseg._output.findings import Findings
 from jaxseg._runtime import limits
 from jaxseg._runtime.files import PathArg
@@ -87,7 +88,9 @@ class Segmentation:
     def means(self) -> np.ndarray:
         """Each segment's mean in each panel, in the data's units or NaN if unobserved: (k+1, d).
 
-        A trend, a season and covariates are fitted with them, and held at their average.
+        A trend, a season and covariates are fitted with them, and held at their average. Values
+        count by their weights, if the files give any. These are the common segments; each panel's
+        own are in `to_frame`.
         """
         return self._findings.effects.means
 
@@ -132,26 +135,23 @@ class Segmentation:
             for panel in np.flatnonzero(self._findings.effects.aside).tolist()
         ]
 
-    def to_frame(
-        self,
-        table: Literal["changes", "segments", "means", "panels"] = "changes",
-        *,
-        threshold: float = 0.2,
-    ) -> "pl.DataFrame":
+    def to_frame(self, table: Table = "changes", *, threshold: float = 0.2) -> "pl.DataFrame":
         """Return a tidy Polars frame.
 
         Args:
             table: "changes" has a row for each change, and "segments" one for each segment.
                 "means" adds a column for each panel to "segments". "panels" has a row for each
-                change and panel.
-            threshold: For genomic data, the size of mean that counts as a gain or a loss.
+                change and panel, and "frequency" the shares gained and lost. With `per_panel`,
+                "segments" and "means" have a row for each panel's own segment, "panels" one for
+                its own change, and "carriers" one for each place with the panels that change there.
+            threshold: The log2 ratio of a mean to the baseline that counts as a gain or a loss.
         """
         from jaxseg._output import tables
 
         return tables.frame(self._findings, table, threshold)
 
     def to_dict(self) -> dict[str, Any]:
-        """Return what `jaxseg segment --json` prints: all but the results for single panels."""
+        """Return what `jaxseg segment --json` prints: all but the panels' means and tests."""
         return report.as_dict(self._findings)
 
     def summary(self) -> str:
@@ -160,18 +160,12 @@ class Segmentation:
 
     __str__ = __repr__ = summary
 
-    def save(
-        self,
-        path: PathArg,
-        table: Literal["changes", "segments", "means", "panels"] = "means",
-        *,
-        threshold: float = 0.2,
-    ) -> None:
+    def save(self, path: PathArg, table: Table = "means", *, threshold: float = 0.2) -> None:
         """Write a file atomically, and never over an input.
 
         Args:
-            path: Its ending sets the format: .json, .seg, .bed, .npy (the means), or .csv, .tsv or
-                .parquet for a table.
+            path: Its ending sets the format: .json, .seg, .bed, .npy (`means`), or .csv, .tsv or
+                .parquet for a table. With `per_panel`, .seg and .bed are of the own segments.
             table: Which table, as for `to_frame`.
             threshold: As for `to_frame`.
         """
@@ -181,7 +175,7 @@ class Segmentation:
 
     def plot(
         self,
-        kind: Literal["heatmap", "panels", "frequency", "path"] = "heatmap",
+        kind: Plot = "heatmap",
         *,
         panels: Sequence[Any] | None = None,
         threshold: float = 0.2,

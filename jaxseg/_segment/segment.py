@@ -13,11 +13,13 @@ from jax.typing import ArrayLike
 
 from jaxseg._arrays.lasso import Solver
 from jaxseg._arrays.schemes import Weights
+from jaxseg._input import baseline as baselines
+from jaxseg._input.baseline import Scale
 from jaxseg._model.estimate import Kind, Request
 from jaxseg._model.panels import Structure
 from jaxseg._output.findings import Findings
 from jaxseg._runtime import checks, files
-from jaxseg._segment import measure, terms, textbook
+from jaxseg._segment import measure, own_means, terms, textbook
 from jaxseg._segment.result import Segmentation
 from jaxseg._segment.summation import open_data
 
@@ -75,6 +77,7 @@ def segment(
     solver: Solver | None = None,
     candidates: ArrayLike | None = None,
     winsorize: float | None = None,
+    baseline: Scale | float | None = None,
     panel_output: files.PathArg | None = None,
     mesh: Mesh | None = None,
     progress: bool = True,
@@ -106,8 +109,10 @@ def segment(
             "lasso".
         solver: For "lasso", as for `group_fused_lasso`.
         candidates: For "least_squares", the change points to choose from.
-        winsorize: First pull values in to this many standard deviations, such as 2.5, from a
+        winsorize: First pull lone values in to this many standard deviations, such as 2.5, from a
             running median. The means are then those of the winsorized data.
+        baseline: What gains and losses are judged against: 0 for "log_ratio", 1 for "ratio", 2 for
+            "copies", each panel's median for "counts", or a level. A genome's is recognised.
         panel_output: A folder for means.npy, p_values.npy and changed.npy, which the result then
             maps rather than holds.
         mesh: Devices to spread wide data over. If it spans processes, each passes its own panels.
@@ -123,6 +128,7 @@ def segment(
     """
     count = None if n_changes is None else checks.whole(n_changes, "n_changes", 0)
     checks.choice(change, "change", get_args(Kind))
+    baselines.check(baseline)
     given = {
         "weights": weights,
         "penalty": penalty,
@@ -182,7 +188,8 @@ def segment(
         from jaxseg._segment import each_panel
 
         if per_panel:
-            own = each_panel.changes(source, structure, max(min_size, 2))
+            splits = each_panel.changes(source, structure, max(min_size, 2))
+            own = own_means.profiles(source, structure, splits)
         else:
             notes = estimate.notes + each_panel.note(source, structure, estimate)
             estimate = dataclasses.replace(estimate, notes=notes)
@@ -194,7 +201,8 @@ def segment(
         rate=fdr if chosen == "auto" else None,
         folder=folder,
     )
-    findings = Findings(chosen, request, estimate, source, second_pass, own)
+    neutral = baselines.of(source, baseline)
+    findings = Findings(chosen, request, estimate, source, second_pass, own, neutral)
     # An array in memory may be changed by its owner, so it is not left for later. One on a device
     # cannot be, and stays there.
     small = source.in_memory or source.n * estimate.n_panels <= _EAGER_VALUES

@@ -10,7 +10,7 @@ from pathlib import Path
 from jaxseg._input.formats import arms, contents, frames, grid, text, wiggle, workbook
 from jaxseg._input.options import FOR_TEXT, ReadOptions
 from jaxseg._input.panel import Panel
-from jaxseg._input.tables import build, genome, samples
+from jaxseg._input.tables import build, floors, genome, samples
 from jaxseg._input.tables.table import Table
 
 # The columns of the chromosome, start and end, in the formats that count from 0.
@@ -88,6 +88,7 @@ def _sample(path: Path, options: ReadOptions) -> Panel:
 
 
 def finished(panel: Panel, options: ReadOptions) -> Panel:
+    panel = panel if options.missing else floors.removed(panel)
     return genome.finished(panel, arms.centromeres(options.arms), options.chromosomes)
 
 

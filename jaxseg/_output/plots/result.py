@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, NullFormatter, ScalarFormatter
 
 from jaxseg._model.means import segment_means
-from jaxseg._output import tables
+from jaxseg._output import calls
 from jaxseg._output.findings import Findings
 from jaxseg._output.plots import canvas
 from jaxseg._output.plots.canvas import GAIN, INK, LOSS, SET, literal
@@ -227,16 +227,17 @@ def _panels(result: Findings, panels: Sequence[Any] | None) -> Figure:
 
 def _frequency(result: Findings, threshold: float) -> Figure:
     picture = canvas.figure(10, 3.4)
-    axes, (gained, lost) = picture.subplots(), np.nan_to_num(tables.shares(result, threshold))
+    axes, (edges, *shares) = picture.subplots(), calls.shares(result, threshold)
+    gained, lost = np.nan_to_num(shares)
     axes.stairs(
         gained,
-        result.edges - 0.5,
+        edges - 0.5,
         fill=True,
         color=GAIN,
         label=f"gained (mean above {threshold:g})",
     )
     axes.stairs(
-        -lost, result.edges - 0.5, fill=True, color=LOSS, label=f"lost (mean below -{threshold:g})"
+        -lost, edges - 0.5, fill=True, color=LOSS, label=f"lost (mean below -{threshold:g})"
     )
     axes.vlines(
         result.change_points[result.is_boundary] - 0.5, -1, 1, "0.8", linewidth=0.8, zorder=0

@@ -1,0 +1,48 @@
+"""Bins without reads, which tools write as a huge negative log ratio."""
+
+import dataclasses
+
+import numpy as np
+
+from jaxseg._input.options import option
+from jaxseg._input.panel import Panel
+
+_FLOOR = -9.0  # a five-hundredth of the expected signal, which is less than stray reads give
+_MOST_SPREAD = 1.0  # the median size of values that can be log ratios
+_DELETION = 5  # empty bins in a row, which are no accident where other samples have reads
+
+
+def _in_runs(marked: np.ndarray, breaks: np.ndarray) -> np.ndarray:
+    """Return which marked rows lie in a long run of them, within a chromosome."""
+    opens = np.append(True, marked[1:] != marked[:-1])
+    opens[breaks] = True
+    run = np.cumsum(opens)
+    return marked & (np.bincount(run)[run] >= _DELETION)
+
+
+def removed(panel: Panel) -> Panel:
+    """Make a genome's empty bins missing, in place, but for those that are a deletion."""
+    values = panel.values
+    if panel.genome is None or not (empty := values < _FLOOR).any():
+        return panel
+    covered = np.sum(values >= _FLOOR, axis=1) >= empty.sum(axis=1)
+    lowest, missing, deleted = 0.0, 0, 0
+    for sample in np.flatnonzero(empty.any(axis=0)):
+        x, low = values[:, sample], empty[:, sample]
+        if not len(rest := x[x >= _FLOOR]) or np.median(np.abs(rest)) > _MOST_SPREAD:
+            continue
+        kept = _in_runs(low & covered, panel.genome.breaks)
+        lowest = min(lowest, x[low].min())
+        missing, deleted = missing + np.sum(low & ~kept), deleted + kept.sum()
+        # The size of a floor is arbitrary, and would drown the sample's other changes.
+        x[low] = np.where(kept[low], _FLOOR, np.nan)
+    fates = [f"{missing:,} taken for missing"] * bool(missing)
+    fates += [
+        f"{deleted:,} raised to {_FLOOR:g} as deletions, being in runs where other samples have "
+        "reads"
+    ] * bool(deleted)
+    note = (
+        f"log ratios below {_FLOOR:g} (down to {lowest:.4g}) are empty bins: {', '.join(fates)}; "
+        f"{option('missing', 'NA')} keeps them"
+    )
+    return dataclasses.replace(panel, notes=panel.notes + (note,) * bool(fates))

@@ -1,0 +1,6 @@
+"""The names of the tables and the plots, which can be had without importing what makes them."""
+
+from typing import Literal
+
+Table = Literal["changes", "segments", "means", "panels", "carriers", "frequency"]
+Plot = Literal["heatmap", "panels", "frequency", "path"]

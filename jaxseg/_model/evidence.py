@@ -19,7 +19,7 @@ VISIBLE = 0.003  # a change must stand out from this share of the variance of a 
 NUGGET = 0.1  # and an outlier from this share of the noise, however well its neighbours predict it
 TREND_COST = 3.0  # on top of BIC's, since a line explains three quarters of any step
 WAVE_COST = 2.0  # for each component that has a frequency; choosing it costs log n + 1
-MEMORY_COST = 1.5  # for a persistent factor beside a pool, times 1 + log(components)
+MEMORY_COST = 1.5  # for persistence in a factor beside a pool, or in under 60 rows
 REFUND = 1.0  # of log alpha, for each change after the first
 _TWO_TESTS = 1.5  # Fisher's and Bonferroni's combinations overlap, so together they cost under 2
 _DEAREST = 20.0  # past this a change's cost would only grow with the error in its p-value
@@ -195,8 +195,8 @@ class Evidence(Scan):
         cost += (account.terms * self._term_costs).sum(axis=1)
         cost += waves @ ((np.log(self.n) + 1) / np.maximum(waves.sum(axis=0), 1))
         cost += spectrum.cost(account.shapes, self.n, data)
-        if len(data) > 1 and (data.panels > 1).any():
-            # A change pays for the choice among components, so its rival must too.
-            memory = spectrum.memory(account.shapes) * (data.panels == 1)
-            cost += MEMORY_COST * (1 + np.log(len(data))) * memory
+        # A change pays for the choice among components, so the memory that rivals it must too.
+        beside_pool = (data.panels == 1) & (data.panels > 1).any()
+        price = MEMORY_COST * ((1 + np.log(len(data))) * beside_pool + max(2 - self.n / 30, 0))
+        cost += price * spectrum.memory(account.shapes)
         return Fit(data, account, priors).log_likelihood() - cost

@@ -157,7 +157,7 @@ def is_plain(fit: Evidence) -> bool:
     """Say whether the changes are few and sure, and leave no trace of a drift or a wave."""
     pole, slow, fast = fit.account.shapes.T
     brief = 100 / (1 - pole) < np.median(np.diff(fit.data.edges(fit.account.changes)))
-    quiet = ((slow == 1) & (brief | (pole - fast < 0.05) & (pole < 0.5))).all()
+    quiet = ((slow == 1) & (brief | (pole < 0.1 + np.clip(fast, 0, 0.4)))).all()
     few = len(fit.log_p) <= fit.n / 15 and not fit.account.terms[:, 0].any()
     return bool(quiet and few and (fit.log_p < fit.log_alpha - 2 * SURE).all())
 

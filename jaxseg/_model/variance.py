@@ -89,7 +89,24 @@ def _weighted(
         return data.but(effective=effective)
     energy = energy[:, rows] + data.floor[:, None]
     energy /= energy.mean(axis=1, keepdims=True)
-    stretch, mean = _stretches(energy, effective, 1 if tails else OVERLAP)
+    overlap, (stretch, mean) = (
+        1 if tails else OVERLAP,
+        (np.ones(energy.shape), np.ones((len(data), 1))),
+    )
+    # One series shows little of its own variance, so it takes the largest pool's where that fits.
+    main = (
+        np.arange(len(data)) == effective.argmax()
+        if len(data) > 1 and effective.max() > 4
+        else np.zeros(len(data), bool)
+    )
+    if main.any():
+        pooled, mean[main] = _stretches(energy[main], effective[main], overlap)
+        pooled = np.maximum(pooled, 1e-2)
+        stretch[main | (np.log((energy / pooled).mean(axis=1)) + np.log(pooled).mean() < 0)] = (
+            pooled
+        )
+    own, mean[~main] = _stretches((energy / stretch)[~main], effective[~main], overlap)
+    stretch[~main] *= own
     energy /= stretch * mean
     shared = _row_factor(energy, effective * (data.chosen_from == data.chosen_from.min()))
     after = np.minimum(np.searchsorted(rows, np.arange(data.design.n)), len(rows) - 1)
@@ -97,8 +114,6 @@ def _weighted(
     level[:, rows] = stretch * shared
     level /= level.mean(axis=1, keepdims=True)
     level[np.ptp(level, axis=1) == 0] = 1
-    chosen = data.chosen_from > 1  # a single panel is loud wherever its pool is
-    level[chosen] = np.maximum(level[chosen], level[effective.argmax()])
     variance = np.maximum(level, QUIETEST)
     # Two calm rows side by side must not vouch for each other, or they would pass for a segment.
     variance[:, rows] = np.maximum(
@@ -115,7 +130,7 @@ def _weighted(
         kurtosis += np.maximum(
             fourth - 1 - 2.8 / effective / np.sqrt(len(rows)), 0
         )  # less its error
-    kurtosis = np.maximum(kurtosis, CHOSEN_KURTOSIS * chosen)
+    kurtosis = np.maximum(kurtosis, CHOSEN_KURTOSIS * (data.chosen_from > 1))
     return data.but(variance=variance, weight=weight, effective=effective, kurtosis=kurtosis)
 
 
@@ -148,5 +163,8 @@ def fitted_variances(fit: Scan) -> Components:
                 effective[span] = np.minimum(effective[span], slow)
     if account.shapes[:, 2].any():  # a root near the unit circle would smear a loud stretch
         fit = Scan(data, account.but(shapes=account.shapes * [1, 1, 0]))
+        rows = np.setdiff1d(
+            rows, [account.changes - 1, account.changes]
+        )  # the new fit misjudges them
     energy = fit.row_ratio * data.variance * fit.scale[:, None]
     return _weighted(data, energy, rows, effective, True)

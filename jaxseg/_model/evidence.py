@@ -14,14 +14,16 @@ from jaxseg._model.scan import Scan
 SHORTEST = 2  # rows in a segment; a single row is an outlier
 # The search for a change that is worth m rows makes about n / m * (a + b log m) independent tests.
 # These two numbers are fitted so that plain noise gives about 3% false alarms at alpha = 5%.
-TESTS = 2.0, 4.5
+TESTS = 1.0, 2.6
 VISIBLE = 0.003  # a change must stand out from this share of the variance of a drifting component
 NUGGET = 0.1  # and an outlier from this share of the noise, however well its neighbours predict it
 TREND_COST = 3.0  # on top of BIC's, since a line explains three quarters of any step
 WAVE_COST = 2.0  # for each component that has a frequency; choosing it costs log n + 1
 MEMORY_COST = 1.5  # for persistence in a factor beside a pool, or in under 60 rows
+UNSURE = 2.0  # a long-run variance rests on fewer values than a plain one, by up to 1 + this
+FIRST_COST = 1.5
 REFUND = 1.0  # of log alpha, for each change after the first
-_TWO_TESTS = 1.5  # Fisher's and Bonferroni's combinations overlap, so together they cost under 2
+_TWO_TESTS = 1.5  # times 1 + log(components): the better of two tests, in directions that the data chose
 _DEAREST = 20.0  # past this a change's cost would only grow with the error in its p-value
 
 
@@ -55,7 +57,7 @@ def _combined(data: Components, surprise: np.ndarray, tests: np.ndarray) -> np.n
     series = np.logaddexp.reduce(order * np.log(total) - special.gammaln(order + 1), axis=0)
     fisher = series - total + np.log((tests * surprise).sum(axis=0) / total)
     bonferroni = (np.log(tests * len(data)) - surprise).min(axis=0)
-    return np.minimum(fisher, bonferroni) + np.log(_TWO_TESTS)
+    return np.minimum(fisher, bonferroni) + np.log(_TWO_TESTS * (1 + np.log(len(data))))
 
 
 def _once_added(ratio: np.ndarray, freedom: np.ndarray) -> np.ndarray:
@@ -111,7 +113,8 @@ class Evidence(Scan):
         # Heavy tails cost degrees of freedom, as Satterthwaite has it, until rows average them out.
         loss = 1 + (data.effective * data.kurtosis)[:, None] / rows / 2
         ratio = ratio / (1 + precision * self._drift)
-        surprise = _surprise(ratio, data.effective[:, None] / loss, self.freedom[:, None] * loss)
+        freedom = np.maximum(self.freedom / (1 + UNSURE * spectrum.memory(self.account.shapes)), 1)
+        surprise = _surprise(ratio, data.effective[:, None] / loss, freedom[:, None] * loss)
         # Where outliers are common, a short segment may be a few of them in a row.
         run = np.log(n) + room * np.log(len(self.account.outliers) / n + 1e-300)
         return np.maximum(_combined(data, surprise, tests), run)
@@ -173,7 +176,7 @@ class Evidence(Scan):
             gains[:, 1:] = np.inf
         return gains
 
-    def _shared_cost(self, ratio: np.ndarray, log_p: np.ndarray, most: float) -> np.ndarray:
+    def _shared_cost(self, ratio: np.ndarray, log_p: np.ndarray, most: np.ndarray | float) -> np.ndarray:
         """Price each term so that it breaks even at p = alpha, and share that among components."""
         gains = gain(ratio, self.data.effective[:, None], self.freedom[:, None]) + 1e-9
         total = gains.sum(axis=0)
@@ -187,7 +190,11 @@ class Evidence(Scan):
         priors = self.fitted_priors(self.priors)
         if len(account.changes) + account.terms[:, 0].any() > 1:  # their sizes depend on each other
             priors = Scan(data, account, priors).fitted_priors(self.priors)
-        cost = self._shared_cost(self.ratio, self.log_p, _DEAREST + len(data))
+        most = np.full(len(account.changes), _DEAREST + len(data))
+        if self.log_p.min(initial=0) < 3 * self.log_alpha:
+            # One clear change costs no more than naming its place and its component.
+            most[self.log_p.argmin()] = np.log(self.n * len(data)) + FIRST_COST
+        cost = self._shared_cost(self.ratio, self.log_p, most)
         cost += self._shared_cost(rows, self.row_log_p[outliers], FLAT)
         # Alpha guards against the first change. Given one, a second is no surprise.
         cost += REFUND * self.log_alpha * max(len(account.changes) - 1, 0) / len(data)

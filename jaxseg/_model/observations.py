@@ -22,7 +22,10 @@ def imputed(x: np.ndarray, seen: np.ndarray) -> np.ndarray:
         factors = basis.T @ x
         for panel in np.flatnonzero(~seen.all(axis=1)):
             common, known = basis[panel] @ factors, seen[panel]
-            x[panel] = common + np.interp(rows, rows[known], (x[panel] - common)[known])
+            own = (x[panel] - common)[known]
+            memory = max(1 - np.mean(np.diff(own) ** 2) / (2 * own.var() + 1e-300), 0)
+            line = np.interp(rows[~known], rows[known], own - own.mean())
+            x[panel, ~known] = common[~known] + own.mean() + memory * line
     return x
 
 

@@ -1,5 +1,7 @@
 """The search for the best account: local steps from several starts, compared by the objective."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from jaxseg._model import season, spectrum
@@ -184,29 +186,33 @@ def _against_noise(fit: Evidence, start: Account) -> Evidence:
     return max(sound, key=lambda rival: rival.objective.sum())
 
 
-def _challenged(fit: Evidence) -> Evidence | None:
-    """Try one change fewer and one more, with the noise refitted. Return the winner, if any."""
-    changes, (splits, log_p), tries = fit.account.changes, fit.candidates, []
-    if len(changes) > _MANY:
-        return None
+def _rivals(fit: Evidence) -> Iterator[Account]:
+    """Yield accounts with one change fewer or one more, where the noise might then differ."""
+    data, account, changes = fit.data, fit.account, fit.account.changes
     if len(changes) and fit.log_p.max() > fit.log_alpha - SURE:
-        tries.append(np.delete(changes, fit.log_p.argmax()))
+        yield account.but(changes=np.delete(changes, fit.log_p.argmax()))
     # A missed change can hide only in a trend, in memory, or in the variance of few values.
-    hidden = (
-        spectrum.memory(fit.account.shapes).max() > 0.1 or fit.n * fit.data.effective.sum() < 500
-    )
-    hidden |= (fit.account.shapes[:, 0] > 0.5).any()
-    hopeful = (
-        hidden
-        and not (is_plain(fit) and fit.n >= _LONG)
-        and log_p.min(initial=np.inf) < fit.log_alpha + HOPEFUL
-    )
-    if len(splits) and (hopeful or fit.account.terms[:, 0].any()):
-        tries.append(np.union1d(changes, splits[log_p.argmin()]))
-    for other in tries:
-        rival = polish(Evidence(fit.data, fit.account.but(changes=other)), 3, held=True)
-        more = max(len(other), 1) - max(len(changes), 1)  # which must each pass at alpha
-        sound = len(other) < len(changes) or rival.log_p.max() < fit.log_alpha
+    memory, trend = spectrum.memory(account.shapes).max(), account.terms[:, 0].any()
+    splits, log_p = fit.candidates
+    if not len(splits) or (fit.n >= _LONG and is_plain(fit)):
+        return
+    hidden = memory > 0.1 or fit.n * data.effective.sum() < 500
+    if trend or (hidden and log_p.min() < fit.log_alpha + HOPEFUL):
+        yield account.but(changes=np.union1d(changes, splits[log_p.argmin()]))
+    if trend or memory > 0.4:
+        plain = account.but(shapes=data.home, terms=account.terms & (np.arange(account.terms.shape[1]) > 0))
+        splits, log_p = Evidence(data, plain).candidates
+        if log_p.min() < fit.log_alpha:
+            yield plain.but(changes=np.union1d(changes, splits[log_p.argmin()]))
+
+
+def _challenged(fit: Evidence) -> Evidence | None:
+    """Refit the noise of each rival. Return the first that wins, if any."""
+    count = len(fit.account.changes)
+    for account in _rivals(fit) if count <= _MANY else ():
+        rival = polish(Evidence(fit.data, account), 3, held=True)
+        more = max(len(account.changes), 1) - max(count, 1)  # which must each pass at alpha
+        sound = len(account.changes) < count or rival.log_p.max() < fit.log_alpha
         if sound and rival.objective.sum() + more * fit.log_alpha > fit.objective.sum() + 0.01:
             return rival
     return None

@@ -14,7 +14,10 @@ ALL = (
     "disk",
     "files",
     "accuracy",
+    "real",
+    "genomes",
     "calibration",
+    "ablation",
 )
 
 if unknown := set(sys.argv[1:]) - set(ALL):

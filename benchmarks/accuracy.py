@@ -6,7 +6,7 @@ import warnings
 import jaxseg
 from benchmarks import peers
 from benchmarks.common import row, table
-from benchmarks.scenarios import CHANGES, NONE, data
+from benchmarks.scenarios import AWKWARD, CHANGES, NONE, data
 
 REPETITIONS = int(os.environ.get("REPETITIONS", 30))
 warnings.simplefilter("ignore")
@@ -38,3 +38,12 @@ for name, model in ({f"none, {name}": model for name, model in NONE.items()} | C
             for find in tools.values()
         ),
     )
+
+table(f"Awkward designs in {REPETITIONS} runs", "design", "jaxseg", "skchange", "on z-scores")
+for name, design in AWKWARD.items():
+    finders = (
+        lambda y: jaxseg.segment(y).change_points,
+        lambda y: peers.skchange(peers.prepared(y)),
+        lambda y: peers.skchange(peers.z_scores(y)),
+    )
+    row(name, *(f"{design.share_right(find, REPETITIONS):.2f}" for find in finders))

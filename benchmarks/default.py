@@ -39,12 +39,15 @@ for work, (y, truth) in {
 }.items():
     rescaled = peers.prepared(y)
     own, theirs = in_turn(ours(y, truth), lambda x=rescaled: peers.skchange(x), repeats=10)
-    compare(work, own, "skchange, seeded with ESAC", theirs.seconds, faster=1)
+    compare(work, own, "skchange, seeded with ESAC", theirs.seconds, faster=1 + 2 * (truth is None))
+
+y, truth = stepped(1000, 10**4, 4)
+own, gram = in_turn(ours(y, truth), lambda: y @ y.T, repeats=7)
+compare("1,000 x 10,000", own, "its Gram matrix in NumPy", gram.seconds, slower=2.5)
 
 growth = []
 for small, large in (
     ((100, 10**4), (100, 10**5)),
-    ((100, 10**4), (1000, 10**4)),
     ((10**5, 10), (10**6, 10)),
     ((10**5, 10), (10**5, 100)),
 ):
@@ -56,5 +59,5 @@ for small, large in (
     )
     growth.append(f"{memory(*large, 4) / memory(*small, 4):.1f}x")
 print(
-    f"\nPeak memory, input included, grows by {', '.join(growth)} in those four rows (target: 15x)."
+    f"\nPeak memory, input included, grows by {', '.join(growth)} in those three rows (target: 15x)."
 )

@@ -3,11 +3,26 @@
 import numpy as np
 
 
+def _centred(y):
+    return np.nan_to_num(y - np.nanmean(y, axis=0))
+
+
 def prepared(y):
-    """Give a peer what it would not do itself: gaps filled, and panels on a common scale."""
-    if np.isnan(y).any():
-        y = np.where(np.isnan(y), np.nanmean(y, axis=0), y)
-    return (y - y.mean(axis=0)) / (1.048 * np.median(np.abs(np.diff(y, axis=0)), axis=0))
+    """Fill gaps and scale by the noise, which suits a peer best on simulated steps."""
+    y = _centred(y)
+    return y / (1.048 * np.median(np.abs(np.diff(y, axis=0)), axis=0))
+
+
+def z_scores(y):
+    """Fill gaps and scale by the whole variance, which suits a peer best on real series."""
+    y = _centred(y)
+    return y / np.maximum(y.std(axis=0), 1e-300)
+
+
+def pelt(y):
+    from skchange.detectors import PELT
+
+    return PELT().fit_predict(y)
 
 
 def skchange(y):

@@ -1,7 +1,11 @@
 """Designs with known changes. Jumps are in standard deviations of the noise, of random sign."""
 
+from collections.abc import Callable
+from typing import NamedTuple
+
 import jax
 import numpy as np
+from scipy.signal import lfilter
 
 from jaxseg.simulate import Model, draw
 
@@ -52,4 +56,102 @@ CHANGES = {
     "one, 3 of 20,000 panels": design(100, 20_000, 40, 3, share=1.5e-4),
     "four, faint, independent": design(100, 2000, FOUR, 0.17),
     "nine, one panel": design(400, 1, range(40, 400, 40), 3),
+}
+
+
+class Design(NamedTuple):
+    """What `Model` cannot draw. `draw` takes a NumPy generator and the rows, as a column."""
+
+    n: int
+    draw: Callable
+    changes: tuple = ()
+    margin: int = 2
+
+    def share_right(self, find, repetitions, seed=0):
+        rng, right = np.random.default_rng(seed), 0
+        for _ in range(repetitions):
+            found = np.sort(find(self.draw(rng, np.arange(self.n)[:, None])))
+            if len(found) == len(self.changes):
+                right += np.all(np.abs(found - self.changes) <= self.margin)
+        return right / repetitions
+
+
+def white(rng, t, d):
+    return rng.standard_normal((len(t), d))
+
+
+def slow(rng, t, rates):
+    columns = [
+        lfilter([np.sqrt(1 - r * r)], [1, -r], rng.standard_normal(len(t) + 200)) for r in rates
+    ]
+    return np.transpose(columns)[200:]
+
+
+def wave(rng, t, d, period):
+    return 2 * np.sin(2 * np.pi * t / period + rng.uniform(0, 2, d))
+
+
+def late(rng, t, y):
+    return np.where(t < rng.choice([0, len(t) // 4, len(t) // 2], y.shape[1]), np.nan, y)
+
+
+AWKWARD = {
+    "none, trends": Design(80, lambda r, t: white(r, t, 300) + t * r.normal(0, 0.08, 300)),
+    "none, random walks": Design(80, lambda r, t: (white(r, t, 60) + 0.5).cumsum(axis=0)),
+    "none, one random walk": Design(150, lambda r, t: white(r, t, 1).cumsum(axis=0)),
+    "none, season of 30": Design(400, lambda r, t: white(r, t, 12) + wave(r, t, 12, 30)),
+    "none, a loud stretch": Design(120, lambda r, t: white(r, t, 150) * (1 + 2 * (t // 15 == 3))),
+    "none, volatility": Design(
+        200, lambda r, t: (white(r, t, 40) + white(r, t, 1)) * np.exp(slow(r, t, [0.9]) / 2)
+    ),
+    "none, a faint slow factor": Design(
+        100, lambda r, t: white(r, t, 1000) + slow(r, t, [0.8]) * r.normal(0, 0.15, 1000)
+    ),
+    "none, lognormal": Design(80, lambda r, t: np.exp(1.5 * white(r, t, 300))),
+    "none, late starts": Design(150, lambda r, t: late(r, t, white(r, t, 20) + white(r, t, 1))),
+    "one, mixed persistence": Design(
+        240,
+        lambda r, t: slow(r, t, r.uniform(-0.4, 0.97, 30)) + (t >= 90) * r.choice([-1, 1], 30),
+        (90,),
+    ),
+    "one, weekends": Design(
+        280, lambda r, t: white(r, t, 10) / 3 - 2 * (t % 7 > 4) + (t >= 170), (170,)
+    ),
+    "one, season of 12": Design(
+        120, lambda r, t: white(r, t, 25) + wave(r, t, 25, 12) + (t >= 70), (70,)
+    ),
+    "one, trends": Design(
+        80,
+        lambda r, t: (
+            white(r, t, 300) + t * r.normal(0, 0.08, 300) + (t >= 30) * r.normal(0, 1, 300)
+        ),
+        (30,),
+    ),
+    "one, over six rows": Design(
+        90,
+        lambda r, t: white(r, t, 150) + np.clip((t - 36.5) / 6, 0, 1) * r.normal(0, 2, 150),
+        (40,),
+        3,
+    ),
+    "one, beside wild rows": Design(
+        100,
+        lambda r, t: white(r, t, 50) * (1 + 9 * (t % 23 == 5)) + (t >= 60) * r.normal(0, 1, 50),
+        (60,),
+    ),
+    "one, 2 of 5,000 panels": Design(
+        100, lambda r, t: white(r, t, 5000) + 2.5 * (t >= 65) * (np.arange(5000) < 2), (65,)
+    ),
+    "two, a plateau in 20 rows": Design(
+        20, lambda r, t: white(r, t, 1) + 5 * (t // 7 == 1), (7, 14), 0
+    ),
+    "five, groups of 8": Design(
+        48,
+        lambda r, t: (
+            white(r, t, 1000)
+            + (r.normal(size=(6, 6))[t[:, 0] // 8] + white(r, t, 6) / 3)
+            @ r.normal(0, 0.25, (6, 1000))
+        ),
+        (8, 16, 24, 32, 40),
+        1,
+    ),
 }

@@ -23,7 +23,9 @@ MEMORY_COST = 1.5  # for persistence in a factor beside a pool, or in under 60 r
 UNSURE = 2.0  # a long-run variance rests on fewer values than a plain one, by up to 1 + this
 FIRST_COST = 1.5
 REFUND = 1.0  # of log alpha, for each change after the first
-_TWO_TESTS = 1.5  # times 1 + log(components): the better of two tests, in directions that the data chose
+_TWO_TESTS = (
+    1.5  # times 1 + log(components): the better of two tests, in directions that the data chose
+)
 _DEAREST = 20.0  # past this a change's cost would only grow with the error in its p-value
 
 
@@ -176,7 +178,9 @@ class Evidence(Scan):
             gains[:, 1:] = np.inf
         return gains
 
-    def _shared_cost(self, ratio: np.ndarray, log_p: np.ndarray, most: np.ndarray | float) -> np.ndarray:
+    def _shared_cost(
+        self, ratio: np.ndarray, log_p: np.ndarray, most: np.ndarray | float
+    ) -> np.ndarray:
         """Price each term so that it breaks even at p = alpha, and share that among components."""
         gains = gain(ratio, self.data.effective[:, None], self.freedom[:, None]) + 1e-9
         total = gains.sum(axis=0)

@@ -10,6 +10,9 @@ from jaxseg._model.observations import Observations
 from jaxseg._model.variance import fitted_variances, rough_variances
 
 DILUTING = 32  # panels, from which a change in one of them can be lost in the pool
+# Past this, where each panel gets a search of its own, the common changes come from one pool.
+# Taking factors and leading panels out of it would cost thrice as much as all those searches.
+_POOLED_VALUES = 2**20
 _SMALL_ROWS = 2**13  # past this, even a few panels are pooled unless they have a factor
 
 
@@ -37,8 +40,11 @@ def _pilot(design: Design, pool: Component) -> Evidence:
     return fit.under(fitted_variances(fit))
 
 
-def best_account(seen: Observations, design: Design) -> tuple[Evidence, int]:
+def best_account(seen: Observations, design: Design, per_panel: bool) -> tuple[Evidence, int]:
     """Return the fit that the objective prefers, and the number of factors in its noise."""
+    if per_panel and seen.steps.size > _POOLED_VALUES and len(seen.steps) > 1:
+        fit = _pilot(design, Component(seen.steps, seen.panels, seen.restarts))
+        return search.significant(fit), directions.count_factors(fit)
     parts: list[Component] = []
     pilot, factors = None, 0
     for pool, leaders in _pools(seen):

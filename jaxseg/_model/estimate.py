@@ -44,6 +44,7 @@ class Request:
     change: Kind = "mean"
     covariates: np.ndarray | None = None  # (p, n)
     periods: tuple[float, ...] | None = None  # None to look for them
+    per_panel: bool = False
 
 
 @dataclasses.dataclass(frozen=True)

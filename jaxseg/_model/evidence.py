@@ -19,7 +19,7 @@ VISIBLE = 0.003  # a change must stand out from this share of the variance of a 
 NUGGET = 0.1  # and an outlier from this share of the noise, however well its neighbours predict it
 TREND_COST = 3.0  # on top of BIC's, since a line explains three quarters of any step
 WAVE_COST = 2.0  # for each component that has a frequency; choosing it costs log n + 1
-MEMORY_COST = 1.5  # for persistence in a factor beside a pool, or in under 60 rows
+MEMORY_COST = 1.5  # for persistence in a factor beside a pool, or in under 48 rows
 UNSURE = 2.0  # a long-run variance rests on fewer values than a plain one, by up to 1 + this
 FIRST_COST = 1.5
 REFUND = 1.0  # of log alpha, for each change after the first
@@ -208,6 +208,6 @@ class Evidence(Scan):
         cost += spectrum.cost(account.shapes, self.n, data)
         # A change pays for the choice among components, so the memory that rivals it must too.
         beside_pool = (data.panels == 1) & (data.panels > 1).any()
-        price = MEMORY_COST * ((1 + np.log(len(data))) * beside_pool + max(2 - self.n / 30, 0))
+        price = MEMORY_COST * ((1 + np.log(len(data))) * beside_pool + max(4 - self.n / 12, 0))
         cost += price * spectrum.memory(account.shapes)
         return Fit(data, account, priors).log_likelihood() - cost

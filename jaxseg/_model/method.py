@@ -97,7 +97,7 @@ def run(seen: Observations, rows: np.ndarray, breaks: np.ndarray, request: Reque
     fixed = np.union1d([0, design.n], design.breaks).astype(int)
     checks.change_count(count or 0, np.diff(fixed), request.min_size)
     seen = seen.saturated()
-    fit, factors = best_account(seen, design)
+    fit, factors = best_account(seen, design, request.per_panel)
     account, given = fit.account, len(design.covariates)
 
     x = seen.z_scores(np.delete(fit.regressors, given, axis=0), design.breaks)

@@ -220,6 +220,13 @@ def _challenged(fit: Evidence) -> Evidence | None:
     return None
 
 
+def significant(fit: Evidence) -> Evidence:
+    """Drop the weakest changes until all pass at alpha."""
+    while (weak := weakest(-fit.log_p, fit.log_p > fit.log_alpha)).any():
+        fit = Evidence(fit.data, fit.account.but(changes=fit.account.changes[~weak]))
+    return fit
+
+
 def best(fit: Evidence, no_changes: Account | None) -> Evidence:
     """Finish the search from a polished start. Every change of the result passes at alpha."""
     if len(fit.account.changes) and no_changes is not None:
@@ -228,6 +235,4 @@ def best(fit: Evidence, no_changes: Account | None) -> Evidence:
         if not (rival := _challenged(fit)):
             break
         fit = rival
-    while (weak := weakest(-fit.log_p, fit.log_p > fit.log_alpha)).any():
-        fit = Evidence(fit.data, fit.account.but(changes=fit.account.changes[~weak]))
-    return fit
+    return significant(fit)

@@ -170,7 +170,7 @@ def segment(
         min_size = checks.whole(min_size, "min_size", 1, source.n)
         wanted = 1 if chosen == "cusum" and count is None else count
         checks.change_count(wanted or 0, np.diff([0, *source.breaks, source.n]), min_size)
-        request = Request(count, alpha, min_size, confidence, change)
+        request = Request(count, alpha, min_size, confidence, change, per_panel=per_panel)
         if chosen == "auto":
             from jaxseg._segment import default  # SciPy is slow to import
 

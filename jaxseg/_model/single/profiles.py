@@ -39,9 +39,12 @@ class Profiles:
     def evidence(self, total: np.ndarray, mass: np.ndarray) -> np.ndarray:
         """Return the log Bayes factor of a level of its own against the baseline."""
         square, precision = (total / np.maximum(mass, 1e-9)) ** 2, self.precision(mass)
-        spread = LEVEL_SPREAD**2 + 1 / np.maximum(precision, 1e-9)
-        odds = (1 + precision * LEVEL_SPREAD**2) * (1 + square / spread / 2) ** 3
-        odds *= (1 + SLIGHT**2 / (square + 1 / np.maximum(precision, 1e-9))) ** 4
+        error = 1 / np.maximum(precision, 1e-9)
+        far, near = (
+            1 + square / (2 * (LEVEL_SPREAD**2 + error)),
+            np.square(1 + SLIGHT**2 / (square + error)),
+        )
+        odds = (1 + precision * LEVEL_SPREAD**2) * far * np.square(far * near)
         return (square * precision - np.log(odds)) / 2
 
 

@@ -1,5 +1,6 @@
 """What the panels learn from each other: where changes recur, and events too weak to see alone."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -83,12 +84,13 @@ def weak_events(residuals: Profiles, breaks: np.ndarray) -> np.ndarray:
     (d, n), found = residuals.values.shape, []
     shares = np.unique(np.clip([3 / d, 0.06, 0.25], 2 / max(d, 4), 0.5)).astype(np.float32)
     sums, masses = residuals.sums.astype(np.float32), residuals.masses.astype(np.float32)
+    masses = masses[:1] if (masses == masses[0]).all() else masses
     single = Profiles(residuals.values, residuals.weights, residuals.excess.astype(np.float32))
     for width in (w for w in _WIDTHS if 2 * w <= n and d > 1):
-        step = max(width // 4, 1)
+        step = max(width // 3, 1)
         total, mass = (x[:, width::step] - x[:, :-width:step] for x in (sums, masses))
         # No panel may carry a window alone: that is for its own search to judge.
-        odds = np.exp(np.minimum(single.evidence(total, mass), np.log(n * d) / 2 + 1)) - 1
+        odds = np.exp(np.minimum(single.evidence(total, mass), math.log(n * d) / 2 + 1)) - 1
         scores = np.array([np.log1p(share * odds).sum(axis=0) for share in shares])
         for i in np.flatnonzero(scores.max(axis=0) > np.log(n) + SHARED_COST):
             share = shares[scores[:, i].argmax()]

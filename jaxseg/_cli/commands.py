@@ -55,6 +55,8 @@ def segment(arguments: Namespace) -> None:
     _check_picture(arguments.plot, inputs)
     if not arguments.plot and (arguments.plot_panel or arguments.plot_kind != "heatmap"):
         raise ValueError("--plot-kind and --plot-panel need --plot FILE")
+    if not arguments.plot and arguments.region is not None:
+        raise ValueError("--region chooses what is plotted, and needs --plot FILE")
     if arguments.table == "carriers" and not arguments.per_panel:
         raise ValueError("--table carriers needs --per-panel")
     is_lasso = arguments.method == "lasso" or arguments.solver or arguments.penalty is not None
@@ -76,6 +78,7 @@ def segment(arguments: Namespace) -> None:
         result.plot(
             arguments.plot_kind,
             panels=arguments.plot_panel,
+            region=arguments.region,
             threshold=arguments.threshold,
             path=arguments.plot,
         )

@@ -195,6 +195,7 @@ def _add_segment(parser: argparse.ArgumentParser) -> None:
         help="default: heatmap",
     )
     add("--plot-panel", action="append", metavar="NAME", help="a panel to show; may be repeated")
+    add("--region", help="the part to plot: chr8, chr8:100M-140M, or rows such as 100-199")
 
 
 def _add_simulate(parser: argparse.ArgumentParser) -> None:

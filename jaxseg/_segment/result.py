@@ -178,6 +178,7 @@ class Segmentation:
         kind: Plot = "heatmap",
         *,
         panels: Sequence[Any] | None = None,
+        region: str | None = None,
         threshold: float = 0.2,
         path: PathArg | None = None,
     ) -> "Figure":
@@ -186,11 +187,14 @@ class Segmentation:
         Args:
             kind: "heatmap" shows all panels with the changes and their confidence sets, above the
                 statistic. "panels" shows a few with their fits, "frequency" the share gained and
-                lost, and "path" the LASSO's changes by penalty.
+                lost, and "path" the LASSO's changes by penalty. With `per_panel`, the first three
+                show each panel's own segments.
             panels: The names or numbers of the panels to show. The default is those that jump most.
+            region: The part to show: "chr8" or "chr8:100M-140M", or without a genome the first
+                and last row, as "100-199".
             threshold: As for `to_frame`.
             path: A .png, .svg or .pdf file to write as well.
         """
-        from jaxseg._output.plots.result import draw
+        from jaxseg._output.plots.kinds import draw
 
-        return draw(self._findings, kind, panels, threshold, path)
+        return draw(self._findings, kind, panels, region, threshold, path)

@@ -1,5 +1,6 @@
 """What all pictures share: figures, colours, text and saving."""
 
+import itertools
 import re
 import sys
 import warnings
@@ -25,6 +26,15 @@ def literal(text: Any) -> str:
     """Keep a user's text from being typeset as mathematics."""
     text = re.sub(r"[\x00-\x1f]", " ", str(text))
     return (text if len(text) <= 30 else text[:29] + "…").replace("$", r"\$")
+
+
+def legend(picture: Figure) -> None:
+    """Name each kind of mark once, below all the axes."""
+    pairs = (zip(*axes.get_legend_handles_labels(), strict=True) for axes in picture.axes)
+    if marks := {label: handle for handle, label in itertools.chain(*pairs)}:
+        picture.legend(
+            marks.values(), marks, loc="outside lower right", ncols=6, frameon=False, fontsize=9
+        )
 
 
 def save(picture: Figure, path: files.PathArg, inputs: Sequence[Path] = ()) -> None:

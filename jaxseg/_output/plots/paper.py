@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from jaxseg._output.plots import canvas
-from jaxseg._output.plots.result import change_sets
+from jaxseg._output.plots.lasso_path import change_sets
 
 _LABELS = {"phi": "φ = {:g}", "estimator": "{}", "weights": "{}"}
 _SCHEMES = ["exact", "standard", "simple", "estimated", "smoothed"]

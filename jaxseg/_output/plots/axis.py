@@ -1,0 +1,127 @@
+"""The horizontal axis of a result's pictures: rows, or base pairs along a genome."""
+
+import itertools
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
+
+from jaxseg._input.panel import Genome
+from jaxseg._model.means import segment_means
+from jaxseg._output import coordinates
+from jaxseg._output.findings import Findings
+from jaxseg._output.plots.canvas import literal
+from jaxseg._output.region import parse
+from jaxseg._output.report import plain
+
+PIXELS = 1200
+_CHARACTERS = 115  # of a tick label's font, across the axis
+_LINES = 4  # on which chromosomes' names are staggered
+_GAP = 4  # mean distances between probes, beyond which a probe says nothing
+
+
+class Axis:
+    """Where the rows are drawn. Chromosomes lie end to end, each from its first probe to its last.
+
+    Attributes:
+        rows: The rows that are shown.
+        centres: The place of each row.
+        splits: The place of each change point from 0 to n, between the rows on either side.
+        limits: The ends of the axis.
+    """
+
+    def __init__(self, result: Findings, region: str | None) -> None:
+        self._result, n, genome = result, result.n_positions, result.source.genome
+        first, stop, bases = parse(region, n, genome)
+        self.rows = slice(first, stop)
+        self.centres, self.splits = np.arange(n, dtype=float), np.arange(n + 1) - 0.5
+        self._reach = np.full(n, 0.5)
+        if genome is not None:
+            self._lay_out(genome)
+        low, high = self.splits[[first, stop]]
+        self.limits = (low, high) if bases is None else (bases[0] - 0.5, bases[1] + 0.5)
+
+    def _lay_out(self, genome: Genome) -> None:
+        (start, end), names = coordinates.of_rows(genome), genome.chromosome
+        self._ends = ends = np.flatnonzero(np.r_[True, names[1:] != names[:-1], True])
+        low, high = start[ends[:-1]] - 0.5, np.maximum.reduceat(end, ends[:-1]) + 0.5
+        bounds = np.append(0, np.cumsum(high - low))
+        # The first chromosome that is shown keeps its own coordinates.
+        shown = np.searchsorted(ends, self.rows.start, "right") - 1
+        bounds += low[shown] - bounds[shown]
+        shift = np.repeat(bounds[:-1] - low, np.diff(ends))
+        self.centres = np.maximum.accumulate((start + end) / 2 + shift)
+        self.splits[1:-1] = (self.centres[1:] + self.centres[:-1]) / 2
+        self.splits[ends] = bounds
+        self._reach = np.maximum((end - start + 1) / 2, _GAP * np.ptp(bounds) / len(start))
+
+    def within(self, change_points: np.ndarray) -> np.ndarray:
+        """Say which change points lie between rows that are shown."""
+        return (change_points > self.rows.start) & (change_points < self.rows.stop)
+
+    def pixels(self, x: np.ndarray) -> np.ndarray:
+        """Return the mean of the shown rows `x` in even steps along the axis, or NaN in a gap."""
+        centres, genomic = self.centres[self.rows], self._result.source.genome is not None
+        count = PIXELS if genomic else min(len(x), PIXELS)
+        grid = np.linspace(*self.limits, count + 1)
+        middles, held = (grid[1:] + grid[:-1]) / 2, np.searchsorted(centres, grid[1:-1])
+        nearest = np.clip(np.searchsorted(self.splits[self.rows], middles) - 1, 0, len(x) - 1)
+        image = x[nearest]
+        image[np.abs(centres[nearest] - middles) > self._reach[self.rows][nearest]] = np.nan
+        lengths = np.diff(held, prepend=0, append=len(x))
+        image[lengths > 0] = segment_means(x, lengths[lengths > 0])
+        return image
+
+    def divide(self, axes: Axes, colour: str = "0.8") -> None:
+        """Draw the ends of chromosomes, and more faintly those of arms."""
+        if len(breaks := self._result.source.breaks[self.within(self._result.source.breaks)]):
+            ends = self._ends if self._result.source.genome else breaks
+            styles = ["solid" if end else "dotted" for end in np.isin(breaks, ends)]
+            span = axes.get_xaxis_transform()
+            axes.vlines(self.splits[breaks], 0, 1, colour, styles, linewidth=0.6, transform=span)
+
+    def label(self, axes: Axes) -> None:
+        axes.set_xlim(*self.limits)
+        result, genome = self._result, self._result.source.genome
+        if genome is None and result.source.labels is None:
+            axes.set_xlabel("position")
+        elif genome is None:
+            ticks = MaxNLocator(8, integer=True).tick_values(self.rows.start, self.rows.stop - 1)
+            rows = [int(x) for x in ticks if self.rows.start <= x < self.rows.stop]
+            axes.set_xticks(rows, [literal(plain(result.row_labels[i])) for i in rows], fontsize=9)
+        elif self.within(self._ends).any():
+            self._name_chromosomes(axes, genome)
+        else:
+            size, unit = self._unit(genome)
+            axes.xaxis.set_major_formatter(lambda x, _: f"{x / size:,.10g}")
+            name = _short(genome.chromosome[self.rows.start])
+            axes.set_xlabel(f"chromosome {name} ({unit})")
+
+    def _unit(self, genome: Genome) -> tuple[float, str]:
+        if genome.start is None:
+            return 1, "probes"
+        width = self.limits[1] - self.limits[0]
+        return (1e6, "Mb") if width >= 1e6 else (1e3, "kb") if width >= 1e3 else (1, "bp")
+
+    def _name_chromosomes(self, axes: Axes, genome: Genome) -> None:
+        """Put each name on the first line that has room for it, the longest chromosomes first."""
+        width, ticks = self.limits[1] - self.limits[0], {}
+        lines: list[list[tuple[float, float]]] = [[] for _ in range(_LINES)]
+        spans = list(itertools.pairwise(self._ends))
+        for first, stop in sorted(spans, key=lambda s: self.splits[s[0]] - self.splits[s[1]]):
+            name, middle = _short(genome.chromosome[first]), self.splits[[first, stop]].mean()
+            half = (len(name) + 0.2) * width / _CHARACTERS / 2
+            for depth, line in enumerate(lines):
+                if all(abs(middle - other) >= half + room for other, room in line):
+                    line.append((middle, half))
+                    ticks[middle] = "\n" * depth + name
+                    break
+        axes.set_xticks(sorted(ticks), [ticks[x] for x in sorted(ticks)], fontsize=8)
+        size, unit = self._unit(genome)
+        left = len(spans) - len(ticks)
+        crowded = f"; {left:,} short ones have no room for a name" * bool(left)
+        axes.set_xlabel(f"chromosome ({width / size:,.0f} {unit} in all{crowded})")
+
+
+def _short(name: str) -> str:
+    return literal(name.removeprefix("chr"))

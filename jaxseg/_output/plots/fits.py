@@ -1,0 +1,145 @@
+"""A few panels' values, each with all that was fitted to it."""
+
+import dataclasses
+from typing import NamedTuple
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from jaxseg._output import calls
+from jaxseg._output.findings import Findings
+from jaxseg._output.plots import canvas, marks, selection
+from jaxseg._output.plots.axis import Axis
+from jaxseg._output.plots.canvas import GAIN, INK, LOSS, SET
+from jaxseg._runtime import checks
+
+_MOST_PANELS, _MOST_POINTS = 12, 50_000
+_REACH = 8  # median distances from the fit, beyond which a value does not widen the axis
+_NO_SIGNAL = -6  # the log ratio below which a segment does not either
+
+
+class _Fit(NamedTuple):
+    edges: np.ndarray
+    means: np.ndarray
+    curve: np.ndarray  # at every row, with slopes, trend, season and covariates
+    is_flat: bool  # whether the curve is just the means
+    deviations: np.ndarray | None = None  # at every row, where it is the variance that changes
+
+
+def _fit(result: Findings, panel: int, values: np.ndarray) -> _Fit:
+    effects, deviations = result.effects, None
+    structure, means = effects.structure, effects.means[:, [panel]]
+    if result.profiles is not None:
+        own = result.profiles[panel]
+        structure, means = dataclasses.replace(structure, edges=own.edges), own.means[:, None]
+        curve = structure.curves(means, None, own.coefficients[:, None])
+    elif effects.around:
+        deviations, structure = structure.spread(effects.estimates[:, panel]), effects.around[0]
+        means, slopes, coefficients = structure.fit(values[:, None])[:3]
+        curve = structure.curves(means, slopes, coefficients)
+    else:
+        curve = effects.curves(np.array([panel]))
+    is_flat = not (structure.sloped or len(structure.terms))
+    return _Fit(structure.edges, means[:, 0], curve[:, 0], is_flat, deviations)
+
+
+def _limits(result: Findings, axis: Axis, values: np.ndarray, fit: _Fit) -> tuple[float, float]:
+    """Span the fit and the values near it, but for segments of a row or two."""
+    lengths = np.diff(fit.edges)
+    x, curve = values[axis.rows], fit.curve[axis.rows]
+    counted = np.repeat(lengths > 2, lengths)[axis.rows] & ~np.isnan(x)
+    if result.source.genome and result.baseline.level == 0:
+        counted &= curve > _NO_SIGNAL
+    if not (counted := counted if counted.any() else ~np.isnan(x)).any():
+        return -1, 1
+    x, curve = x[counted], curve[counted]
+    reach = _REACH * np.median(np.abs(x - curve)) + np.ptp(curve) / 2
+    if fit.deviations is not None:
+        reach = np.fmax(reach, 5 * fit.deviations[axis.rows][counted])
+    near = np.append(x[np.abs(x - curve) <= reach], curve)
+    margin = 0.08 * np.ptp(near) or 0.5 * abs(near[0]) or 1
+    return near.min() - margin, near.max() + margin
+
+
+def _points(axes: Axes, result: Findings, axis: Axis, values: np.ndarray) -> None:
+    """Draw the values, with those off the scale as arrowheads at its ends."""
+    places, x, (low, high) = axis.centres[axis.rows], values[axis.rows], axes.get_ylim()
+    step, size = -(-len(x) // _MOST_POINTS), 5 if len(x) < 300 else 3 if len(x) < 1000 else 1.8
+    axes.plot(places[::step], x[::step], ".", color="0.55", ms=size, mew=0, rasterized=True)
+    for beyond, end, marker in ((x < low, low, "v"), (x > high, high, "^")):
+        if beyond.any():
+            ends = places[beyond], np.full(beyond.sum(), end)
+            axes.plot(*ends, marker, color="0.3", ms=3, clip_on=False, label="off the scale")
+    rows = result.estimate.outlier_rows
+    if len(rows := rows[(rows >= axis.rows.start) & (rows < axis.rows.stop)]):
+        rings = axis.centres[rows], np.clip(values[rows], low, high)
+        axes.plot(*rings, "o", color=SET, mfc="none", mew=1.3, clip_on=False, label="outlier row")
+
+
+def _curve(axes: Axes, result: Findings, axis: Axis, fit: _Fit) -> None:
+    """Draw the fit, broken at its changes. Along a genome it lies under the segments."""
+    cuts = fit.edges[axis.within(fit.edges)] - axis.rows.start
+    places, curve = (np.insert(x[axis.rows], cuts, np.nan) for x in (axis.centres, fit.curve))
+    estimate, genomic = result.estimate, result.source.genome is not None
+    terms = ["slopes"] * (result.request.change == "slope") + ["trend"] * estimate.trend
+    terms += ["season"] * bool(estimate.periods) + ["covariates"] * bool(result.covariate_names)
+    colour, width = ("#1b9e77", 0.5) if genomic and result.request.change == "mean" else (GAIN, 1.3)
+    axes.plot(places, curve, color=colour, linewidth=width, label=f"fit with {', '.join(terms)}")
+
+
+def _band(axes: Axes, axis: Axis, curve: np.ndarray, deviations: np.ndarray) -> None:
+    ends = (curve + sign * 2 * deviations for sign in (-1, 1))
+    axes.fill_between(
+        axis.centres[axis.rows],
+        *(end[axis.rows] for end in ends),
+        step="mid",
+        color=GAIN,
+        alpha=0.18,
+        linewidth=0,
+        rasterized=True,
+        label="two standard deviations",
+    )
+
+
+def _called(
+    axes: Axes, result: Findings, axis: Axis, panel: int, fit: _Fit, threshold: float
+) -> None:
+    """Draw a sample's segments in the colours of their calls, and its baseline."""
+    axes.axhline(calls.level(result, panel), color="0.3", linewidth=0.5)
+    signs, ends = calls.signs(result, fit.means, panel, threshold), axis.splits[fit.edges]
+    shown = (fit.edges[1:] > axis.rows.start) & (fit.edges[:-1] < axis.rows.stop)
+    heights = np.clip(fit.means, *axes.get_ylim())
+    for sign, colour, name in ((1, GAIN, "gain"), (0, INK, "neutral"), (-1, LOSS, "loss")):
+        if (own := shown & (signs == sign)).any():
+            lines = heights[own], ends[:-1][own], ends[1:][own]
+            axes.hlines(*lines, colour, label=name, lw=2.2, capstyle="projecting", zorder=3)
+
+
+def draw(result: Findings, axis: Axis, chosen: np.ndarray | None, threshold: float) -> Figure:
+    shown = selection.most_changed(result, axis, 5) if chosen is None else chosen
+    checks.whole(len(shown), "the number of panels to plot", 1, _MOST_PANELS)
+    columns = selection.values(result, shown, slice(None)).T
+    picture = canvas.figure(10, max(1 + 1.3 * len(shown), 3.4))
+    rows = picture.subplots(len(shown), sharex=True, squeeze=False)[:, 0]
+    for axes, panel, values in zip(rows, shown, columns, strict=True):
+        fit = _fit(result, panel, values)
+        axes.set_ylim(_limits(result, axis, values, fit))
+        _points(axes, result, axis, values)
+        if fit.deviations is not None:
+            _band(axes, axis, fit.curve, fit.deviations)
+        if not fit.is_flat:
+            _curve(axes, result, axis, fit)
+        if result.source.genome is not None and result.request.change == "mean":
+            _called(axes, result, axis, panel, fit, threshold)
+            axes.set_ylabel("log2 ratio" if result.baseline.level == 0 else "value", fontsize=9)
+        elif fit.is_flat:
+            steps = fit.means, axis.splits[fit.edges]
+            axes.stairs(*steps, baseline=None, color=GAIN, linewidth=1.5, zorder=3, label="mean")
+        if result.profiles is None and (result.request.change != "mean" or not fit.is_flat):
+            marks.changes(axes, result, axis)
+        axes.set_title(canvas.literal(result.panel_names[panel]), loc="left", fontsize=9, pad=5)
+        axis.divide(axes)
+    axis.label(rows[-1])
+    canvas.legend(picture)
+    return picture

@@ -1,0 +1,35 @@
+"""Drawing the kind of picture that was asked for."""
+
+from collections.abc import Sequence
+from typing import Any, get_args
+
+from matplotlib.figure import Figure
+
+from jaxseg._output.choices import Plot
+from jaxseg._output.findings import Findings
+from jaxseg._output.plots import canvas, fits, frequency, heatmap, lasso_path, selection
+from jaxseg._output.plots.axis import Axis
+from jaxseg._runtime import checks
+from jaxseg._runtime.files import PathArg
+
+
+def draw(
+    result: Findings,
+    kind: str,
+    panels: Sequence[Any] | None,
+    region: str | None,
+    threshold: float,
+    path: PathArg | None,
+) -> Figure:
+    checks.choice(kind, "kind", get_args(Plot))
+    axis = Axis(result, region)
+    if kind in ("heatmap", "panels"):
+        chosen = None if panels is None else selection.named(result, panels)
+        picture = (heatmap if kind == "heatmap" else fits).draw(result, axis, chosen, threshold)
+    elif kind == "frequency":
+        picture = frequency.draw(result, axis, threshold)
+    else:
+        picture = lasso_path.draw(result, axis)
+    if path is not None:
+        canvas.save(picture, path, result.source.paths)
+    return picture

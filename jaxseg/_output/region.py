@@ -1,0 +1,67 @@
+"""A part of the positions, as a user writes it: chr8:100M-140M, chr8, or the rows 100-200."""
+
+import re
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxseg._input.panel import Genome, listing
+from jaxseg._input.tables.genome import bare
+from jaxseg._output import coordinates
+
+_NUMBER = r"(\d[\d,]*(?:\.\d+)?)\s*([kmg]?)(?:bp?)?"
+_RANGE = re.compile(rf"(?i)\s*{_NUMBER}\s*(?:[-–]|\.\.)\s*{_NUMBER}\s*")
+_UNITS = {"": 1, "k": 1e3, "m": 1e6, "g": 1e9}
+
+
+class Region(NamedTuple):
+    first: int
+    stop: int  # the row after the last
+    bases: tuple[int, int] | None = None  # the first and the last that were asked for
+
+
+def _range(text: str, region: str, example: str) -> tuple[int, int]:
+    if not (found := _RANGE.fullmatch(text)):
+        raise ValueError(f"the region {region!r} is not understood; write it like {example}")
+    low, high = float(found[1].replace(",", "")), float(found[3].replace(",", ""))
+    shared = found[4] if low < high else ""  # 100-140M
+    low, high = low * _UNITS[(found[2] or shared).lower()], high * _UNITS[found[4].lower()]
+    if low >= high:
+        raise ValueError(f"the region {region!r} must end after it starts, like {example}")
+    return round(low), round(high)
+
+
+def _on_genome(region: str, genome: Genome) -> Region:
+    names = {bare(name): name for name in dict.fromkeys(genome.chromosome.tolist())}
+    # A contig's own name may have a colon.
+    whole = bare(region.strip()) in names or ":" not in region
+    name, _, span = (region, "", None) if whole else region.rpartition(":")
+    if (key := bare(name.strip())) not in names:
+        raise ValueError(
+            f"the region {region!r} is on no chromosome of the data; start it with one of "
+            f"{listing(list(names.values()))}"
+        )
+    rows, bases = np.flatnonzero(genome.chromosome == names[key]), None
+    if span is not None:
+        bases = _range(span, region, "chr8:100M-140M")
+        start, end = (x[rows] for x in coordinates.of_rows(genome))
+        if not len(rows := rows[(end >= bases[0]) & (start <= bases[1])]):
+            numbered = " (they have no positions, and are numbered)" * (genome.start is None)
+            raise ValueError(
+                f"the region {region!r} has no probes; choose one within {start.min():,} to "
+                f"{end.max():,}, where this chromosome's lie{numbered}"
+            )
+    return Region(int(rows[0]), int(rows[-1]) + 1, bases)
+
+
+def parse(region: str | None, n: int, genome: Genome | None) -> Region:
+    if region is None:
+        return Region(0, n)
+    if not isinstance(region, str):
+        raise TypeError(f'region must be text, such as "chr8:100M-140M" or "0-99", got {region!r}')
+    if genome is not None:
+        return _on_genome(region, genome)
+    first, last = _range(region, region, "0-99, in rows, since the data has no chromosomes")
+    if first >= n - 1:
+        raise ValueError(f"the region {region!r} is beyond the data; choose rows from 0 to {n - 1}")
+    return Region(first, min(last + 1, n))

@@ -13,7 +13,9 @@ import numpy as np
 import jaxseg
 from jaxseg._input.inputs import open_source, paths_in
 from jaxseg._input.options import ReadOptions
+from jaxseg._output import region
 from jaxseg._runtime import checks, files
+from jaxseg._segment.summary import is_saved
 from jaxseg.simulate import Model, draw, monte_carlo
 
 _SEGMENT_OPTIONS = (
@@ -69,6 +71,9 @@ def segment(arguments: Namespace) -> None:
             raise ValueError(
                 f"{genomic[0]} needs a table with a chromosome column; write .csv or .json instead"
             )
+    if arguments.region is not None and not all(map(is_saved, inputs)):
+        data = open_source(data, reading)
+        region.parse(arguments.region, data.n, data.genome)
     options = _given(arguments, _SEGMENT_OPTIONS) | reading
     result = jaxseg.segment(data, arguments.changes, progress=not arguments.quiet, **options)
     print(json.dumps(result.to_dict()) if arguments.json else result)

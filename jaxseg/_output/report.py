@@ -99,24 +99,27 @@ def _background(result: Findings) -> list[str]:
     return lines
 
 
+def own_headline(result: Findings) -> str:
+    own = result.own_changes
+    if not (places := len(np.unique(own.change_point))):
+        return "Panels' own changes: none"
+    return (
+        f"Panels' own changes: {len(own.panel):,} at {places:,} place{'s' * (places > 1)}, "
+        f"in {len(np.unique(own.panel)):,} of {len(result.panel_names):,} panels"
+    )
+
+
 def _own(result: Findings) -> list[str]:
     """Return lines on the panels' own changes, with the places that most of them share."""
     if result.profiles is None:
         return []
-    own = result.own_changes
+    own, lines = result.own_changes, [own_headline(result)]
     places, counts = np.unique(own.change_point, return_counts=True)
-    if not len(places):
-        return ["Panels' own changes: none"]
-    total = (
-        f"Panels' own changes: {len(own.panel):,} at {len(places):,} place{'s' * (len(places) > 1)}"
-        f", in {len(np.unique(own.panel)):,} of {len(result.profiles):,} panels"
-    )
-    lines = [total]
     for i in np.sort(np.argsort(-counts, kind="stable")[:_MOST_SHARED]):
         names = [plain(result.panel_names[p]) for p in own.panel[own.change_point == places[i]]]
         lines.append(f"  {_place(result, places[i])} in {listing(names, 3)}")
     if (more := len(places) - _MOST_SHARED) > 0:
-        lines.append(f'  and {more:,} more with no more carriers, which the table "carriers" lists')
+        lines.append(f'  and {more:,} more places, which the table "carriers" lists')
     return lines
 
 

@@ -14,7 +14,7 @@ from jaxseg._output.plots.canvas import literal
 from jaxseg._output.region import parse
 from jaxseg._output.report import plain
 
-PIXELS = 1200
+PIXELS = 800  # no more than the axes have, so that no column of an image is skipped
 _CHARACTERS = 115  # of a tick label's font, across the axis
 _LINES = 4  # on which chromosomes' names are staggered
 _GAP = 4  # mean distances between probes, beyond which a probe says nothing
@@ -60,8 +60,9 @@ class Axis:
         return (change_points > self.rows.start) & (change_points < self.rows.stop)
 
     def pixels(self, x: np.ndarray) -> np.ndarray:
-        """Return the mean of the shown rows `x` in even steps along the axis, or NaN in a gap."""
+        """Return the mean of the rows of `x` in even steps along the axis, or NaN in a gap."""
         centres, genomic = self.centres[self.rows], self._result.source.genome is not None
+        x = x[self.rows]
         count = PIXELS if genomic else min(len(x), PIXELS)
         grid = np.linspace(*self.limits, count + 1)
         middles, held = (grid[1:] + grid[:-1]) / 2, np.searchsorted(centres, grid[1:-1])

@@ -16,7 +16,8 @@ from jaxseg._runtime import checks
 
 _MOST_PANELS, _MOST_POINTS = 12, 50_000
 _REACH = 8  # median distances from the fit, beyond which a value does not widen the axis
-_NO_SIGNAL = -6  # the log ratio below which a segment does not either
+_LEAST = 0.5  # the log ratio that the axis always reaches, so that noise looks like noise
+_NO_SIGNAL = -6  # the log ratio below which a segment does not widen it
 
 
 class _Fit(NamedTuple):
@@ -58,6 +59,8 @@ def _limits(result: Findings, axis: Axis, values: np.ndarray, fit: _Fit) -> tupl
     if fit.deviations is not None:
         reach = np.fmax(reach, 5 * fit.deviations[axis.rows][counted])
     near = np.append(x[np.abs(x - curve) <= reach], curve)
+    if result.source.genome and result.baseline.level == 0:
+        near = np.append(near, [-_LEAST, _LEAST])
     margin = 0.08 * np.ptp(near) or 0.5 * abs(near[0]) or 1
     return near.min() - margin, near.max() + margin
 
@@ -65,7 +68,7 @@ def _limits(result: Findings, axis: Axis, values: np.ndarray, fit: _Fit) -> tupl
 def _points(axes: Axes, result: Findings, axis: Axis, values: np.ndarray) -> None:
     """Draw the values, with those off the scale as arrowheads at its ends."""
     places, x, (low, high) = axis.centres[axis.rows], values[axis.rows], axes.get_ylim()
-    step, size = -(-len(x) // _MOST_POINTS), 5 if len(x) < 300 else 3 if len(x) < 1000 else 1.8
+    step, size = -(-len(x) // _MOST_POINTS), 5 if len(x) < 300 else 3 if len(x) < 10_000 else 1.8
     axes.plot(places[::step], x[::step], ".", color="0.55", ms=size, mew=0, rasterized=True)
     for beyond, end, marker in ((x < low, low, "v"), (x > high, high, "^")):
         if beyond.any():
@@ -119,7 +122,7 @@ def _called(
 def draw(result: Findings, axis: Axis, chosen: np.ndarray | None, threshold: float) -> Figure:
     shown = selection.most_changed(result, axis, 5) if chosen is None else chosen
     checks.whole(len(shown), "the number of panels to plot", 1, _MOST_PANELS)
-    columns = selection.values(result, shown, slice(None)).T
+    columns = selection.values(result, shown, np.asarray).T
     picture = canvas.figure(10, max(1 + 1.3 * len(shown), 3.4))
     rows = picture.subplots(len(shown), sharex=True, squeeze=False)[:, 0]
     for axes, panel, values in zip(rows, shown, columns, strict=True):

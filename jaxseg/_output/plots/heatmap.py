@@ -10,7 +10,7 @@ from jaxseg._output import calls
 from jaxseg._output.findings import Findings
 from jaxseg._output.plots import canvas, marks, selection
 from jaxseg._output.plots.axis import PIXELS, Axis
-from jaxseg._output.report import headline
+from jaxseg._output.report import headline, own_headline
 
 _MOST_SHOWN, _MOST_NAMED, _FEW = 400, 60, 25
 _SATURATED = 0.02  # the share of cells beyond the ends of the colour scale
@@ -19,7 +19,7 @@ _SATURATED = 0.02  # the share of cells beyond the ends of the colour scale
 def _levels(result: Findings, axis: Axis, shown: np.ndarray) -> np.ndarray:
     each = (result.segments_of(panel) for panel in shown)
     return np.hstack(
-        [axis.pixels(np.repeat(means, np.diff(edges))[axis.rows, None]) for edges, means in each]
+        [axis.pixels(np.repeat(means, np.diff(edges))[:, None]) for edges, means in each]
     )
 
 
@@ -42,7 +42,7 @@ def _limit(x: np.ndarray, least: float) -> float:
 
 def _standardized(result: Findings, axis: Axis, shown: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the values or own means in each panel's deviations, and those deviations."""
-    x = np.ma.masked_invalid(axis.pixels(selection.values(result, shown, axis.rows)))
+    x = np.ma.masked_invalid(selection.values(result, shown, axis.pixels))
     centre, spread = x.mean(axis=0).filled(np.nan), np.ma.masked_equal(x.std(axis=0), 0)
     drawn = x.filled(np.nan) if result.profiles is None else _levels(result, axis, shown)
     return (drawn - centre) / spread.filled(np.nan), spread.filled(np.nan)
@@ -55,7 +55,7 @@ def _cells(
     if result.source.genome is not None:
         x = levels = calls.log_ratios(result, _levels(result, axis, shown), shown)
         if result.profiles is None:
-            values = axis.pixels(selection.values(result, shown, axis.rows))
+            values = selection.values(result, shown, axis.pixels)
             x = calls.log_ratios(result, values, shown)
         limit = _limit(x, 2.5 * threshold)
     else:
@@ -98,7 +98,7 @@ def _heat(axes: Axes, result: Findings, axis: Axis, shown: np.ndarray, threshold
 def _statistic(axes: Axes, result: Findings, axis: Axis) -> None:
     statistic = result.statistic[axis.rows.start : axis.rows.stop - 1]
     if len(statistic):
-        starts = np.unique(np.linspace(0, len(statistic), 4 * PIXELS, endpoint=False).astype(int))
+        starts = np.unique(np.linspace(0, len(statistic), 6 * PIXELS, endpoint=False).astype(int))
         axes.plot(
             axis.splits[axis.rows.start + 1 + starts],
             np.maximum.reduceat(statistic, starts),
@@ -139,5 +139,6 @@ def draw(result: Findings, axis: Axis, chosen: np.ndarray | None, threshold: flo
     axis.divide(axes)
     axis.label(axes)
     canvas.legend(picture)
-    top.set_title(headline(result), loc="left", fontsize=11, pad=9)
+    title = (headline if result.profiles is None else own_headline)(result)
+    top.set_title(title, loc="left", fontsize=11, pad=9)
     return picture

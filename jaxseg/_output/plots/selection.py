@@ -1,6 +1,6 @@
 """Which panels a picture shows, and their values."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -37,8 +37,10 @@ def most_changed(result: Findings, axis: Axis, count: int) -> np.ndarray:
     return np.sort(np.argpartition(-score, count - 1)[:count])
 
 
-def values(result: Findings, wanted: np.ndarray, rows: slice) -> np.ndarray:
-    """Read some panels, given in rising order, in one pass."""
+def values(
+    result: Findings, wanted: np.ndarray, reduce: Callable[[np.ndarray], np.ndarray]
+) -> np.ndarray:
+    """Read some panels, given in rising order, in one pass, reducing each block's rows."""
     source, parts, start = result.source, [], 0
     if not source.repeatable:
         raise ValueError(
@@ -48,6 +50,7 @@ def values(result: Findings, wanted: np.ndarray, rows: slice) -> np.ndarray:
     width = blocks.block_width(source.n, result.n_panels, source.dtype)
     for block in source.blocks(width, "reading panels"):
         low, high = np.searchsorted(wanted, [start, start + block.shape[1]])
-        parts.append(block[rows, wanted[low:high] - start].astype(float))
+        if high > low:
+            parts.append(reduce(block[:, wanted[low:high] - start].astype(float)))
         start += block.shape[1]
     return np.concatenate(parts, axis=1)

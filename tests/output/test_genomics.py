@@ -9,25 +9,9 @@ from numpy.testing import assert_allclose
 import jaxseg
 from tests import oracles
 from tests.oracles import panels
+from tests.output.conftest import SAMPLES
 
-SIZES = {"chr1": 50, "chr2": 40, "chr10": 1, "chrX": 29}
-SAMPLES = ["a", "b", "c", "flat"]
 ENDS = [50, 90, 91]
-
-
-@pytest.fixture
-def cohort():
-    """Samples a and b gain and c loses from probe 20 of chr1; b loses from probe 10 of chrX."""
-    y = 0.05 * panels(120, 4)
-    y[20:50, :3] += [0.8, 0.6, -0.7]
-    y[101:, :3] += [0.1, -1, -0.1]
-    y[:, 3] = 0
-    frame = pd.DataFrame(y, columns=SAMPLES)
-    frame.insert(0, "chromosome", np.repeat(list(SIZES), list(SIZES.values())))
-    frame.insert(
-        1, "position", np.concatenate([1000 * np.arange(1, n + 1) for n in SIZES.values()])
-    )
-    return frame
 
 
 def found(result):

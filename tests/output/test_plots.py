@@ -164,3 +164,10 @@ def test_outlier_rows_are_ringed():
     y[70] += 8
     axes = jaxseg.segment(y).plot("panels", panels=[0]).axes[0]
     assert drawn(axes, "outlier row").get_xdata().tolist() == [70]
+
+
+def test_a_wild_value_does_not_bleach_its_panel():
+    y = panels(120, 4, [60], 5.0)
+    y[10, 0] = 1000
+    row = jaxseg.segment(y, 1).plot().axes[0].images[0].get_array()[0]
+    assert abs(row[60:].mean() - row[20:60].mean()) > 1

@@ -1,6 +1,7 @@
 """The horizontal axis of a result's pictures: rows, or base pairs along a genome."""
 
 import itertools
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -39,7 +40,9 @@ class Axis:
         if genome is not None:
             self._lay_out(genome)
         low, high = self.splits[[first, stop]]
-        self.limits = (low, high) if bases is None else (bases[0] - 0.5, bases[1] + 0.5)
+        if bases is not None:
+            low, high = bases[0] - 0.5, bases[1] + 0.5
+        self.limits: tuple[float, float] = (low, high)
 
     def _lay_out(self, genome: Genome) -> None:
         (start, end), names = coordinates.of_rows(genome), genome.chromosome
@@ -77,7 +80,7 @@ class Axis:
         """Draw the ends of chromosomes, and more faintly those of arms."""
         if len(breaks := self._result.source.breaks[self.within(self._result.source.breaks)]):
             ends = self._ends if self._result.source.genome else breaks
-            styles = ["solid" if end else "dotted" for end in np.isin(breaks, ends)]
+            styles: Any = ["solid" if end else "dotted" for end in np.isin(breaks, ends)]
             span = axes.get_xaxis_transform()
             axes.vlines(self.splits[breaks], 0, 1, colour, styles, linewidth=0.6, transform=span)
 

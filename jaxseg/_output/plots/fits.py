@@ -92,10 +92,10 @@ def _curve(axes: Axes, result: Findings, axis: Axis, fit: _Fit) -> None:
 
 
 def _band(axes: Axes, axis: Axis, curve: np.ndarray, deviations: np.ndarray) -> None:
-    ends = (curve + sign * 2 * deviations for sign in (-1, 1))
     axes.fill_between(
         axis.centres[axis.rows],
-        *(end[axis.rows] for end in ends),
+        (curve - 2 * deviations)[axis.rows],
+        (curve + 2 * deviations)[axis.rows],
         step="mid",
         color=GAIN,
         alpha=0.18,

@@ -14,6 +14,7 @@ from jaxseg._output.report import headline, own_headline
 
 _MOST_SHOWN, _MOST_NAMED, _FEW = 400, 60, 25
 _SATURATED = 0.02  # the share of cells beyond the ends of the colour scale
+_WILD = 0.01  # the share of a panel's values, at either end, that does not widen its deviation
 
 
 def _levels(result: Findings, axis: Axis, shown: np.ndarray) -> np.ndarray:
@@ -43,9 +44,12 @@ def _limit(x: np.ndarray, least: float) -> float:
 def _standardized(result: Findings, axis: Axis, shown: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the values or own means in each panel's deviations, and those deviations."""
     x = np.ma.masked_invalid(selection.values(result, shown, axis.pixels))
-    centre, spread = x.mean(axis=0).filled(np.nan), np.ma.masked_equal(x.std(axis=0), 0)
+    low, high = np.quantile(x.filled(x.mean(axis=0).filled(0)), [_WILD, 1 - _WILD], axis=0)
+    tame = np.ma.where(high > low, x.clip(low, high), x)
+    centre = tame.mean(axis=0).filled(np.nan)
+    spread = np.ma.masked_equal(tame.std(axis=0), 0).filled(np.nan)
     drawn = x.filled(np.nan) if result.profiles is None else _levels(result, axis, shown)
-    return (drawn - centre) / spread.filled(np.nan), spread.filled(np.nan)
+    return (drawn - centre) / spread, spread
 
 
 def _cells(
@@ -118,7 +122,7 @@ def _carriers(axes: Axes, result: Findings, axis: Axis) -> None:
 
 
 def _sample(result: Findings, axis: Axis) -> np.ndarray:
-    if (d := result.effects.means.shape[1]) <= _MOST_SHOWN:
+    if (d := len(result.panel_names)) <= _MOST_SHOWN:
         return np.arange(d)
     evenly = np.linspace(0, d - 1, 3 * _MOST_SHOWN // 4).astype(int)
     return np.union1d(selection.most_changed(result, axis, _MOST_SHOWN // 4), evenly)

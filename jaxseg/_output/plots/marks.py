@@ -7,7 +7,7 @@ from jaxseg._output.findings import Findings
 from jaxseg._output.plots.axis import Axis
 from jaxseg._output.plots.canvas import INK, SET
 
-_MOST_LINES = 10
+_MOST_LINES, _TICK_INCHES = 10, 0.06
 
 
 def _shown(result: Findings, axis: Axis) -> np.ndarray:
@@ -20,10 +20,11 @@ def changes(axes: Axes, result: Findings, axis: Axis, across: bool = True) -> No
     if not len(places):
         return
     lines = across and len(places) <= _MOST_LINES
-    reach = 0.06 / (axes.get_position().height * axes.figure.bbox.height / axes.figure.dpi)
+    reach = _TICK_INCHES * axes.figure.dpi / axes.bbox.height
     axes.vlines(
         places,
-        *((0, 1) if lines else (1, 1 + reach)),
+        ymin=0 if lines else 1,
+        ymax=1 if lines else 1 + reach,
         colors=INK,
         linestyles="dashed" if lines else "solid",
         label="common change" if result.profiles else "change",

@@ -10,6 +10,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxseg._core.forms import alike, divide, matmul, outer, root, sum_over_columns
+from jaxseg._core.passes import step_sizes
 from jaxseg._core.scans import latest, running
 from jaxseg._core.segments import Mass, Rows, as_rows, power_of_two
 
@@ -109,7 +110,7 @@ def _parent(is_anchor: Bool[Array, " n"]) -> Int[Array, " n-1"]:
 
 
 def contrasts(y: Float[Array, "n d"]) -> Contrasts:
-    size = jnp.max(jnp.abs(jnp.diff(lax.stop_gradient(y), axis=0)), axis=1)
+    size = step_sizes(lax.stop_gradient(y))
     usual = jnp.exp(jnp.mean(jnp.log(jnp.where(size > 0, size, 1)), where=size > 0))
     is_anchor = jnp.pad((size == 0) | (size > _LARGE_STEP * usual), (1, 0), constant_values=True)
     scale = power_of_two(jnp.max(size))

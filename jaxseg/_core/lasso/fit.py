@@ -20,6 +20,7 @@ from jaxseg._core.lasso.solve import (
     scaled_radius,
     solve,
 )
+from jaxseg._core.passes import mix_rows
 from jaxseg._core.reduction import Contrasts, contrasts, is_wide
 from jaxseg._core.segments import Mass, Rows, as_rows, collapse, partition, residuals
 
@@ -74,9 +75,9 @@ class Data(NamedTuple):
         # The fit is linear in the rows, so it is found for their coordinates and applied once.
         rows = Rows((alike(wide.coordinates(), y),), mass, wide.scale)
         fit = _fit_rows(rows, radius, z, capacity, wide.gram, wide.factor)
-        identity, level = jnp.eye(len(y), dtype=y.dtype), lax.stop_gradient(y[:1])
+        identity = jnp.eye(len(y), dtype=y.dtype)
         hat = identity[:1] + matmul(fit.signal, identity[1:] - identity[wide.parent()])
-        return fit._replace(signal=level + matmul(hat, y - level))
+        return fit._replace(signal=mix_rows(hat, y, z > 0))
 
 
 def prepare(y: Float[Array, "n d"], mass: Mass) -> Data:

@@ -37,17 +37,22 @@ with tempfile.TemporaryDirectory() as folder:
     path = Path(folder, "panels.npy")
     for order in "CF":
         write(path, order == "F")
-        for method, peer, plain in (
-            ("cusum", "a plain pass (NumPy's sum)", lambda: np.load(path, mmap_mode="r").sum()),
-            ("auto", "a blocked NumPy Gram matrix", lambda: blocked_gram(path)),
+        for method, target, peer, plain in (
+            (
+                "cusum",
+                1.5,
+                "a plain pass (NumPy's sum)",
+                lambda: np.load(path, mmap_mode="r").sum(),
+            ),
+            ("auto", 1.3, "a blocked NumPy Gram matrix", lambda: blocked_gram(path)),
         ):
 
             def work(method=method):
                 return jaxseg.segment(path, method=method, progress=False)
 
-            ours, theirs = in_turn(lambda: work().change_points, plain, repeats=4)
+            ours, theirs = in_turn(lambda: work().change_points, plain, repeats=3)
             assert ours.value.tolist() == [70]
-            compare(f"{method}, {order} order", ours, peer, theirs.seconds, slower=3)
+            compare(f"{method}, {order} order", ours, peer, theirs.seconds, slower=target)
             if order == "C":
                 added.append(peak_memory(lambda: work().means)[1])
 print(

@@ -88,5 +88,5 @@ def _mix_segments_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
 def mix_rows(
     hat: Float[Array, "n n"], y: Float[Array, "n d"], cuts: Bool[Array, " n-1"]
 ) -> Float[Array, "n d"]:
-    """Return `hat @ y`, where the rows of `hat` sum to one and the result changes only at `cuts`."""
+    """Return `hat @ y`, which changes only at `cuts`. The rows of `hat` sum to one."""
     return _mix_segments(hat, y, cuts) if _goes_in_blocks(y) else _mix(hat, y)

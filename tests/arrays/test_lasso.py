@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxseg
 from jaxseg import group_fused_lasso
+from jaxseg._core.passes import step_sizes
 from tests import oracles
 from tests.oracles import assert_optimal, panels
 
@@ -38,6 +39,19 @@ def test_float32_with_an_offset(y, solver):
     assert result.converged
     assert result.signal.dtype == np.float32
     assert_allclose(result.objective, oracles.lasso(y, 8.0, W)[0], rtol=1e-4)
+
+
+@pytest.mark.slow
+def test_very_wide_data_is_fitted_in_blocks_with_few_changes_or_many(x64):
+    y, w = panels(12, 175_001, [4, 9]) + 1e3, oracles.standard(12)
+    y[6:, -1] += 50  # in the block that overlaps
+    assert_allclose(step_sizes(jnp.asarray(y)), np.abs(np.diff(y, axis=0)).max(axis=1))
+    largest, counts = float(jaxseg.max_penalty(y)), []
+    for penalty in (largest / 2, largest / 100):
+        result = group_fused_lasso(y, penalty)
+        assert_optimal(y, result, penalty, w, 1e-7)
+        counts.append(len(changes(result)))
+    assert 0 < counts[0] < 8 <= counts[1]
 
 
 @pytest.mark.parametrize("y", [Y, WIDE], ids=["long", "wide"])

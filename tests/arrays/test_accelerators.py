@@ -80,6 +80,10 @@ def test_every_stage_for_long_data_exports():
     assert_portable(with_gradient(ON_DATA["group_fused_lasso"]), (2000, 3))
 
 
+def test_very_wide_data_exports():
+    assert_portable(with_gradient(ON_DATA["group_fused_lasso"]), (N, 10**5))
+
+
 @pytest.mark.parametrize("kernel", [*sums.KERNELS.values(), standardize.gapped_step_sums])
 def test_the_passes_of_segment_export(kernel):
     assert_portable(kernel, (N, 60))

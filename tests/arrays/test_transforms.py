@@ -22,6 +22,8 @@ from numpy.testing import assert_allclose
 
 import jaxseg
 from jaxseg import theory, weights
+from jaxseg._core import passes
+from jaxseg._runtime.placement import array_function
 from tests.oracles import panels, standard
 
 
@@ -36,11 +38,20 @@ TILED = Size(270, 2, False)  # two working sets, and several tiles
 LONG = Size(1100, 2, True)  # also two sizes of Hessian, and compensated sums
 BLOCKS = Size(8, 70_002, False)  # sums over several blocks of panels, and a remainder
 LARGE = Size(258, 260, False)  # a Gram matrix factored by its eigenvectors
+HUGE = Size(10, 209_730, False)  # passes in overlapping blocks of panels
 TALL = Size(514, 2, False)  # a Gram matrix in strips
 
 
 def lasso(y, s, w, m, **options):
     return jaxseg.group_fused_lasso(y, s, w, row_weights=m, **options)
+
+
+@array_function
+def in_blocks(y, s, w, m):
+    """The LASSO's passes over very wide data, without a solver to compile between them."""
+    row = np.arange(len(y))
+    hat = jax.nn.softmax(s * jnp.append(w, s)[None, :] * (1.0 + (row[:, None] >= 4)))
+    return jnp.mean(passes.mix_rows(hat, y, row[1:] == 4) ** 2, axis=1), passes.step_sizes(y)
 
 
 def one_change(y, s, w, m):
@@ -87,6 +98,7 @@ FUNCTIONS = {
     "weights": (weighting, WIDE),
     "theory": (formulas, SHORT),
     "group_fused_lasso": (lasso, LARGE, WEIGHTED_WIDE, LONG, TILED, LONG),
+    "passes": (in_blocks, HUGE),
     "fista": (functools.partial(lasso, solver="fista"), SHORT),
     "lasso_path": (
         lambda y, s, w, m: jaxseg.lasso_path(

@@ -19,8 +19,8 @@ _EXACT_EIGENVALUES = 128  # series, past which only the leading ones are compute
 
 def persistence_groups(x: np.ndarray) -> list[np.ndarray]:
     """Sort (panels, n) series by how far they move in several rows, against one row."""
+    x = x[:, : max(2**20 // len(x), 1024)]
     n = x.shape[1]
-    x = x[:, : 2**14]
 
     def log_size(lag: int) -> np.ndarray:
         moves = np.abs(x[:, lag:] - x[:, :-lag])

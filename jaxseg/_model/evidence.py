@@ -19,14 +19,14 @@ VISIBLE = 0.003  # a change must stand out from this share of the variance of a 
 NUGGET = 0.1  # and an outlier from this share of the noise, however well its neighbours predict it
 TREND_COST = 3.0  # on top of BIC's, since a line explains three quarters of any step
 WAVE_COST = 2.0  # for each component that has a frequency; choosing it costs log n + 1
-MEMORY_COST = 1.5  # for persistence in a factor beside a pool, or in under 48 rows
+MEMORY_COST = 1.5  # for persistence in a factor beside a pool, times 1 + log(components)
 UNSURE = 2.0  # a long-run variance rests on fewer values than a plain one, by up to 1 + this
 FIRST_COST = 1.5
 REFUND = 1.0  # of log alpha, for each change after the first
 _TWO_TESTS = (
     1.5  # times 1 + log(components): the better of two tests, in directions that the data chose
 )
-_DEAREST = 20.0  # past this a change's cost would only grow with the error in its p-value
+_DEAREST = 20.0  # the most that a change may cost; less in few rows, where its tail is heavy
 
 
 def gain(ratio: np.ndarray, panels: np.ndarray, freedom: np.ndarray | None = None) -> np.ndarray:
@@ -194,7 +194,7 @@ class Evidence(Scan):
         priors = self.fitted_priors(self.priors)
         if len(account.changes) + account.terms[:, 0].any() > 1:  # their sizes depend on each other
             priors = Scan(data, account, priors).fitted_priors(self.priors)
-        most = np.full(len(account.changes), _DEAREST + len(data))
+        most = np.full(len(account.changes), min(_DEAREST, self.n / 7) + len(data))
         if self.log_p.min(initial=0) < 3 * self.log_alpha:
             # One clear change costs no more than naming its place and its component.
             most[self.log_p.argmin()] = np.log(self.n * len(data)) + FIRST_COST
@@ -208,6 +208,6 @@ class Evidence(Scan):
         cost += spectrum.cost(account.shapes, self.n, data)
         # A change pays for the choice among components, so the memory that rivals it must too.
         beside_pool = (data.panels == 1) & (data.panels > 1).any()
-        price = MEMORY_COST * ((1 + np.log(len(data))) * beside_pool + max(4 - self.n / 12, 0))
+        price = MEMORY_COST * (1 + np.log(len(data))) * beside_pool
         cost += price * spectrum.memory(account.shapes)
         return Fit(data, account, priors).log_likelihood() - cost

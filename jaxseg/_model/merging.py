@@ -27,13 +27,14 @@ def merged(
     Args:
         x: The rows, (n, any).
         worth: Each split's worth, from the sums of x over the segments and their lengths.
+            It may overwrite the sums.
         fixed: Splits that stay.
         least: The worth that a split must exceed.
         most: How many splits may be left.
         shortest: The fewest rows in a segment.
     """
     sums = np.zeros((len(x) + 1, x.shape[1]))
-    np.cumsum(x, axis=0, out=sums[1:])
+    sums[1:] = np.cumsum(x.T, axis=1).T
     edges, stays = np.arange(len(x) + 1), np.zeros(len(x) + 1, bool)
     stays[fixed] = True
     while len(edges) > 2:

@@ -35,11 +35,13 @@ def many_changes(data: Components) -> Account:
         scaled.append((x / np.sqrt(noise)[:, None]).reshape(-1, n))
     count = len(data)
     members = np.repeat(np.eye(count), [len(b) for b in data.batches for _ in b[0]], axis=0)
+    members = np.vstack([np.zeros((count, count)), members])  # the variances come first
 
     def worth(sums: np.ndarray, lengths: np.ndarray) -> np.ndarray:
-        means = sums / lengths[:, None]
-        jumps, errors = means[1:, count:] - means[:-1, count:], means[:, :count] / lengths[:, None]
-        ratio = (jumps * jumps) @ members / (errors[1:] + errors[:-1])
+        inverse = 1 / lengths[:, None]
+        sums *= inverse
+        jumps, errors = np.diff(sums, axis=0), sums[:, :count] * inverse
+        ratio = np.square(jumps, out=jumps) @ members / (errors[1:] + errors[:-1])
         return (gain(ratio, data.effective) + 1e-6 * ratio) @ np.ones(count)
 
     breaks, least = data.design.breaks, START_GAIN + count / 4 + max(np.log(n / 256), 0) * 1.5

@@ -12,6 +12,7 @@ CANDIDATE = 7.0  # squared deviations, which a split must explain to be consider
 LENGTH_COST = 1.0  # on top of log(length), for the choice of where a private event ends
 EDGE_COST = 1.0  # for an event that runs to the end of its series
 TAILS = 36.0  # over its length: the cost of an event so short that heavy tails could make it
+AGAINST = 0.2  # twice the share of a weak event's carriers that may go the other way
 _OPEN = 10  # starts of an event that each panel keeps in mind
 
 
@@ -42,6 +43,7 @@ def best_events(
     breaks: np.ndarray,
     rate: np.ndarray,
     private: np.ndarray,
+    signs: np.ndarray,
 ) -> Events:
     """Choose events by dynamic programming over the allowed splits, in all panels at once.
 
@@ -51,6 +53,7 @@ def best_events(
         breaks: Where every event must end.
         rate: The chance of a change at each split, half of whose logarithm each end pays.
         private: The share of that chance which is not shared, and so says nothing of the length.
+        signs: Which way the events that start at each split are expected to go, or 0.
     """
     d, n = profiles.values.shape
     is_edge = np.zeros(n + 1, bool)
@@ -68,12 +71,12 @@ def best_events(
 
     value, began = np.zeros(d), np.full(splits.shape, -1)
     opened, first = np.full((d, _OPEN), -np.inf), np.zeros((d, _OPEN), int)
-    start, start_sum, start_mass, start_private = np.zeros((4, d, _OPEN))
+    start, start_sum, start_mass, start_private, sign = np.zeros((5, d, _OPEN))
     for step, stop in enumerate(splits):
         length = np.maximum(stop[:, None] - start, 1)
-        total = opened + profiles.evidence(
-            sums[step, :, None] - start_sum, masses[step, :, None] - start_mass
-        )
+        sum_ = sums[step, :, None] - start_sum
+        total = opened + profiles.evidence(sum_, masses[step, :, None] - start_mass)
+        total += np.log1p((1 - AGAINST) * sign * np.sign(sum_))
         total -= (start_private + private[stop, None]) * (
             np.log(length) + LENGTH_COST + TAILS / length
         )
@@ -85,6 +88,7 @@ def best_events(
         # This split becomes a start, in place of the one that has done worst.
         opened[is_edge[stop]] = -np.inf
         slot = panels, total.argmin(axis=1)
+        sign[slot] = signs[stop]
         opened[slot], first[slot], start[slot] = value - cost[stop], step, stop
         start_sum[slot], start_mass[slot], start_private[slot] = (
             sums[step],

@@ -41,7 +41,7 @@ def own_changes(
         prior: The odds on any event, against the default's.
     """
     (n, d), cleaner = y.shape, Cleaner(y, weights, terms, genomic)
-    profiles, (carriers, seeds) = cleaner.profiles(None), np.zeros((2, n + 1))
+    profiles, (carriers, seeds, signs) = cleaner.profiles(None), np.zeros((3, n + 1))
     seeds[common] = SEED_SHARE * d * (d > 1)
     own = events.candidates(profiles, breaks)
     for turn in range(ROUNDS):
@@ -54,7 +54,7 @@ def own_changes(
         )
         rate = np.minimum((background * prior * min(d / _FEW, 1) + shared) / d, 0.5)
         found = events.best_events(
-            profiles, own | peaks, breaks, rate, background / (background + shared)
+            profiles, own | peaks, breaks, rate, background / (background + shared), signs
         )
         changes = sharing.placed(profiles, found, breaks, seeds)
         carriers, own[changes.panel, changes.split] = changes.carriers, True
@@ -65,7 +65,7 @@ def own_changes(
             residuals = profiles.values - _fitted(
                 profiles.values, profiles.weights, changes, breaks
             )
-            seeds = sharing.weak_events(
+            seeds, signs = sharing.weak_events(
                 Profiles(residuals, profiles.weights, profiles.excess), breaks
             )
     return changes.panel, changes.split

@@ -8,7 +8,7 @@ import numpy as np
 from jaxseg._model import directions
 from jaxseg._model.components import centred, levels
 
-LONE = 2.0  # deviations that a value may lie beyond both of its neighbours
+LONE = 1.5  # deviations that a value may lie beyond both of its neighbours
 SLIGHT = 0.45  # deviations: levels nearer the baseline than this are unlikely to be events
 LEVEL_SPREAD = 1.5  # deviations: the scale of the prior on a segment's level, which has heavy tails
 _COMPRESSED = 4.0  # deviations, from which copy numbers are noisier the further out they lie

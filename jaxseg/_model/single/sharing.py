@@ -7,11 +7,11 @@ import numpy as np
 from scipy import ndimage
 
 from jaxseg._model.evidence import SHORTEST
-from jaxseg._model.single.events import Events
+from jaxseg._model.single.events import AGAINST, Events
 from jaxseg._model.single.profiles import Profiles
 
 REACH = 24  # rows by which a change may move
-SHARED_COST = 1.0  # on top of log n, for an event that is found in the cohort as a whole
+SHARED_COST = 3.5  # on top of log n, for an event that is found in the cohort as a whole
 POWER = 1.5  # above 1, so that a cluster of changes settles on one place
 CHANCE = 2.0  # deviations by which the changes at a split must exceed what chance brings together
 RIVAL = 0.4  # of the most carriers nearby; a split with fewer only has the errors of their places
@@ -76,12 +76,14 @@ def placed(profiles: Profiles, events: Events, breaks: np.ndarray, seeds: np.nda
     return Changes(panel, places[np.arange(len(at)), median], carriers)
 
 
-def weak_events(residuals: Profiles, breaks: np.ndarray) -> np.ndarray:
+def weak_events(residuals: Profiles, breaks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the carriers at both ends of short events that some panels have, each too faintly.
 
     Each window is tested against a mixture in which a share of the panels has the event.
+    The second array has the sign of each event at its start.
     """
     (d, n), found = residuals.values.shape, []
+    bar = np.log(n) + SHARED_COST
     shares = np.unique(np.clip([3 / d, 0.06, 0.25], 2 / max(d, 4), 0.5)).astype(np.float32)
     sums, masses = residuals.sums.astype(np.float32), residuals.masses.astype(np.float32)
     masses = masses[:1] if (masses == masses[0]).all() else masses
@@ -90,16 +92,20 @@ def weak_events(residuals: Profiles, breaks: np.ndarray) -> np.ndarray:
         step = max(width // 3, 1)
         total, mass = (x[:, width::step] - x[:, :-width:step] for x in (sums, masses))
         # No panel may carry a window alone: that is for its own search to judge.
-        odds = np.exp(np.minimum(single.evidence(total, mass), math.log(n * d) / 2 + 1)) - 1
-        scores = np.array([np.log1p(share * odds).sum(axis=0) for share in shares])
-        for i in np.flatnonzero(scores.max(axis=0) > np.log(n) + SHARED_COST):
-            share = shares[scores[:, i].argmax()]
-            carriers = np.sum(share * (odds[:, i] + 1) / (1 + share * odds[:, i]))
-            found.append((scores[:, i].max(), i * step, i * step + width, carriers))
-    seeds, taken = np.zeros(n + 1), np.zeros(n + 1, bool)
-    for _, start, stop, carriers in sorted(found, reverse=True):
+        factors = np.exp(np.minimum(single.evidence(total, mass), math.log(n * d) / 2 + 1))
+        for sign in (1, -1):  # the carriers of a short event mostly move the same way
+            odds = np.where(sign * total > 0, 2 - AGAINST, AGAINST).astype(np.float32) * factors - 1
+            # Since log(1 + x) <= x, only windows with enough odds need their logarithms taken.
+            at = np.flatnonzero(odds.sum(axis=0) * shares[-1] > bar)
+            scores = np.log1p(shares[:, None, None] * odds[:, at]).sum(axis=1)
+            for i in np.flatnonzero(scores.max(axis=0) > bar):
+                share, own, start = shares[scores[:, i].argmax()], odds[:, at[i]], at[i] * step
+                carriers = np.sum(share * (own + 1) / (1 + share * own))
+                found.append((scores[:, i].max(), start, start + width, carriers, sign))
+    (seeds, signs), taken = np.zeros((2, n + 1)), np.zeros(n + 1, bool)
+    for _, start, stop, carriers, sign in sorted(found, reverse=True):
         whole = np.searchsorted(breaks, start, "right") == np.searchsorted(breaks, stop)
         if whole and not taken[start:stop].any():
             seeds[[start, stop]] += carriers
-            taken[start:stop] = True
-    return seeds
+            taken[start:stop], signs[start] = True, sign
+    return seeds, signs

@@ -1,5 +1,7 @@
 """The public names are a promise, and imports point one way."""
 
+import ast
+import graphlib
 import re
 from pathlib import Path
 
@@ -47,3 +49,19 @@ def test_imports_point_down():
             if depth[name] < own:
                 upward.append((path.name, name))
     assert upward == []
+
+
+def test_no_files_import_each_other_in_a_circle():
+    root = Path(jaxseg.__file__).parent
+    files = {
+        ".".join(p.relative_to(root.parent).with_suffix("").parts): p for p in root.rglob("*.py")
+    }
+    graph = {}
+    for name, path in files.items():
+        imports = [
+            x for x in ast.walk(ast.parse(path.read_text())) if isinstance(x, ast.ImportFrom)
+        ]
+        targets = {t for x in imports for a in x.names for t in (x.module, f"{x.module}.{a.name}")}
+        graph[name] = targets & files.keys()
+    assert sum(map(len, graph.values())) > len(files)
+    graphlib.TopologicalSorter(graph).prepare()

@@ -1,5 +1,4 @@
 import json
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -8,7 +7,6 @@ from numpy.testing import assert_allclose
 
 import jaxseg
 from jaxseg import Summary
-from tests import oracles
 from tests.oracles import panels
 
 Y = panels(24, 120, [8, 17])
@@ -40,15 +38,6 @@ def test_a_failed_update_spoils_nothing():
         with pytest.raises(ValueError, match=message):
             summary.update(data)
     assert jaxseg.segment(summary).to_dict() == before
-
-
-def test_format_version_1_still_opens():
-    """The file holds the summary of this matrix, with the row labels 2001 to 2012."""
-    y = np.sin(np.arange(12 * 40).reshape(12, 40) ** 2) + 3 * (np.arange(12) >= 7)[:, None]
-    summary = Summary.load(Path(__file__).with_name("summary_v1.npz"))
-    assert jaxseg.segment(summary).labels == ["2008"]
-    t = jaxseg.segment(summary, method="cusum").statistic
-    assert_allclose(t, oracles.cusum(y, oracles.standard(12)))
 
 
 def test_a_damaged_or_newer_file_is_refused(tmp_path):

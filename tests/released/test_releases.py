@@ -1,0 +1,45 @@
+"""What was written for a release, or by one, keeps working."""
+
+import json
+import runpy
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxseg
+from jaxseg import Summary
+from tests import oracles
+
+HERE = Path(__file__).parent
+# The stored summaries are of this matrix, with the row labels 2001 to 2012.
+STORED = np.sin(np.arange(12 * 40).reshape(12, 40) ** 2) + 3 * (np.arange(12) >= 7)[:, None]
+
+
+def test_a_program_for_the_first_release_runs_and_its_json_keeps_its_fields(tmp_path, monkeypatch):
+    monkeypatch.setattr(sys, "argv", ["script", str(tmp_path)])
+    runpy.run_path(str(HERE / "script_0_1.py"))
+    then, now = (
+        json.loads(p.read_text()) for p in (HERE / "result_v1.json", tmp_path / "result.json")
+    )
+    assert {name: type(now[name]) for name in then} == {name: type(x) for name, x in then.items()}
+    assert now["noise"].keys() == then["noise"].keys()
+    assert (now["version"], now["change_points"]) == (then["version"], then["change_points"])
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_stored_summary_opens_merges_and_segments(version, tmp_path):
+    summary = Summary.load(HERE / f"summary_v{version}.npz")
+    t = jaxseg.segment(summary, method="cusum").statistic
+    assert_allclose(t, oracles.cusum(STORED, oracles.standard(12)))
+    summary.merge(Summary(STORED[:, ::-1] ** 3)).save(tmp_path / "both.npz")
+    for data in (summary, tmp_path / "both.npz"):
+        result = jaxseg.segment(data)
+        assert result.labels == ["2008"]
+        assert ("40 panels come from a summary of version 1" in result.summary()) == (version == 1)
+
+
+def test_a_version_1_summary_with_gaps_segments():
+    assert jaxseg.segment(HERE / "summary_v1_gaps.npz").change_points.tolist() == [15]

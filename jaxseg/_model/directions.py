@@ -91,6 +91,20 @@ def jumps_are_ordinary(pilot: Evidence) -> bool:
     return bool((along <= usual).all())
 
 
+def _whitened(pool: Component, pilot: Evidence) -> np.ndarray:
+    """Whiten by the noise that most panels have, which a few strong factors may have hidden."""
+    data = pilot.data
+    account = data.account(outliers=pilot.account.outliers).but(shapes=pilot.account.shapes)
+    whitened = Fit(data, account).whitened[0].innovations[:, 0]
+    if len(whitened) <= MOST_FACTORS or data.effective[0] > pool.panels / 4:
+        return whitened
+    loadings = leading(whitened @ whitened.T, 3)[1]
+    rest = data.but(batches=((pool.steps - loadings @ (loadings.T @ pool.steps))[:, None],))
+    for _ in range(2):
+        account = account.but(shapes=Fit(rest, account).better_shapes()[0])
+    return Fit(data, account).whitened[0].innovations[:, 0]
+
+
 def separate(pool: Component, pilot: Evidence, small: bool) -> list[Component]:
     """Take the factors out of a pool, given a fit to it. A `small` pool is taken apart whole.
 
@@ -98,11 +112,7 @@ def separate(pool: Component, pilot: Evidence, small: bool) -> list[Component]:
     they are tested with more power, and against a noise of their own.
     """
     steps, wide = pool.steps, pool.panels >= pilot.n
-    fit = Fit(
-        pilot.data,
-        pilot.data.account(outliers=pilot.account.outliers).but(shapes=pilot.account.shapes),
-    )
-    whitened = fit.whitened[0].innovations[:, 0]
+    whitened = _whitened(pool, pilot)
     if small:
         values, loadings = leading(whitened @ whitened.T, len(steps))
         loadings, ordinary = loadings[:, values > 1e-10 * values[0]], np.zeros(1)

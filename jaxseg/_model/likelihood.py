@@ -16,7 +16,7 @@ from jaxseg._model import spectrum
 from jaxseg._model.components import Account, Components, background, squares
 
 FLAT = 1e8  # a variance, in units of the noise's, that stands for "any size"
-FLAT_ROW = 1e5  # the same for an outlier, whose two differences cancel and so cost digits
+FLAT_ROW = 1e4  # the same for an outlier, whose two differences cancel and so cost digits
 
 
 class Priors(NamedTuple):

@@ -99,6 +99,8 @@ def run(seen: Observations, rows: np.ndarray, breaks: np.ndarray, request: Reque
     seen = seen.saturated()
     fit, factors = best_account(seen, design, request.per_panel)
     account, given = fit.account, len(design.covariates)
+    trending = account.terms[:, 0] & (fit.data.chosen_from == 1)
+    trend = bool((trending & (fit.term_ratio[:, given] > _PLAIN_TREND)).any())
 
     x = seen.z_scores(np.delete(fit.regressors, given, axis=0), design.breaks)
     leads = [] if len(design.breaks) else dominant(x, seen.panels, confidence)
@@ -112,7 +114,9 @@ def run(seen: Observations, rows: np.ndarray, breaks: np.ndarray, request: Reque
     candidate, log_p = None, min((change.log_p for change in found), default=0.0)
     found, notes = changes.apart(found, fixed, request.min_size), []
     if not found:
-        candidate, log_p = _strongest(fit, leads)
+        plain = account.but(terms=account.terms & (np.arange(account.terms.shape[1]) > 0))
+        faint = account.terms[:, 0].any() and not trend  # which may be a weak change's trace
+        candidate, log_p = _strongest(Evidence(fit.data, plain) if faint else fit, leads)
     p_value = float(np.exp(min(log_p, 0)))
     if not found and p_value <= request.alpha:
         p_value = float(np.nextafter(request.alpha, 1))
@@ -131,7 +135,7 @@ def run(seen: Observations, rows: np.ndarray, breaks: np.ndarray, request: Reque
         else changes.gains(fit)
     )
     notes += [f"{n - len(rows):,} rows have no values"] * (len(rows) < n)
-    waves, trending = account.frequencies, account.terms[:, 0] & (fit.data.chosen_from == 1)
+    waves = account.frequencies
     estimate = Estimate(
         np.array([rows[change.split - 1] + 1 for change in found], int),
         seen.panels,
@@ -146,7 +150,7 @@ def run(seen: Observations, rows: np.ndarray, breaks: np.ndarray, request: Reque
         noise=_noise(fit, factors),
         candidate=None if candidate is None else int(rows[candidate - 1] + 1),
         outlier_rows=rows[outliers],
-        trend=bool((trending & (fit.term_ratio[:, given] > _PLAIN_TREND)).any()),
+        trend=trend,
         uneven=bool(spectrum.memory(account.shapes).max() > 0.05),
         periods=request.periods or tuple(season.periods(waves, design.n)),
         frequencies=waves,

@@ -133,7 +133,9 @@ class Structure:
 
 def loudness(x: np.ndarray, mean: Structure, correlation: float) -> np.ndarray:
     """Return root absolute innovations, in which a change of variance is a change of mean."""
-    residuals = mean.fit(x.astype(np.float64)).residuals
+    fit = mean.fit(x.astype(np.float64))
+    kept = np.where(fit.counts > 1, 1 - 1 / np.maximum(fit.counts, 1), np.nan)  # of the variance
+    residuals = fit.residuals / mean.spread(np.sqrt(kept))
     residuals[1:] -= correlation * np.nan_to_num(residuals[:-1])
     residuals[0] *= np.sqrt(1 - correlation**2)
     return np.sqrt(np.abs(residuals))

@@ -14,6 +14,7 @@ START_ROWS = 6  # its segments are this long on average at least, so that noise 
 SURE = 15.0  # a change whose log p is this far below log alpha is not challenged
 HOPEFUL = 7.0  # a candidate whose log p is within this of it is tried with the noise refitted
 _SETTLED = 0.3  # a gain from refitting the noise that is not worth another round
+_UNSETTLED = 2.0  # and one that is worth waiting for before a term is dropped
 _ROUNDS = 7, 30  # the fewest and the most fits that one descent may make
 _WORK = 2e5  # rows x components x fits, which sets their number in between
 _MANY = 12  # changes, among which one more or less does not alter the noise
@@ -89,7 +90,8 @@ def _grown(fit: Evidence, account: Account, busy: np.ndarray, steps: bool, waves
         rows = rows[: max(fit.n // 5 - len(account.outliers), 0)]
     wanted = ~fit.account.terms & (fit.term_gains > 0)
     if wanted.any() and fit.term_gains[wanted].max() > np.max(fit.log_alpha - log_p, initial=0):
-        return account.but(terms=account.terms | wanted)
+        shapes = np.where(wanted.any(axis=1)[:, None], fit.account.shapes, account.shapes)
+        return account.but(terms=account.terms | wanted, shapes=shapes)
     if not len(splits) and not len(rows):
         return account
     # A change and an outlier side by side may be one thing, so only the stronger is added.
@@ -132,7 +134,8 @@ def polish(
         if turn < 2:  # a change may be weak only because it, or its neighbour, is out of place
             dropped &= ~(moved | _beside(moved))
         outliers = old.outliers[fit.row_log_p[old.outliers] <= fit.log_alpha]
-        terms = old.terms & (fit.term_gains >= 0)
+        # A trend and memory stand in for each other, so changing both at once would go in circles.
+        terms = old.terms & ((fit.term_gains >= 0) | (gains > _UNSETTLED)[:, None])
         calm = (terms == old.terms).all() and len(outliers) == len(old.outliers)
         if kept is not None and dropped.any():
             shapes, terms = (

@@ -31,7 +31,11 @@ def with_new_frequency(fit: Fit, account: Account) -> Account | None:
     if total(power[:, lowest:]).max() < enough:
         return None
     floor = np.array([ndimage.median_filter(x, _NEIGHBOURS, mode="mirror") for x in power])
-    floor = np.maximum(0.8 * floor / (1 - 1 / 9 / panels) ** 3, np.where(panels > 1, FAINTEST, 1))
+    floor = floor / (1 - 1 / 9 / panels) ** 3  # from the median to the mean
+    # The model's noise is trusted unless the neighbours are louder, or so much quieter that the
+    # waves themselves must have been taken for noise.
+    trusted = np.minimum(np.where(panels > 1, FAINTEST, 1), 4 * floor + 1e-3)
+    floor = np.maximum(0.8 * floor, trusted)
     totals = total((power / floor)[:, lowest:])
     if totals.max() < enough:
         return None

@@ -110,11 +110,23 @@ def run(summation: Summation, request: Request) -> tuple[Estimate, tuple[Structu
     require_second_pass(source, "changes in variance")
     mean = _estimate(summation, dataclasses.replace(request, count=None, min_size=2))
     correlation = max(mean.noise.correlation, 0) if mean.noise else 0
-    around = Structure.of(mean, source.n, source.breaks, request), correlation
-    loud = source.mapped(functools.partial(loudness, mean=around[0], correlation=correlation))
-    loud = dataclasses.replace(loud, dtype=np.dtype(float))
     plain = dataclasses.replace(request, covariates=None, periods=())
-    estimate = _estimate(dataclasses.replace(summation, source=loud), plain)
+
+    def around_mean(points: np.ndarray) -> tuple[Estimate, tuple[Structure, float]]:
+        cut = dataclasses.replace(mean, change_points=points)
+        structure = Structure.of(cut, source.n, source.breaks, request)
+        loud = source.mapped(functools.partial(loudness, mean=structure, correlation=correlation))
+        loud = dataclasses.replace(loud, dtype=np.dtype(float))
+        return _estimate(dataclasses.replace(summation, source=loud), plain), (
+            structure,
+            correlation,
+        )
+
+    estimate, around = around_mean(mean.change_points)
+    if len(mean.change_points) and len(found := estimate.change_points):
+        # The error of a mean over loud rows would pass for noise in the calm rows beside them.
+        apart = np.abs(found[:, None] - mean.change_points).min(axis=1) > 2
+        estimate, around = around_mean(np.union1d(mean.change_points, found[apart]))
     moves = len(mean.change_points)
     notes = (f"the mean changes at {moves} places, which was allowed for",) * bool(moves)
     return dataclasses.replace(

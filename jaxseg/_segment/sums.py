@@ -119,7 +119,7 @@ def _local(source: Source, wanted: Collection[Statistic], mesh: Mesh | None) -> 
 
     buffers: Iterable[Any] = blocks.staged(counted(), width)
     if (y := source.on_device) is not None:
-        if len(y.devices()) == 1:
+        if isinstance(y.sharding, jax.sharding.SingleDeviceSharding):
             buffers, sums["count"] = _on_device(y, width), np.array(float(y.shape[1]))
         elif y.shape[1] % len(y.devices()) == 0:  # summed where the panels lie
             buffers, sums["count"] = (

@@ -49,7 +49,7 @@ def test_private_events_belong_to_their_panel(kind, rng):
     mean, truth = np.zeros((N, D)), [[40 * j + 30, 40 * j + 90] * (j % 2) for j in range(D)]
     for j in range(1, D, 2):
         mean[slice(*truth[j]), j] = 3
-    y = mean + panels(N, D)
+    y = mean + panels(N, D, seed=1)
     if kind == "gaps":
         y[rng.random(y.shape) < 0.05] = y[:25, 0] = np.nan
     if kind == "waves":

@@ -112,7 +112,7 @@ def test_a_change_of_variance_is_told_from_one_of_mean(noise):
 
 
 def test_the_strongest_candidate_is_named():
-    result = jaxseg.segment(panels(60, 1000, [25], 0.13), alpha=1e-12)
+    result = jaxseg.segment(panels(60, 1000, [25], 0.13), alpha=1e-7)
     assert not len(result.change_points)
     assert any(f"Strongest candidate: {u}, p-value" in result.summary() for u in (24, 25, 26))
 

@@ -64,9 +64,17 @@ def test_two_processes_then_a_bad_file_then_a_lost_worker(tmp_path):
         port = free.getsockname()[1]
     workers = [
         subprocess.Popen(
-            [*on_loopback(), sys.executable, "-m", "tests.worker", str(rank), str(port), tmp_path],
+            [
+                *on_loopback(),
+                sys.executable,
+                "-m",
+                "tests.segment.worker",
+                str(rank),
+                str(port),
+                tmp_path,
+            ],
             stdout=subprocess.PIPE,
-            cwd=Path(__file__).parents[1],
+            cwd=Path(__file__).parents[2],
             text=True,
         )
         for rank in range(2)

@@ -7,6 +7,8 @@ from jaxseg._model.single.profiles import Cleaner, Profiles
 
 ROUNDS = 2  # the first finds what each panel shows alone, and the second uses the cohort
 _FEW = 20  # panels; fewer are held to the same standard each as this many
+_MANY = 200
+SMALLEST = 0.3  # deviations: a change of copy number is larger, and a wave's step need not be
 SEED_SHARE = 0.1  # of the panels, which a common change is first taken to have
 
 
@@ -52,7 +54,9 @@ def own_changes(
             & (shared >= np.roll(shared, 1) / 2)
             & (shared >= np.roll(shared, -1) / 2)
         )
-        rate = np.minimum((background * prior * min(d / _FEW, 1) + shared) / d, 0.5)
+        # One carrier among few panels says no more than one among many.
+        chance = shared / np.where(shared > 1.5, d, max(d, _MANY))
+        rate = np.minimum(background * prior / max(d, _FEW) + chance, 0.5)
         found = events.best_events(
             profiles, own | peaks, breaks, rate, background / (background + shared), signs
         )
@@ -68,4 +72,7 @@ def own_changes(
             seeds, signs = sharing.weak_events(
                 Profiles(residuals, profiles.weights, profiles.excess), breaks
             )
-    return changes.panel, changes.split
+    fitted = _fitted(profiles.values, profiles.weights, changes, breaks)
+    panel, split = changes.panel, changes.split
+    real = np.abs(fitted[panel, split] - fitted[panel, split - 1]) > SMALLEST * genomic
+    return panel[real], split[real]

@@ -6,7 +6,7 @@ import functools
 import numpy as np
 
 from jaxseg._model import directions
-from jaxseg._model.components import centred, levels
+from jaxseg._model.components import centred, levels, squares
 
 LONE = 1.5  # deviations that a value may lie beyond both of its neighbours
 SLIGHT = 0.45  # deviations: levels nearer the baseline than this are unlikely to be events
@@ -45,7 +45,9 @@ class Profiles:
             np.square(1 + SLIGHT**2 / (square + error)),
         )
         odds = (1 + precision * LEVEL_SPREAD**2) * far * np.square(far * near)
-        return (square * precision - np.log(odds)) / 2
+        # What a short run gains by its lower variance is bounded, or it would pay to cut long ones.
+        lasting = mass / (1 + self.excess)
+        return (square * lasting + np.minimum(square, 4) * (precision - lasting) - np.log(odds)) / 2
 
 
 def _spread(x: np.ndarray, used: np.ndarray) -> np.ndarray:
@@ -58,12 +60,11 @@ def _spread(x: np.ndarray, used: np.ndarray) -> np.ndarray:
     return scale
 
 
-def _excess(x: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Measure serial dependence in blocks, by medians, which most changes leave alone."""
-    size = int(np.clip(x.shape[1] // 25, 2, 16))
+def _inflation(x: np.ndarray, weights: np.ndarray, size: int) -> np.ndarray:
+    """Return the variance of blocks over white noise's, by medians, which changes leave alone."""
     sums, masses = (np.diff(levels(a)[:, ::size]) for a in (x * weights, weights))
     if sums.shape[1] < 3:
-        return np.zeros((len(x), 1))
+        return np.ones((len(x), 1))
     masses = np.maximum(masses, 1e-9)
     steps = np.abs(np.diff(sums / masses)) / np.sqrt(1 / masses[:, 1:] + 1 / masses[:, :-1])
     steps = np.ma.masked_where(np.minimum(masses[:, 1:], masses[:, :-1]) < 1e-6, steps)
@@ -72,7 +73,7 @@ def _excess(x: np.ndarray, weights: np.ndarray) -> np.ndarray:
     real = max(own.var() - error, 0)
     shrunk = own.mean() + (own - own.mean()) * real / (real + error)
     doubt = np.sqrt(error / len(x))
-    return np.maximum(np.exp(shrunk - doubt) - 1, 0)[:, None] * (size + 7) / (size - 1)
+    return np.maximum(np.exp(shrunk - doubt), 1)[:, None]
 
 
 def _carried(x: np.ndarray, seen: np.ndarray) -> np.ndarray:
@@ -112,7 +113,10 @@ class Cleaner:
         even = 1 / np.sqrt(noise[:, 1:] + np.where(seen, noise, 1)[:, :-1])
         x /= np.maximum(_spread(np.diff(x) * even, used), 1e-4)
         if len(x) >= directions.MOST_FACTORS:
-            steps = np.clip(np.diff(x[:, : 2**13]), -4, 4)
+            # A row at which many panels jump must not pass for a wave.
+            steps = np.diff(x[:, : 2**13])
+            largest = np.sqrt(squares(steps))
+            steps = np.clip(steps, -4, 4) * (largest <= np.quantile(largest, 0.95))
             self.loadings = directions.factors(steps, len(x), _MOST_WAVES)[0]
         self.x, self.genomic, self.corrected = x, genomic, x
         self._excess: np.ndarray | None = None
@@ -143,5 +147,9 @@ class Cleaner:
             far = np.abs(x) > _COMPRESSED
             x[far] = np.sign(x[far]) * (_COMPRESSED + np.log1p(np.abs(x[far]) - _COMPRESSED))
         if self._excess is None:
-            self._excess = _excess(x, weights)
-        return Profiles(x, weights, self._excess)
+            size = int(np.clip(x.shape[1] // 25, 4, 16))
+            self._scale = np.sqrt(_inflation(x, weights, 3))
+            self._excess = (
+                (_inflation(x / self._scale, weights, size) - 1) * (size + 7) / (size - 1)
+            )
+        return Profiles(x / self._scale, weights, self._excess)

@@ -54,7 +54,7 @@ def least_squares(work, y, k, target):
         ),
         "ruptures-rs Dynp": lambda: ruptures_rs.Dynp("l2", min_size=1, jump=1).fit(y).predict(k),
     }
-    times = {name: timed(peer, 3) for name, peer in peers.items()}
+    times = {name: timed(peer, 2) for name, peer in peers.items()}
     for theirs in times.values():
         np.testing.assert_array_equal(ours.value, theirs.value[:-1])
     fastest = min(times, key=lambda name: times[name].seconds)
@@ -76,7 +76,7 @@ x = jnp.asarray(stepped(1500, 2500, 499, jump=0.5)[0])
 ours, fista = in_turn(
     lambda: jaxseg.group_fused_lasso(x, 90.0, "simple"),
     lambda: jaxseg.group_fused_lasso(x, 90.0, "simple", "fista"),
-    repeats=1,
+    repeats=0,  # these run for far longer than they compile
 )
 assert ours.value.converged
 np.testing.assert_array_equal(ours.value.is_change, fista.value.is_change)

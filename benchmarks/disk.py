@@ -50,7 +50,7 @@ with tempfile.TemporaryDirectory() as folder:
             def work(method=method):
                 return jaxseg.segment(path, method=method, progress=False)
 
-            ours, theirs = in_turn(lambda: work().change_points, plain, repeats=3)
+            ours, theirs = in_turn(lambda: work().change_points, plain, repeats=2)
             assert ours.value.tolist() == [70]
             compare(f"{method}, {order} order", ours, peer, theirs.seconds, slower=target)
             if order == "C":

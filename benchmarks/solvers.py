@@ -54,11 +54,12 @@ def least_squares(work, y, k, target):
         ),
         "ruptures-rs Dynp": lambda: ruptures_rs.Dynp("l2", min_size=1, jump=1).fit(y).predict(k),
     }
-    times = {name: timed(peer, 2) for name, peer in peers.items()}
+    times = {name: timed(peer, 0) for name, peer in peers.items()}
     for theirs in times.values():
         np.testing.assert_array_equal(ours.value, theirs.value[:-1])
     fastest = min(times, key=lambda name: times[name].seconds)
-    compare(f"least squares, {work}, k = {k}", ours, fastest, times[fastest].seconds, faster=target)
+    theirs = timed(peers[fastest], 3)
+    compare(f"least squares, {work}, k = {k}", ours, fastest, theirs.seconds, faster=target)
 
 
 speed_table("Several changes, float64")

@@ -79,8 +79,8 @@ def test_simulate_feeds_segment_and_summarize(run):
         assert run("summarize", f"{seed}.csv", "--output", f"{seed}.npz")[0] == 0
     answer = json.loads(run("segment", "1.npz", "2.npz", "--json")[1])
     assert (answer["change_points"], answer["n_panels"]) == ([9], 120)
-    out = run("simulate", *design, "--repetitions", 5, "--weights", "exact")[1]
-    assert pl.read_csv(out.encode())["accuracy"].to_list() == [1]
+    out = run("simulate", *design, "--repetitions", 5, "--weights", "exact", "auto")[1]
+    assert pl.read_csv(out.encode())["accuracy"].to_list() == [1, 1]
 
 
 def test_the_demo(run):

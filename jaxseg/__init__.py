@@ -38,7 +38,7 @@ from jaxseg._segment.result import Segmentation
 from jaxseg._segment.segment import segment
 from jaxseg._segment.summary import Summary
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "LarsResult",
     "LassoPath",

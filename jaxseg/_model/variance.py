@@ -67,6 +67,23 @@ def _stretches(
     return np.maximum(level / mean, 1e-6), mean
 
 
+def _borrowed_stretches(
+    energy: np.ndarray, effective: np.ndarray, overlap: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """One series shows little of its variance, so it starts from the main pool's if that fits."""
+    if len(energy) == 1 or effective.max() <= 4:
+        return _stretches(energy, effective, overlap)
+    main = np.arange(len(energy)) == effective.argmax()
+    stretch, mean = np.ones(energy.shape), np.ones((len(energy), 1))
+    pooled, mean[main] = _stretches(energy[main], effective[main], overlap)
+    pooled = np.maximum(pooled, 1e-2)
+    fits = np.log((energy / pooled).mean(axis=1)) + np.log(pooled).mean() < 0
+    stretch[main | fits] = pooled
+    own, mean[~main] = _stretches((energy / stretch)[~main], effective[~main], overlap)
+    stretch[~main] *= own
+    return stretch, mean
+
+
 def _row_factor(energy: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """Return the loudness that components share in each row, shrunk by its sampling error."""
     panels = weights.sum()
@@ -89,24 +106,7 @@ def _weighted(
         return data.but(effective=effective)
     energy = energy[:, rows] + data.floor[:, None]
     energy /= energy.mean(axis=1, keepdims=True)
-    overlap, (stretch, mean) = (
-        1 if tails else OVERLAP,
-        (np.ones(energy.shape), np.ones((len(data), 1))),
-    )
-    # One series shows little of its own variance, so it takes the largest pool's where that fits.
-    main = (
-        np.arange(len(data)) == effective.argmax()
-        if len(data) > 1 and effective.max() > 4
-        else np.zeros(len(data), bool)
-    )
-    if main.any():
-        pooled, mean[main] = _stretches(energy[main], effective[main], overlap)
-        pooled = np.maximum(pooled, 1e-2)
-        stretch[main | (np.log((energy / pooled).mean(axis=1)) + np.log(pooled).mean() < 0)] = (
-            pooled
-        )
-    own, mean[~main] = _stretches((energy / stretch)[~main], effective[~main], overlap)
-    stretch[~main] *= own
+    stretch, mean = _borrowed_stretches(energy, effective, 1 if tails else OVERLAP)
     energy /= stretch * mean
     shared = _row_factor(energy, effective * (data.chosen_from == data.chosen_from.min()))
     after = np.minimum(np.searchsorted(rows, np.arange(data.design.n)), len(rows) - 1)
@@ -127,9 +127,8 @@ def _weighted(
         left = energy / shared * used
         left /= (left.sum(axis=1) / used.sum(axis=1))[:, None]
         fourth = (left**2).mean(axis=1) / (used**2).mean(axis=1) / (1 + 2 / effective)
-        kurtosis += np.maximum(
-            fourth - 1 - 2.8 / effective / np.sqrt(len(rows)), 0
-        )  # less its error
+        error = 2.8 / effective / np.sqrt(len(rows))
+        kurtosis += np.maximum(fourth - 1 - error, 0)
     kurtosis = np.maximum(kurtosis, CHOSEN_KURTOSIS * (data.chosen_from > 1))
     return data.but(variance=variance, weight=weight, effective=effective, kurtosis=kurtosis)
 

@@ -13,7 +13,7 @@ SURENESS = 0.5
 
 
 def _capacity(edges: np.ndarray, min_size: int) -> int:
-    return int(np.sum(np.diff(edges) // min_size - 1))
+    return int(np.maximum(np.diff(edges) // min_size - 1, 0).sum())
 
 
 def _allowed(edges: np.ndarray, min_size: int, more: int) -> np.ndarray:

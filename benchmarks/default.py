@@ -59,5 +59,5 @@ for small, large in (
     )
     growth.append(f"{memory(*large, 4) / memory(*small, 4):.1f}x")
 print(
-    f"\nPeak memory, input included, grows by {', '.join(growth)} in those three rows (target: 15x)."
+    f"\nPeak memory, input included, grows by {', '.join(growth)} in the last three (target: 15x)."
 )

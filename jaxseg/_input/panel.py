@@ -1,6 +1,7 @@
 """A matrix of panels with its labels."""
 
 import dataclasses
+import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -45,6 +46,11 @@ class Panel:
         return "; ".join(
             ("Panel: {} positions x {} panels".format(*self.values.shape), *self.notes)
         )
+
+
+def bare(name: Any) -> str:
+    """Return a chromosome's name without its prefix."""
+    return re.sub(r"^chr(om(osome)?)?_?", "", str(name).lower())
 
 
 def listing(items: Sequence[Any], most: int = 6) -> str:

@@ -5,8 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxseg._input.panel import Genome, listing
-from jaxseg._input.tables.genome import bare
+from jaxseg._input.panel import Genome, bare, listing
 from jaxseg._output import coordinates
 
 _NUMBER = r"(\d[\d,]*(?:\.\d+)?)\s*([kmg]?)(?:bp?)?"

@@ -1,4 +1,4 @@
-"""The banded likelihood and its scan, against dense matrices written from the model's definition."""
+"""The banded likelihood and its scan, against dense matrices from the model's definition."""
 
 import numpy as np
 import pytest

@@ -1,4 +1,4 @@
-"""Trend, season, covariates, slopes and variances, and changes that are short, sparse or gradual."""
+"""Trend, season, covariates, slopes and variances, and short, sparse or gradual changes."""
 
 import jax
 import numpy as np

@@ -14,9 +14,14 @@ y[15:] += 2
 
 result = jaxseg.segment(y, None, alpha=0.05, min_size=2, confidence=0.9, fdr=0.1, progress=False)
 assert result.change_points.tolist() == result.labels == [15]
-assert result.p_value < 0.05 and 15 in result.confidence_sets[0] and result.changed.mean() > 0.8
-assert np.allclose(result.means[1], y[15:].mean(axis=0)) and result.fitted.shape == y.shape
-assert result.noise.serial and result.noise.effective_panels > 20 and result.set_aside == []
+assert result.p_value < 0.05
+assert 15 in result.confidence_sets[0]
+assert result.changed.mean() > 0.8
+assert np.allclose(result.means[1], y[15:].mean(axis=0))
+assert result.fitted.shape == y.shape
+assert result.noise.serial
+assert result.noise.effective_panels > 20
+assert result.set_aside == []
 assert result.to_frame("panels").height == result.jumps.size == result.panel_p_values.size
 result.save(folder / "result.json")
 

@@ -1,4 +1,4 @@
-"""One process of a job on this machine's loopback: python -m tests.segment.worker RANK PORT FOLDER."""
+"""One process of a job on the loopback: python -m tests.segment.worker RANK PORT FOLDER."""
 
 import json
 import os

@@ -9,8 +9,8 @@ import numpy as np
 
 from jaxseg._input.formats import contents, text
 from jaxseg._input.options import ReadOptions
+from jaxseg._input.panel import bare
 from jaxseg._input.tables import numbers
-from jaxseg._input.tables.genome import bare
 from jaxseg._input.tables.hints import role_of
 
 

@@ -9,7 +9,7 @@ import numpy as np
 import polars as pl
 
 from jaxseg._input.options import option
-from jaxseg._input.panel import Genome, Panel, listing
+from jaxseg._input.panel import Genome, Panel, bare, listing
 from jaxseg._input.tables.hints import reduced
 from jaxseg._input.tables.table import Table, groups
 
@@ -60,10 +60,6 @@ class Sites(NamedTuple):
         codes, first = groups(names)
         breaks = np.flatnonzero(np.diff(groups(*parts)[0] if parts[1:] else codes)) + 1
         return Genome(names.gather(first).to_numpy()[codes], start, end, breaks)
-
-
-def bare(name: Any) -> str:
-    return re.sub(r"^chr(om(osome)?)?_?", "", str(name).lower())
 
 
 def _natural(name: str) -> tuple[Any, ...]:

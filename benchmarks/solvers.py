@@ -54,6 +54,8 @@ def least_squares(work, y, k, target):
         ),
         "ruptures-rs Dynp": lambda: ruptures_rs.Dynp("l2", min_size=1, jump=1).fit(y).predict(k),
     }
+    if len(y) > 500:  # where this one takes minutes
+        del peers["ruptures-rs Dynp"]
     times = {name: timed(peer, 0) for name, peer in peers.items()}
     for theirs in times.values():
         np.testing.assert_array_equal(ours.value, theirs.value[:-1])

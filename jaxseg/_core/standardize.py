@@ -112,12 +112,6 @@ def _with_gaps(y: Float[Array, "n d"], wild: float) -> Standardized:
     steps = jnp.abs(y[1:] - before[:-1])
     steps = jnp.where(jnp.isnan(steps), 0, steps)
     scale = jnp.where(count >= 3, _scale(steps, jnp.maximum(count - 1, 1)), 0)
-    # The neighbours of a gap say only as much about it as the panel has memory.
-    offsets = divide(filled - filled[0], scale)
-    offsets -= divide(_column_sums(jnp.where(seen, offsets, 0)), count)
-    spread = _column_sums(jnp.where(seen, offsets, 0) ** 2)
-    forgotten = jnp.minimum(divide(_column_sums(divide(steps, scale) ** 2), 2 * spread), 1)
-    filled = jnp.where(seen, y, filled - forgotten * offsets * scale)
     bridged = jnp.where(jnp.isnan(start), -1, start), jnp.where(jnp.isnan(stop), len(y), stop)
     long = bridged[1] - bridged[0] > _SHORT_GAP + 1
     usable = scale > 0

@@ -9,13 +9,14 @@ from scipy import ndimage, special
 
 from jaxseg._model.changes import Change, reach
 from jaxseg._model.components import centred, squares
+from jaxseg._model.directions import leading
 
 FEWEST_PANELS = 8  # with fewer, a shared movement cannot be told from their own drifts
 SHARE = 0.4  # of all variance, which the leading direction must have to count as shared
 WALK_ROWS = 7.0  # the independent values that a random walk is worth to this test, by simulation
 SHARED_ROWS = 8.0  # the fewest that a shared movement is held to be worth
 _PERSISTENT = 0.3  # below this correlation of neighbours the likelihood needs no help
-_DISTINCT = 8.0  # rows' worth of variance; the leading direction of noise has up to four
+_DISTINCT = 2.5  # times the next direction's variance, which a smaller share must have
 _TESTS = 2.0  # the three tests agree enough to count as two
 
 
@@ -24,6 +25,10 @@ def explained(x: np.ndarray) -> np.ndarray:
     n = x.shape[1]
     before = np.arange(1.0, n)
     return squares(np.cumsum(centred(x), axis=1)[:, :-1]) * n / (before * (n - before))
+
+
+def _is_persistent(series: np.ndarray) -> bool:
+    return bool(squares(np.diff(series)) < 2 * (1 - _PERSISTENT) * series @ series)
 
 
 def _by_share(series: np.ndarray, shared: bool, confidence: float) -> Change | None:
@@ -61,14 +66,12 @@ def dominant(x: np.ndarray, panels: int, confidence: float) -> list[Change]:
     """
     if x.shape[1] < 2 * SHARED_ROWS or not x.any():
         return []
-    series = np.arange(x.shape[1]) > explained(x).argmax()
-    for _ in range(4):
-        loadings = x @ series
-        series = loadings / (np.linalg.norm(loadings) + 1e-300) @ x
-    if not squares(np.diff(series)) < 2 * (1 - _PERSISTENT) * series @ series:
+    loadings = x @ (np.arange(x.shape[1]) > explained(x).argmax())
+    if not _is_persistent(loadings @ x):
         return []
-    share = series @ series / np.vdot(x, x)
-    if share < min(SHARE, _DISTINCT / len(series)):
+    values, vectors = leading(x @ x.T, 2)
+    series, share = vectors[:, 0] @ x, values[0] / np.vdot(x, x)
+    if not _is_persistent(series) or (share < SHARE and values[0] < _DISTINCT * values[-1]):
         return []
     if panels < FEWEST_PANELS or share < SHARE:
         return list(filter(None, [_by_share(series, False, confidence)]))

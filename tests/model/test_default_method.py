@@ -144,6 +144,11 @@ def test_a_wild_row_is_listed(design, row):
     assert jaxseg.segment(panels(*design)).outlier_rows.tolist() == []
 
 
+@pytest.mark.parametrize("rate", [0.8, 0.9, 0.97])
+def test_many_persistent_panels_have_no_change(rate):
+    assert [found(panels(60, 1000, seed=seed, ar=rate)) for seed in range(5)].count([]) >= 4
+
+
 @pytest.mark.parametrize("chance", [0.02, 0.1])
 def test_rare_events_are_noise(design, chance, rng):
     runs = [found(rng.random(design[:2]) < chance) for _ in range(10)]

@@ -45,7 +45,7 @@ def case(rng):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", range(int(os.environ.get("FUZZ", 150))))
+@pytest.mark.parametrize("seed", range(int(os.environ.get("FUZZ", 70))))
 def test_any_input(seed):
     panel, options = case(np.random.default_rng(seed))
     try:

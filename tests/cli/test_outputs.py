@@ -42,7 +42,8 @@ def test_a_pipe_is_written_to(name, tmp_path):
 
 
 @pytest.mark.parametrize("name", ["a.csv", "a.parquet", "a.npy"])
-def test_a_failed_write_leaves_the_old_file(name, tmp_path):
+def test_a_failed_write_leaves_the_old_file(name, tmp_path, monkeypatch):
+    monkeypatch.setattr("sys.dont_write_bytecode", True)  # which the limit would cut short too
     (path := tmp_path / name).write_text("old")
     write = files.write_array if "npy" in name else files.write_table
     before = resource.getrlimit(resource.RLIMIT_FSIZE)

@@ -34,16 +34,16 @@ def _pools(seen: Observations) -> list[tuple[Component, np.ndarray]]:
     return pools
 
 
-def _pilot(design: Design, pool: Component) -> Evidence:
+def _pilot(design: Design, pool: Component, rounds: int = 5) -> Evidence:
     data = rough_variances(Components.of(design, [pool]))
-    fit = search.polish(Evidence(data, search.many_changes(data)), 5, waves=False)
+    fit = search.polish(Evidence(data, search.many_changes(data)), rounds, waves=False)
     return fit.under(fitted_variances(fit))
 
 
 def best_account(seen: Observations, design: Design, per_panel: bool) -> tuple[Evidence, int]:
     """Return the fit that the objective prefers, and the number of factors in its noise."""
     if per_panel and seen.steps.size > _POOLED_VALUES and len(seen.steps) > 1:
-        fit = _pilot(design, Component(seen.steps, seen.panels, seen.restarts))
+        fit = _pilot(design, Component(seen.steps, seen.panels, seen.restarts), 2)
         return search.significant(fit), directions.count_factors(fit)
     parts: list[Component] = []
     pilot, factors = None, 0

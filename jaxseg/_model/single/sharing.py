@@ -97,7 +97,7 @@ def weak_events(residuals: Profiles, breaks: np.ndarray) -> tuple[np.ndarray, np
             odds = np.where(sign * total > 0, 2 - AGAINST, AGAINST).astype(np.float32) * factors - 1
             # Since log(1 + x) <= x, only windows with enough odds need their logarithms taken.
             at = np.flatnonzero(odds.sum(axis=0) * shares[-1] > bar)
-            scores = np.log1p(shares[:, None, None] * odds[:, at]).sum(axis=1)
+            scores = np.log(1 + shares[:, None, None] * odds[:, at]).sum(axis=1)
             for i in np.flatnonzero(scores.max(axis=0) > bar):
                 share, own, start = shares[scores[:, i].argmax()], odds[:, at[i]], at[i] * step
                 carriers = np.sum(share * (own + 1) / (1 + share * own))

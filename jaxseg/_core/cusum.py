@@ -104,9 +104,15 @@ partial_sums.defjvp(lambda y, dy: (partial_sums(*y), _tangent_sums(*dy)))
 def _energy(y: Float[Array, "n d"]) -> Float[Array, " n-1"]:
     if is_spread(y):  # the devices then meet once, not after every row
         return squared_norms(partial_sums(y))
+
+    def sequential(y: Array) -> Array:
+        # Whole rows are long enough for XLA to spread over the cores, and blocks are not.
+        rows = functools.partial(_reader(y), 0, y.shape[1])
+        return _scan_rows(rows, len(y), lambda s: matmul(s, s))
+
     return by_platform(
         y,
-        sequential=lambda y: _scanned_energy(_reader(y), *y.shape),
+        sequential=sequential,
         parallel=lambda y: squared_norms(_parallel_sums(y)),
     )
 

@@ -113,11 +113,10 @@ class Cleaner:
         even = 1 / np.sqrt(noise[:, 1:] + np.where(seen, noise, 1)[:, :-1])
         x /= np.maximum(_spread(np.diff(x) * even, used), 1e-4)
         if len(x) >= directions.MOST_FACTORS:
-            # Waves show best between short blocks. Where many panels jump is no wave.
-            size = int(np.clip(x.shape[1] // 150, 1, 8))
-            steps = np.diff(levels(x[:, : 2**15])[:, ::size], 2) / np.sqrt(size)
+            # A row at which many panels jump must not pass for a wave.
+            steps = np.diff(x[:, : 2**13])
             largest = np.sqrt(squares(steps))
-            steps = np.clip(steps, -4, 4) * (largest <= np.quantile(largest, 0.9))
+            steps = np.clip(steps, -4, 4) * (largest <= np.quantile(largest, 0.95))
             self.loadings = directions.factors(steps, len(x), _MOST_WAVES)[0]
         self.x, self.genomic, self.corrected = x, genomic, x
         self._excess: np.ndarray | None = None

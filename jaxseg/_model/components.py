@@ -137,6 +137,9 @@ class Account:
     def but(self, **changes: Any) -> Self:
         return dataclasses.replace(self, **changes)
 
+    def without_trend(self) -> Self:
+        return self.but(terms=self.terms & (np.arange(self.terms.shape[1]) > 0))
+
 
 @functools.lru_cache(4)
 def background(frequencies: tuple[float, ...], n: int) -> np.ndarray:

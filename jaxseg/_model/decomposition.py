@@ -71,8 +71,7 @@ def best_account(seen: Observations, design: Design, per_panel: bool) -> tuple[E
     if not search.is_plain(first):
         none = search.polish(Evidence(data, data.account()), steps=False).account
         if none.frequencies != start.frequencies:  # the season comes first, or steps would trace it
-            waves = none.terms & (np.arange(none.terms.shape[1]) > 0)
-            start = start.but(frequencies=none.frequencies, terms=waves)
+            start = start.but(frequencies=none.frequencies, terms=none.without_trend().terms)
             first = search.polish(Evidence(data, start), 5, waves=False)
     fit = search.polish(first.under(fitted_variances(first)))
     return search.best(fit, None if search.is_plain(fit) else none or data.account()), factors

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxseg._model import changes, season, spectrum
 from jaxseg._model.changes import Change
-from jaxseg._model.components import Design, squares
+from jaxseg._model.components import WHITE, Design, squares
 from jaxseg._model.counted import most_important
 from jaxseg._model.decomposition import best_account
 from jaxseg._model.dominant import dominant
@@ -29,7 +29,7 @@ def _design(rows: np.ndarray, breaks: np.ndarray, request: Request) -> Design:
     breaks = np.unique([breaks - k for k in range(order)])
     n -= order - 1
     frequencies = None if request.periods is None else season.harmonics(request.periods)
-    home = spectrum.DIFFERENCED if order == 2 else spectrum.WHITE
+    home = spectrum.DIFFERENCED if order == 2 else WHITE
     breaks = breaks[(breaks > 0) & (breaks < n)]
     return Design(n, breaks, np.diff(covariates, order), frequencies, request.alpha, home)
 
@@ -114,7 +114,7 @@ def run(seen: Observations, rows: np.ndarray, breaks: np.ndarray, request: Reque
     candidate, log_p = None, min((change.log_p for change in found), default=0.0)
     found, notes = changes.apart(found, fixed, request.min_size), []
     if not found:
-        plain = account.but(terms=account.terms & (np.arange(account.terms.shape[1]) > 0))
+        plain = account.without_trend()
         faint = account.terms[:, 0].any() and not trend  # which may be a weak change's trace
         candidate, log_p = _strongest(Evidence(fit.data, plain) if faint else fit, leads)
     p_value = float(np.exp(min(log_p, 0)))

@@ -205,9 +205,7 @@ def _rivals(fit: Evidence) -> Iterator[Account]:
     if trend or (hidden and log_p.min() < fit.log_alpha + HOPEFUL):
         yield account.but(changes=np.union1d(changes, splits[log_p.argmin()]))
     if trend or memory > 0.4:
-        plain = account.but(
-            shapes=data.home, terms=account.terms & (np.arange(account.terms.shape[1]) > 0)
-        )
+        plain = account.without_trend().but(shapes=data.home)
         splits, log_p = Evidence(data, plain).candidates
         if log_p.min() < fit.log_alpha:
             yield plain.but(changes=np.union1d(changes, splits[log_p.argmin()]))

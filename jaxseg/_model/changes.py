@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxseg._model.components import squares
-from jaxseg._model.evidence import Evidence, gain, joint_gain
+from jaxseg._model.evidence import Evidence, gain
 
 CLOSE = 4  # rows, within which two steps the same way are one change
 FAR = 1 / 8  # of the series, within which they are one if the rows between them slope that way
@@ -29,45 +29,37 @@ def reach(confidence: float) -> float:
 def gains(fit: Evidence) -> np.ndarray:
     """Return what a change at each split gains, in place of a neighbouring one or besides it."""
     result = fit.added_gain.copy()
-    for parity in range(min(len(fit.account.changes), 2)):
-        profile = fit.profile(parity)
+    for profile, values in fit.moves:
         at = profile.splits - 1
-        result[at] = np.maximum(result[at], joint_gain(fit.data, profile.ratio))
+        result[at] = np.maximum(result[at], values)
     return result
 
 
-def _jumps(fit: Evidence) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return the steps of all series, their jumps, and the weight that each jump deserves."""
+def _jumps(fit: Evidence) -> tuple[np.ndarray, np.ndarray]:
+    """Return the jumps of all series, and the weight that each deserves."""
     data = fit.data
     worth = gain(fit.ratio, data.effective[:, None])
     worth /= fit.scale[:, None] * np.maximum(fit.ratio, 1) * fit.jump_variance
-    weights = [
-        np.tile(worth[span], (len(b), 1)) for b, span in zip(data.batches, data.spans, strict=True)
-    ]
-    steps, jumps = (
-        np.concatenate([np.concatenate(b) for b in x]) for x in (data.batches, fit.jumps)
-    )
-    return steps, jumps, np.concatenate(weights)
+    return np.vstack([x.reshape(-1, x.shape[-1]) for x in fit.jumps]), worth[data.members]
 
 
 def each_step(fit: Evidence, confidence: float) -> list[Change]:
     """Return the account's changes. One beside an outlier goes to the side that it is nearer."""
     splits, found = fit.account.changes, {}
-    for parity in range(min(len(splits), 2)):
-        profile = fit.profile(parity)
+    for parity, (profile, moved) in enumerate(fit.moves):
         cuts = np.flatnonzero(np.diff(profile.change)) + 1
-        pieces = np.split(profile.splits, cuts), np.split(joint_gain(fit.data, profile.ratio), cuts)
+        pieces = np.split(profile.splits, cuts), np.split(moved, cuts)
         for number, places, values in zip(range(parity, len(splits), 2), *pieces, strict=True):
             likely = (values >= values.max() - reach(confidence)) | (places == splits[number])
             found[number] = Change(int(splits[number]), float(fit.log_p[number]), places[likely])
     beside = np.isin(splits, fit.account.outliers) * 1 - np.isin(splits - 1, fit.account.outliers)
     taken = np.isin(splits + beside, fit.data.edges(splits))
-    if len(numbers := np.flatnonzero(~taken).tolist()):
-        steps, jumps, weights = _jumps(fit)
-        for i in numbers:
-            pair = np.array([splits[i], splits[i] + beside[i]])
-            split = int(pair[np.argmax(jumps[:, i] * weights[:, i] @ steps[:, pair - 1])])
-            found[i] = found[i]._replace(split=split, places=np.union1d(found[i].places, pair))
+    if len(numbers := np.flatnonzero(~taken)):
+        pairs = np.array([splits, splits + beside])[:, numbers]
+        along = np.multiply(*_jumps(fit))[:, numbers]
+        nearer = np.einsum("ij,ikj->kj", along, fit.data.steps(pairs - 1)).argmax(axis=0)
+        for i, pair, side in zip(numbers.tolist(), pairs.T, nearer, strict=True):
+            found[i] = Change(int(pair[side]), found[i].log_p, np.union1d(found[i].places, pair))
     return [found[number] for number in range(len(splits))]
 
 
@@ -77,7 +69,7 @@ def gradual_as_one(fit: Evidence, changes: list[Change]) -> list[Change]:
     gaps = np.diff(splits)
     if not (gaps <= max(CLOSE, FAR * fit.n)).any():
         return changes
-    steps, jumps, weights = _jumps(fit)
+    jumps, weights = _jumps(fit)
     scaled, noise = jumps * np.sqrt(weights), gain(fit.ratio, fit.data.effective[:, None])
     # The noise in two jumps is correlated through the segment between them.
     noise /= np.maximum(fit.ratio, 1)
@@ -95,7 +87,7 @@ def gradual_as_one(fit: Evidence, changes: list[Change]) -> list[Change]:
     for i in np.flatnonzero(linked & (gaps > CLOSE)):
         mean = jumps[:, i : i + 2].mean(axis=1)
         along = mean * weights[:, i : i + 2].min(axis=1)
-        path = np.append(0, np.cumsum(along @ steps[:, splits[i] : splits[i + 1] - 1]))
+        path = np.append(0, np.cumsum(along @ fit.data.steps(slice(splits[i], splits[i + 1] - 1))))
         rows = np.arange(gaps[i]) - (gaps[i] - 1) / 2
         linked[i] = rows @ path / (rows @ rows) * gaps[i] > _SLOPE * along @ mean
 

@@ -52,6 +52,10 @@ class Component:
     reluctance: float = 0.0  # the added cost of any other noise than `home`
     floor: float = 0.0  # of its noise variance
 
+    @functools.cached_property
+    def levels(self) -> np.ndarray:
+        return levels(self.steps)
+
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Components:
@@ -59,6 +63,7 @@ class Components:
 
     design: Design
     batches: tuple[np.ndarray, ...]  # (series, components, n - 1): each pool, then all the rest
+    levels: tuple[np.ndarray, ...]  # each component's series, (series, n)
     panels: np.ndarray
     restarts: np.ndarray
     chosen_from: np.ndarray
@@ -77,11 +82,12 @@ class Components:
         batches = [part.steps[:, None] for part in pools]
         batches += [np.stack([part.steps for part in singles], axis=1)] if singles else []
         parts, count = pools + singles, len(parts)
-        ranges = np.concatenate([squares(np.ptp(levels(batch), axis=-1)) for batch in batches])
+        ranges = np.array([squares(np.ptp(part.levels, axis=1)) for part in parts])
         panels = np.array([part.panels for part in parts], float)
         return cls(
             design,
             tuple(batches),
+            tuple(part.levels for part in parts),
             panels,
             np.array([part.restarts for part in parts]),
             np.array([part.chosen_from for part in parts], float),
@@ -102,6 +108,16 @@ class Components:
         """The components of each batch."""
         stops = np.cumsum([batch.shape[1] for batch in self.batches])
         return [slice(stop - b.shape[1], stop) for stop, b in zip(stops, self.batches, strict=True)]
+
+    @functools.cached_property
+    def members(self) -> np.ndarray:
+        """The component of each series."""
+        return np.repeat(np.arange(len(self)), list(map(len, self.levels)))
+
+    def steps(self, at: np.ndarray | slice) -> np.ndarray:
+        """Return some differences of every series."""
+        picked = (batch[..., at] for batch in self.batches)
+        return np.concatenate([x.reshape(len(x) * x.shape[1], *x.shape[2:]) for x in picked])
 
     @functools.cached_property
     def selection(self) -> np.ndarray:

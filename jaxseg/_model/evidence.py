@@ -7,9 +7,9 @@ import numpy as np
 from scipy import special
 
 from jaxseg._model import spectrum
-from jaxseg._model.components import NO_ROWS, Components, levels
+from jaxseg._model.components import NO_ROWS, Components, levels, squares
 from jaxseg._model.likelihood import FLAT, Fit
-from jaxseg._model.scan import Scan
+from jaxseg._model.scan import Profile, Scan
 
 SHORTEST = 2  # rows in a segment; a single row is an outlier
 # The search for a change that is worth m rows makes about n / m * (a + b log m) independent tests.
@@ -21,7 +21,9 @@ TREND_COST = 3.0  # on top of BIC's, since a line explains three quarters of any
 WAVE_COST = 2.0  # for each component that has a frequency; choosing it costs log n + 1
 MEMORY_COST = 1.5  # for persistence in a factor beside a pool, times 1 + log(components)
 UNSURE = 2.0  # a long-run variance rests on fewer values than a plain one, by up to 1 + this
-FIRST_COST = 1.5
+WALK_ERRORS = 2.0  # standard errors, by which a drift within the segments may be underrated
+SMOOTH = 2.0  # a line shows half as much within segments as a random walk that makes the same steps
+FIRST_COST = 1.5  # for the size of one clear change, on top of its place and its component
 REFUND = 1.0  # of log alpha, for each change after the first
 _TWO_TESTS = (
     1.5  # times 1 + log(components): the better of two tests, in directions that the data chose
@@ -56,7 +58,8 @@ def _combined(data: Components, surprise: np.ndarray, tests: np.ndarray) -> np.n
     if len(data) == 1:
         return np.log(tests[0]) - surprise[0]
     total, order = surprise.sum(axis=0), np.arange(len(data))[:, None]
-    series = np.logaddexp.reduce(order * np.log(total) - special.gammaln(order + 1), axis=0)
+    terms = order * np.log(total) - special.gammaln(order + 1)
+    series = np.log(np.exp(terms - terms.max(axis=0)).sum(axis=0)) + terms.max(axis=0)
     fisher = series - total + np.log((tests * surprise).sum(axis=0) / total)
     bonferroni = (np.log(tests * len(data)) - surprise).min(axis=0)
     return np.minimum(fisher, bonferroni) + np.log(_TWO_TESTS * (1 + np.log(len(data))))
@@ -98,12 +101,14 @@ class Evidence(Scan):
         """The variance that drift adds to a jump, beyond what its noise model gives."""
         drift, persistent = np.zeros(len(self.data)), spectrum.memory(self.account.shapes) > 0.7
         for batch, jumps, span in zip(self.data.batches, self.jumps, self.data.spans, strict=True):
-            if persistent[span].any():
-                steps = batch.copy()
-                steps[..., self.account.changes - 1] -= jumps
+            if (own := persistent[span]).any():
+                steps = batch[:, own]
+                steps[..., self.account.changes - 1] -= jumps[:, own]
                 steps[..., self.data.design.breaks - 1] = 0
-                drift[span] = levels(steps).var(axis=-1).sum(axis=0) / self.scale[span] - 1
-        return (VISIBLE * np.maximum(drift, 0) * persistent)[:, None]
+                x = levels(steps)
+                total = np.einsum("ijk,ijk->j", x, x) / self.n - squares(x.mean(axis=-1))
+                drift[span][own] = total / self.scale[span][own] - 1
+        return VISIBLE * np.maximum(drift, 0)[:, None]
 
     def _log_p(
         self, splits: np.ndarray, ratio: np.ndarray, precision: np.ndarray, room: np.ndarray
@@ -122,18 +127,42 @@ class Evidence(Scan):
         return np.maximum(_combined(data, surprise, tests), run)
 
     @functools.cached_property
+    def _sides(self) -> np.ndarray:
+        """The lengths of the segments before and after each change."""
+        edges = self.data.edges(self.account.changes)
+        return np.diff(edges)[np.searchsorted(edges, self.account.changes) - [[1], [0]]]
+
+    @functools.cached_property
     def log_p(self) -> np.ndarray:
         """For each of the account's changes."""
-        changes = self.account.changes
-        edges = self.data.edges(changes)
-        lengths, place = np.diff(edges), np.searchsorted(edges, changes)
-        room = np.minimum(lengths[place - 1], lengths[place])
-        return self._log_p(changes, self.ratio, 1 / self.jump_variance, room)
+        room = self._sides.min(axis=0)
+        return self._log_p(self.account.changes, self.ratio, 1 / self.jump_variance, room)
+
+    @functools.cached_property
+    def log_p_with_drift(self) -> np.ndarray:
+        """The same, if the noise also held the strongest random walk that the segments leave open.
+
+        A walk adds to the ratio at any split in proportion to the product of the lengths on its two
+        sides. So one that made the changes would show within the segments as well.
+        """
+        lengths = np.diff(self.data.edges(self.account.changes)).astype(float)
+        excess = np.maximum(self.added_ratio.sum(axis=1) - (lengths - 1).sum(), 0)
+        error = np.sqrt(2 / 3 * (lengths**2).sum() / self.data.effective)
+        walk = (SMOOTH * excess + WALK_ERRORS * error) / ((lengths**3).sum() / 6)
+        ratio = self.ratio / (1 + walk[:, None] * self._sides.prod(axis=0))
+        room = self._sides.min(axis=0)
+        return self._log_p(self.account.changes, ratio, 1 / self.jump_variance, room)
 
     @functools.cached_property
     def added_gain(self) -> np.ndarray:
         """For a further change at each split."""
         return joint_gain(self.data, self.added_ratio / (1 + self.added_precision * self._drift))
+
+    @functools.cached_property
+    def moves(self) -> list[tuple[Profile, np.ndarray]]:
+        """Where the changes of even and of odd number could move, and their gains there."""
+        profiles = map(self.profile, range(min(len(self.account.changes), 2)))
+        return [(profile, joint_gain(self.data, profile.ratio)) for profile in profiles]
 
     @functools.cached_property
     def candidates(self) -> tuple[np.ndarray, np.ndarray]:

@@ -6,13 +6,13 @@ The trend, the season and the covariates are few, and enter by Woodbury's identi
 """
 
 import functools
+import itertools
 from typing import NamedTuple
 
 import numpy as np
 from scipy import fft
-from scipy.linalg import lapack
 
-from jaxseg._model import spectrum
+from jaxseg._model import banded, spectrum
 from jaxseg._model.components import Account, Components, background, squares
 
 FLAT = 1e8  # a variance, in units of the noise's, that stands for "any size"
@@ -35,38 +35,15 @@ class Whitened(NamedTuple):
     innovations: np.ndarray
 
 
-def cholesky(band: np.ndarray) -> np.ndarray:
-    """Factor (components, n, 3) lower bands, as one long band."""
-    rows = band.reshape(-1, 3)
-    if rows[:, 2].any():
-        factor, failed = lapack.dpbtrf(rows.T, lower=1)
-    else:  # LAPACK's tridiagonal routine is several times quicker
-        main, next_, failed = lapack.dpttrf(rows[:, 0], rows[:-1, 1])
-        factor = np.zeros(rows.shape).T
-        factor[0] = np.sqrt(np.abs(main))
-        factor[1, :-1] = next_ * factor[0, :-1]
-    if failed:
-        raise FloatingPointError("the noise model lost its precision; please report this data")
-    return factor.T.reshape(band.shape)
-
-
-def solve(factor: np.ndarray, x: np.ndarray, transposed: bool = False) -> np.ndarray:
-    """Solve for (vectors, components, n) right-hand sides, which may be overwritten."""
-    bands, sides = factor.reshape(-1, 3).T, x.reshape(len(x), -1).T
-    solved = lapack.dtbtrs(bands, sides, uplo="L", trans="NT"[transposed], overwrite_b=1)[0]
-    return solved.T.reshape(x.shape)
-
-
 def _covariance(data: Components, account: Account, priors: Priors) -> np.ndarray:
     pole, slow, fast = account.shapes.T[..., None]
     first, second = -(slow + fast), slow * fast
     variance = np.concatenate([data.variance[:, :1], data.variance], axis=1)
     now, last, earlier = variance[:, 2:], variance[:, 1:-1], variance[:, :-2]
-    main, next_, far = (
-        now + first**2 * last + second**2 * earlier,
-        first * (now + second * last),
-        second * now,
-    )
+    main, next_, far = band = np.empty((3, *now.shape))
+    np.add(now, first**2 * last + second**2 * earlier, out=main)
+    np.multiply(first, now + second * last, out=next_)
+    np.multiply(second, now, out=far)
     # The first difference is not filtered, so it has the stationary variance.
     lead = pole + first
     past = lead**2 + (pole * lead + second) ** 2 / (1 - pole**2)
@@ -76,22 +53,21 @@ def _covariance(data: Components, account: Account, priors: Priors) -> np.ndarra
     jumps = 2 * data.restarts * np.maximum(now, last) + 1e-10
     jumps[:, data.design.breaks - 1] += FLAT
     jumps[:, account.changes - 1] += priors.changes
-    if len(account.outliers):
-        rows = np.zeros(data.variance.shape)
-        rows[:, account.outliers] = priors.outliers
-        jumps[:, 0] += rows[:, 0]
-        rows = rows[:, 1:]
-        main += rows
-        main[:, 1:] += (1 + pole) ** 2 * rows[:, :-1]
-        main[:, 2:] += pole**2 * rows[:, :-2]
-        next_ -= (1 + pole) * rows
-        next_[:, 1:] -= pole * (1 + pole) * rows[:, :-1]
-        far += pole * rows
+    # An outlier is a jump and its opposite, which the filter spreads over three differences.
+    inner = account.outliers > 0
+    jumps[:, 0] += priors.outliers[:, ~inner].sum(axis=1)
+    spread = 1, -1 - pole, pole
+    for lag, offset in itertools.combinations_with_replacement(range(3), 2) if inner.any() else ():
+        kept = inner & (account.outliers + lag < data.design.n)
+        term = spread[lag] * spread[offset] * priors.outliers[:, kept]
+        band[offset - lag][:, account.outliers[kept] - 1 + lag] += term
     main += jumps
-    main[:, 1:] += pole**2 * jumps[:, :-1]
-    next_ -= pole * jumps
+    if pole.any():
+        jumps *= pole
+        main[:, 1:] += pole * jumps[:, :-1]
+        next_ -= jumps
     next_[:, -1] = far[:, -2:] = 0
-    return np.stack([main, next_, far], axis=-1)
+    return band
 
 
 class Fit:
@@ -117,8 +93,9 @@ class Fit:
         )
         self.pole = account.shapes[:, :1]
         self.band = _covariance(data, account, self.priors)
-        self.factor = cholesky(self.band)
-        self.log_determinant = 2 * np.log(self.factor[..., 0]).sum(axis=1)
+        self.factor = banded.factorize(self.band)
+        self.root = banded.Root(self.factor)
+        self.log_determinant = np.log(self.factor[0]).sum(axis=1)
         self.residual = np.empty(count)
         self.term_ratio, self.term_precision = np.empty((2, *self.in_use.shape))
         self.whitened = list(map(self._whiten, data.batches, data.spans))
@@ -133,11 +110,17 @@ class Fit:
         changes, p = self.account.changes, len(self.regressors)
         probes = min(len(changes), 2)
         x = np.empty((p + probes + len(batch), *batch.shape[1:]))
-        x[:p], x[p : p + probes], x[p + probes :] = self.regressors[:, None], 0, batch
+        x[:p], x[p : p + probes] = self.regressors[:, None], 0
         x[p + np.arange(len(changes)) % 2, :, changes - 1] = FLAT
-        if self.pole[span].any():
-            x[..., 1:] -= self.pole[span] * x[..., :-1]
-        x = solve(self.factor[span], x)
+        if (pole := self.pole[span]).any():
+            known, series = x[: p + probes], x[p + probes :]
+            known[..., 1:] -= pole * known[..., :-1]
+            series[..., 0] = 0
+            np.multiply(batch[..., :-1], -pole, out=series[..., 1:])
+            series += batch
+        else:
+            x[p + probes :] = batch
+        x = self.root.solve(x, span)
 
         terms, rest = x[:p].swapaxes(0, 1), x[p:].swapaxes(0, 1)
         gram, cross = terms @ terms.mT, terms @ rest.mT
@@ -172,13 +155,18 @@ class Fit:
         """That of the innovations, and what the regressors leave of its expectation of 1."""
         size = spectrum.bands(self.n - 1).size
 
-        def power(x: np.ndarray) -> np.ndarray:
-            parts = squares(fft.rfft(x, size).view(float))
-            return parts[:, ::2] + parts[:, 1::2]
+        def power(x: np.ndarray, total: np.ndarray) -> np.ndarray:
+            single = np.zeros((*x.shape[:2], size), np.float32)  # which halves the FFT's time
+            np.multiply(x, total[:, None] ** -0.5, out=single[..., : self.n - 1])
+            parts = squares(fft.rfft(single).view(np.float32))
+            return np.add(parts[:, ::2], parts[:, 1::2], dtype=float)
 
-        found = np.concatenate([power(batch.innovations) for batch in self.whitened])
-        taken = np.concatenate([power(batch.basis) for batch in self.whitened])
-        return found / (self.scale * self.freedom)[:, None], np.maximum(1 - taken / (self.n - 1), 0)
+        found, left = np.ones((2, len(self.data), size // 2 + 1))
+        for (basis, _, innovations), span in zip(self.whitened, self.data.spans, strict=True):
+            found[span] = power(innovations, (self.scale * self.freedom)[span])
+            if len(basis):
+                left[span] = np.maximum(1 - power(basis, np.array([self.n - 1.0])), 0)
+        return found, left
 
     def better_shapes(self) -> tuple[np.ndarray, np.ndarray]:
         """Return the best noise for these residuals, and what each component gains by it."""

@@ -21,6 +21,7 @@ def merged(
     least: float,
     most: int,
     shortest: int = 1,
+    edges: np.ndarray | None = None,
 ) -> np.ndarray:
     """Return the splits that are left, besides the fixed ones.
 
@@ -32,10 +33,12 @@ def merged(
         least: The worth that a split must exceed.
         most: How many splits may be left.
         shortest: The fewest rows in a segment.
+        edges: Those of the segments that x is summed over, if it is not single rows.
     """
     sums = np.zeros((len(x) + 1, x.shape[1]))
     sums[1:] = np.cumsum(x.T, axis=1).T
-    edges, stays = np.arange(len(x) + 1), np.zeros(len(x) + 1, bool)
+    edges = np.arange(len(x) + 1) if edges is None else edges
+    stays = np.zeros(edges[-1] + 1, bool)
     stays[fixed] = True
     while len(edges) > 2:
         lengths, free = edges[1:] - edges[:-1], ~stays[edges[1:-1]]

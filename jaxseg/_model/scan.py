@@ -7,39 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxseg._model.banded import inverse_band
 from jaxseg._model.components import Account, Components, squares
-from jaxseg._model.likelihood import Fit, Priors, cholesky, solve
-
-
-def _inverse_band(
-    band: np.ndarray, factor: np.ndarray, pole: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return each difference's variance given all others, and the precision between neighbours.
-
-    Two rows separate a five-diagonal matrix, so factoring it from both ends gives each 2 x 2
-    block of its inverse with no recursion.
-    """
-    flipped = np.zeros_like(band)
-    for k in range(3):
-        flipped[:, : band.shape[1] - k, k] = band[:, ::-1, k][:, k:]
-    down, down_next, down_far = np.moveaxis(factor, -1, 0)
-    up, up_next, _ = np.moveaxis(cholesky(flipped)[:, ::-1], -1, 0)
-    both = down**2 + up**2 - band[..., 0]
-    first, second = both[:, :-1] + up_next[:, 1:] ** 2, both[:, 1:] + down_next[:, :-1] ** 2
-    cross = (down * down_next - band[..., 1])[:, :-1] + (up * up_next)[:, 1:]
-    # Undoing the filter first keeps a change's huge variance in one coordinate.
-    mixed = cross + pole * first
-    other = second + pole * (cross + mixed)
-    variance = np.maximum(np.hstack([first - mixed**2 / other, down[:, -1:] ** 2]), 1e-12)
-    determinant = variance[:, :-1] * other
-    if not pole.any():
-        return variance, -cross / determinant
-    zero = np.zeros((len(band), 2))
-    main = np.hstack([second / determinant, 1 / variance[:, -1:], zero])
-    next_ = np.hstack([-cross / determinant, zero])
-    far = -(down_next * next_[:, 1:] + down_far * main[:, 2:]) / down
-    between = next_[:, :-1] - pole * (far + main[:, 1:-1]) + pole**2 * next_[:, 1:]
-    return variance, between[:, :-1]
+from jaxseg._model.likelihood import Fit, Priors
 
 
 def _of_rows(main: np.ndarray, between: np.ndarray) -> np.ndarray:
@@ -77,16 +47,13 @@ class Scan(Fit):
     def __init__(self, data: Components, account: Account, priors: Priors | None = None) -> None:
         super().__init__(data, account, priors)
         at, outliers, scale = account.changes - 1, account.outliers, self.scale[:, None]
-        variance, between = _inverse_band(self.band, self.factor, self.pole)
+        variance, between = inverse_band(self.band, self.factor, self.pole)
         precision, leverage = 1 / variance, variance[:, at]
         self.jump_variance = np.maximum(leverage - self.priors.changes, 1e-12)
         energy, cross = np.empty_like(variance), np.empty_like(between)
         self._scores, self._probes, self.jumps = [], [], []
         for whitened, span in zip(self.whitened, data.spans, strict=True):
-            x = solve(self.factor[span], np.concatenate(whitened), transposed=True)
-            if self.pole[span].any():
-                x[..., :-1] -= self.pole[span] * x[..., 1:]
-            basis, probes, scores = np.split(x, np.cumsum(list(map(len, whitened[:2]))))
+            basis, probes, scores = (self._solved(x, span) for x in whitened)
             energy[span] = squares(scores)
             cross[span] = np.einsum("ijk,ijk->jk", scores[..., 1:], scores[..., :-1])
             if len(basis):
@@ -110,6 +77,12 @@ class Scan(Fit):
         self.row_precision = row_precision
         self.outlier_precision = row_precision[:, outliers] / kept
 
+    def _solved(self, whitened: np.ndarray, span: slice) -> np.ndarray:
+        x = self.root.solve_transposed(whitened, span)
+        if len(x) and self.pole[span].any():
+            x[..., :-1] -= self.pole[span] * x[..., 1:]
+        return x
+
     def fitted_priors(self, most: Priors) -> Priors:
         """Return the variance of each term's size that is likeliest if the others stay."""
         fitted = (
@@ -130,12 +103,13 @@ class Scan(Fit):
         at = np.arange(len(change)) + np.repeat(starts + counts - np.cumsum(counts), counts)
         # Dropping a change alters the scores by a multiple of its probe.
         probe = np.concatenate([probes[parity] for probes in self._probes]).take(at, axis=1)
-        cross = np.concatenate(
+        pieces = list(zip(numbers.tolist(), starts.tolist(), (stops - 1).tolist(), strict=True))
+        cross = np.vstack(
             [
-                np.einsum(
-                    "ijk,ijk->jk", x.take(at, axis=2), np.repeat(j[..., parity::2], counts, 2)
-                )
-                for x, j in zip(self._scores, self.jumps, strict=True)
+                np.concatenate([jumps[:, 0, k] @ x[:, 0, a:b] for k, a, b in pieces])
+                if len(x) > 1
+                else x[0].take(at, axis=1) * jumps[0].take(change, axis=1)
+                for x, jumps in zip(self._scores, self.jumps, strict=True)
             ]
         )
         shift = probe / self.jump_variance.take(change, axis=1)

@@ -5,8 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from jaxseg._model import season, spectrum
-from jaxseg._model.components import NO_ROWS, Account, Components, levels, squares
-from jaxseg._model.evidence import SHORTEST, Evidence, best_of, gain, joint_gain
+from jaxseg._model.components import NO_ROWS, Account, Components, squares
+from jaxseg._model.evidence import SHORTEST, Evidence, best_of, gain
 from jaxseg._model.merging import merged, weakest
 
 START_GAIN = 4.0  # a split of the first segmentation needs only this; the test comes later
@@ -18,36 +18,44 @@ _UNSETTLED = 2.0  # and one that is worth waiting for before a term is dropped
 _ROUNDS = 7, 30  # the fewest and the most fits that one descent may make
 _WORK = 2e5  # rows x components x fits, which sets their number in between
 _MANY = 12  # changes, among which one more or less does not alter the noise
+_GRID = 4  # rows that start out merged, which saves the costliest rounds of merging
+_GRID_FROM = 512  # rows
+BRIEF = 10  # times its memory that the typical segment must last for noise to be no rival
+STAIRS = 8  # changes, of which one at least must stand out from any drift between them
 _LONG = 1024  # rows, from which the noise can be measured in blocks despite the changes
 
 
 def many_changes(data: Components) -> Account:
     """Return an account with every change that would count if the noise were white."""
-    scaled, variance, n = [], data.variance, data.design.n
-    for batch, span in zip(data.batches, data.spans, strict=True):
-        energy = squares(batch) / (variance[span, 1:] + variance[span, :-1])
-        median = (1 - 2 / 9 / data.effective[span]) ** 3  # of a chi-square over its mean
-        typical = np.median(energy, axis=1) / median
-        noise = np.maximum(np.maximum(typical, energy.mean(axis=1) / 20), data.floor[span])
-        x = levels(batch)
-        if n >= _LONG:  # or else slow noise would start a long series with thousands of changes
-            blocks = np.diff(np.add.reduceat(x, np.arange(0, n, 8), axis=-1)[..., :-1])
-            noise = np.maximum(noise, np.median(squares(blocks), axis=1) / 16 / median)
-        scaled.append((x / np.sqrt(noise)[:, None]).reshape(-1, n))
-    count = len(data)
-    members = np.repeat(np.eye(count), [len(b) for b in data.batches for _ in b[0]], axis=0)
-    members = np.vstack([np.zeros((count, count)), members])  # the variances come first
+    variance, n, count = data.variance, data.design.n, len(data)
+    energy = np.concatenate([squares(batch) for batch in data.batches])
+    energy /= variance[:, 1:] + variance[:, :-1]
+    median = (1 - 2 / 9 / data.effective) ** 3  # of a chi-square over its mean
+    typical = np.median(energy, axis=1) / median
+    noise = np.maximum(np.maximum(typical, energy.mean(axis=1) / 20), data.floor)
+    if n >= _LONG:  # or else slow noise would start a long series with thousands of changes
+        blocks = (
+            np.einsum("ijk->ij", x[:, : n - n % 8].reshape(len(x), -1, 8)) for x in data.levels
+        )
+        moves = np.array([squares(np.diff(x)) for x in blocks])
+        noise = np.maximum(noise, np.median(moves, axis=1) / 16 / median)
+    members = np.vstack([np.zeros((count, count)), np.diag(1 / noise)[data.members]])
 
     def worth(sums: np.ndarray, lengths: np.ndarray) -> np.ndarray:
         inverse = 1 / lengths[:, None]
         sums *= inverse
-        jumps, errors = np.diff(sums, axis=0), sums[:, :count] * inverse
+        jumps, errors = np.diff(sums, axis=0), sums[:, :count] * inverse  # the variances come first
         ratio = np.square(jumps, out=jumps) @ members / (errors[1:] + errors[:-1])
         return (gain(ratio, data.effective) + 1e-6 * ratio) @ np.ones(count)
 
     breaks, least = data.design.breaks, START_GAIN + count / 4 + max(np.log(n / 256), 0) * 1.5
-    rows = np.vstack([variance, *scaled]).T
-    splits = merged(rows, worth, breaks, least, max(n // START_ROWS, 2))
+    cuts = np.ones(n + 1, bool)
+    if n >= _GRID_FROM:  # rows start out merged, except across a step that stands out alone
+        cuts[1:-1] = gain(energy / noise[:, None], data.effective[:, None]).sum(0) > least / 2
+        cuts[::_GRID] = cuts[breaks] = True
+    starts = np.flatnonzero(cuts)
+    sums = np.vstack([np.add.reduceat(x, starts[:-1], axis=1) for x in (variance, *data.levels)])
+    splits = merged(sums.T, worth, breaks, least, max(n // START_ROWS, 2), edges=starts)
     edges = data.edges(splits)
     lone = edges[:-1][np.diff(edges) == 1]
     last = lone[np.isin(lone + 1, [*breaks, n])]
@@ -63,11 +71,9 @@ def _moved(fit: Evidence) -> np.ndarray:
     """Return the changes, each at its best place unless a neighbour has just moved."""
     changes = fit.account.changes
     places = changes.copy()
-    for parity in range(min(len(changes), 2)):
-        profile = fit.profile(parity)
+    for parity, (profile, gains) in enumerate(fit.moves):
         allowed = (profile.room >= SHORTEST) | (profile.splits == changes[profile.change])
-        gains = np.where(allowed, joint_gain(fit.data, profile.ratio), -1)
-        best = profile.splits[best_of(gains, profile.change)]
+        best = profile.splits[best_of(np.where(allowed, gains, -1), profile.change)]
         places[parity::2] = np.where(
             _beside(places != changes)[parity::2], changes[parity::2], best
         )
@@ -161,12 +167,21 @@ def polish(
 
 
 def is_plain(fit: Evidence) -> bool:
-    """Say whether the changes are few and sure, and leave no trace of a drift or a wave."""
+    """Say whether the changes are so clear that no drift or wave need be tried in their place."""
+    if len(fit.log_p) > fit.n / 15 or fit.account.terms[:, 0].any():
+        return False
+    if len(fit.log_p) > _MANY:  # the weakest of many are never sure
+        return bool(np.median(fit.log_p_with_drift) < fit.log_alpha)
     pole, slow, fast = fit.account.shapes.T
-    brief = 100 / (1 - pole) < np.median(np.diff(fit.data.edges(fit.account.changes)))
-    quiet = ((slow == 1) & (brief | (pole < 0.1 + np.clip(fast, 0, 0.4)))).all()
-    few = len(fit.log_p) <= fit.n / 15 and not fit.account.terms[:, 0].any()
-    return bool(quiet and few and (fit.log_p < fit.log_alpha - 2 * SURE).all())
+    brief = BRIEF / (1 - pole) < np.median(np.diff(fit.data.edges(fit.account.changes)))
+    quiet = (slow == 1) & (brief | (pole < 0.1 + np.clip(fast, 0, 0.4)))
+    sure = np.maximum(fit.log_p + 2 * SURE, fit.log_p_with_drift) < fit.log_alpha
+    return bool(quiet.all() and sure.all())
+
+
+def _is_staircase(fit: Evidence) -> bool:
+    """Say whether the changes are many, and only trace a drift that goes on between them."""
+    return len(fit.log_p) > STAIRS and not (fit.log_p_with_drift < fit.log_alpha).any()
 
 
 def _against_noise(fit: Evidence, start: Account) -> Evidence:
@@ -188,7 +203,7 @@ def _against_noise(fit: Evidence, start: Account) -> Evidence:
         rivals.append(swapped := Evidence(data, mixed))
         rivals.append(polish(swapped, kept=better))
     sound = (rival for rival in rivals if rival is fit or (rival.log_p <= fit.log_alpha).all())
-    return max(sound, key=lambda rival: rival.objective.sum())
+    return max(sound, key=lambda rival: (not _is_staircase(rival), rival.objective.sum()))
 
 
 def _rivals(fit: Evidence) -> Iterator[Account]:

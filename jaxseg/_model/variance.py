@@ -15,6 +15,7 @@ POOL_KURTOSIS = 4.0  # dependent panels have heavier joint tails than their effe
 CHOSEN_KURTOSIS = 1.0  # and so do panels that were picked for standing out
 _FAINT = 0.15  # a share of the rows' spread that is too small to model
 _CLIP = 3.5  # deviations, past which a row is left to be an outlier
+_BLOCKS = 128
 _SAMPLE = 128  # rows, whose 8,000 pairs give the effective number of panels to a few percent
 
 
@@ -25,6 +26,15 @@ def _effective(x: np.ndarray, most: float, near: int = 0) -> float:
     gram, apart = sample.T @ sample, np.abs(at[:, None] - at) > near
     norms = np.diagonal(gram)
     return float(np.clip(norms @ apart @ norms / max(np.sum(gram**2 * apart), 1e-300), 1, most))
+
+
+def _slowest(x: np.ndarray, left_out: np.ndarray) -> np.ndarray:
+    """Return the Fourier coefficients of the lowest frequencies in (series, n) values."""
+    n = x.shape[1]
+    if size := n // _BLOCKS:  # these frequencies pass through block sums almost whole
+        x = np.einsum("ijk->ij", x[:, : n - n % size].reshape(len(x), -1, size)) if size > 1 else x
+    low = fft.rfft(x if size > 1 else np.delete(x, left_out, axis=1))
+    return low[:, 1 : 1 + min(max((n + 1) // 10, 4), 16)].view(float)
 
 
 def _is_uneven(x: np.ndarray, cost: float) -> bool:
@@ -155,10 +165,7 @@ def fitted_variances(fit: Scan) -> Components:
             effective[span] = _effective(x, most)
             if len(rows) >= 24:  # changes live at low frequencies, where panels may agree more
                 spent = np.concatenate([data.edges(account.changes)[1:-1], account.outliers]) - 1
-                low = fft.rfft(np.delete(x, np.maximum(spent, 0), axis=1))[
-                    :, 1 : 1 + min(max(fit.n // 10, 4), 16)
-                ]
-                slow = 1.3 * _effective(np.hstack([low.real, low.imag]), most)
+                slow = 1.3 * _effective(_slowest(x, np.maximum(spent, 0)), most)
                 effective[span] = np.minimum(effective[span], slow)
     if account.shapes[:, 2].any():  # a root near the unit circle would smear a loud stretch
         fit = Scan(data, account.but(shapes=account.shapes * [1, 1, 0]))

@@ -180,6 +180,18 @@ def test_data_without_noise(design):
         assert (result.change_points.tolist(), result.p_value) == ([], 1)
 
 
+def test_many_weak_changes_are_not_taken_for_a_drift():
+    truth = np.arange(50, 2000, 50)
+    points = np.array(found(panels(2000, 60, truth, 0.3, seed=1)))
+    assert len(points) <= len(truth) + 1
+    assert sum(np.abs(points - u).min() <= 5 for u in truth) >= 33
+
+
+def test_a_drift_is_not_cut_into_many_weak_changes(rng):
+    draws = (rng.normal(size=(2, 2000, 60)) for _ in range(5))
+    assert np.median([len(found(noise + 0.1 * steps.cumsum(0))) for noise, steps in draws]) == 0
+
+
 def test_one_panel():
     assert found(panels(200, 1, [70, 140], 6.0)[:, 0]) == [70, 140]
 

@@ -24,7 +24,7 @@ WITHOUT = {
     "doubt of calm rows": ("variance.DOUBT", 0.0),
     "the floor on calm stretches": ("variance.QUIETEST", 1e-3),
     "a pool's kurtosis": ("variance.POOL_KURTOSIS", 0.0),
-    "the start with many changes": ("search.START_GAIN", 1e9),
+    "the start with many changes": ("start.START_GAIN", 1e9),
     "the rival without changes": ("search._against_noise", lambda fit, _: fit),
     "rivals with one change more or less": ("search._challenged", lambda _: None),
     "the price of memory": ("evidence.MEMORY_COST", 0.0),

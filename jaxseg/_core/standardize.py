@@ -27,7 +27,7 @@ _SPLITS = 15  # at which the CUSUM is taken. A change between two loses under a 
 
 
 class Standardized(NamedTuple):
-    values: Float[Array, "n d"]
+    values: Float[Array, "_ _"]
     usable: Bool[Array, " d"]  # not constant, and seen three times
     whole: Bool[Array, " d"]  # without a long gap
     observed: Float[Array, " n"]  # usable panels in each row
@@ -130,8 +130,12 @@ def _with_gaps(y: Float[Array, "n d"], wild: float) -> Standardized:
 
 @functools.partial(jax.jit, static_argnames="gaps")
 def standardize(y: Float[Array, "n d"], gaps: bool) -> Standardized:
-    """Scale panels by their usual step. The fewer they are, the further out a value may lie."""
-    return (_with_gaps if gaps else _complete)(y, max(WILD, 2 * WILD / y.shape[1] ** 0.5))
+    """Scale panels by their usual step, and return them as rows.
+
+    The fewer they are, the further out a value may lie.
+    """
+    found = (_with_gaps if gaps else _complete)(y, max(WILD, 2 * WILD / y.shape[1] ** 0.5))
+    return found._replace(values=found.values.T)
 
 
 def contrasts(n: int) -> np.ndarray:

@@ -9,6 +9,7 @@ import numpy as np
 
 WHITE = np.array([0.0, 1.0, 0.0])  # the shape of noise without serial dependence
 NO_ROWS = np.zeros(0, int)
+LONG = 1024  # rows, from which the noise can be measured well despite too many changes
 _RESOLUTION = 1e-8  # the least noise variance, as a share of a component's squared range
 
 

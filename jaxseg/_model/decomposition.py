@@ -4,15 +4,20 @@ import numpy as np
 
 from jaxseg._core.standardize import LEADERS, contrasts
 from jaxseg._model import directions, search
-from jaxseg._model.components import Component, Components, Design, centred, levels, squares
+from jaxseg._model.components import LONG, Component, Components, Design, centred, levels, squares
+from jaxseg._model.descent import advanced, descent, polish
+from jaxseg._model.directions import Factors
 from jaxseg._model.evidence import Evidence
 from jaxseg._model.observations import Observations
+from jaxseg._model.start import many_changes
 from jaxseg._model.variance import fitted_variances, rough_variances
 
 DILUTING = 32  # panels, from which a change in one of them can be lost in the pool
 # Past this, where each panel gets a search of its own, the common changes come from one pool.
 # Taking factors and leading panels out of it would cost thrice as much as all those searches.
 _POOLED_VALUES = 2**20
+_ROUGH_ROUNDS = 2  # which give the noise of long data well enough to find its factors
+_FIRST_ROUNDS = 5, 3  # for short and for long data, before the rows' variances are fitted
 _SMALL_ROWS = 2**13  # past this, even a few panels are pooled unless they have a factor
 
 
@@ -34,44 +39,56 @@ def _pools(seen: Observations) -> list[tuple[Component, np.ndarray]]:
     return pools
 
 
-def _pilot(design: Design, pool: Component, rounds: int = 5) -> Evidence:
+def _pilot(design: Design, pool: Component, rough: bool = False) -> tuple[Evidence, Factors]:
+    """Fit one pool, and count its factors. If it has any, its noise is all that is wanted."""
     data = rough_variances(Components.of(design, [pool]))
-    fit = search.polish(Evidence(data, search.many_changes(data)), rounds, waves=False)
-    return fit.under(fitted_variances(fit))
+    fits = descent(fit := Evidence(data, many_changes(data)), waves=False)
+    fit = advanced(fit, fits, _ROUGH_ROUNDS)
+    factors = Factors.of(fit) if rough or design.n >= LONG else None
+    if not (rough or (factors and factors.directions)):
+        fit = advanced(fit, fits, _FIRST_ROUNDS[0] - _ROUGH_ROUNDS)
+    fit = fit.under(fitted_variances(fit))
+    return fit, factors or Factors.of(fit)
+
+
+def _parts(
+    pool: Component, leaders: np.ndarray, pilot: Evidence, factors: Factors, wide: bool
+) -> list[Component]:
+    few = not wide and pool.panels <= directions.MOST_FACTORS and pilot.n <= _SMALL_ROWS
+    plain = not few and not factors.directions and directions.jumps_are_ordinary(pilot)
+    parts = [pool] if plain else directions.separate(pool, pilot, few)
+    cancels = pilot.account.shapes[0, 2] > 0.9  # which the ranks of a leader would not
+    if pool.panels >= DILUTING and len(leaders) and not cancels:
+        parts += directions.outstanding(leaders, parts, pilot)
+    return parts
+
+
+def _searched(data: Components) -> Evidence:
+    start, none, rounds = many_changes(data), None, _FIRST_ROUNDS[data.design.n >= LONG]
+    first = polish(Evidence(data, start), rounds, waves=False)
+    if not search.is_plain(first):
+        none = polish(Evidence(data, data.account()), steps=False).account
+        if none.frequencies != start.frequencies:  # the season comes first, or steps would trace it
+            start = start.but(frequencies=none.frequencies, terms=none.without_trend().terms)
+            first = polish(Evidence(data, start), rounds, waves=False)
+    fit = polish(first.under(fitted_variances(first)))
+    return search.best(fit, None if search.is_plain(fit) else none or data.account())
 
 
 def best_account(seen: Observations, design: Design, per_panel: bool) -> tuple[Evidence, int]:
     """Return the fit that the objective prefers, and the number of factors in its noise."""
     if per_panel and seen.steps.size > _POOLED_VALUES and len(seen.steps) > 1:
-        fit = _pilot(design, Component(seen.steps, seen.panels, seen.restarts), 2)
-        return search.significant(fit), directions.count_factors(fit)
+        fit, factors = _pilot(design, Component(seen.steps, seen.panels, seen.restarts), rough=True)
+        return search.significant(fit), factors.common
     parts: list[Component] = []
-    pilot, factors = None, 0
+    pilot, common = None, 0
     for pool, leaders in _pools(seen):
         if len(pool.steps) == 1:
             parts.append(Component(pool.steps, 1, pool.restarts))
             continue
-        pilot = _pilot(design, pool)
-        count = directions.count_factors(pilot)
-        few = (
-            not seen.is_wide and pool.panels <= directions.MOST_FACTORS and design.n <= _SMALL_ROWS
-        )
-        plain = not few and not count and directions.jumps_are_ordinary(pilot)
-        own = [pool] if plain else directions.separate(pool, pilot, few)
-        cancels = pilot.account.shapes[0, 2] > 0.9  # which the ranks of a leader would not
-        if pool.panels >= DILUTING and len(leaders) and not cancels:
-            own += directions.outstanding(leaders, own, pilot)
-        parts, factors = parts + own, factors + count
+        pilot, factors = _pilot(design, pool)
+        parts += _parts(pool, leaders, pilot, factors, seen.is_wide)
+        common += factors.common
     if pilot and len(parts) == 1 and parts[0] is pool and search.is_plain(pilot):
-        return search.best(search.polish(pilot), None), factors
-
-    data = rough_variances(Components.of(design, parts))
-    start, none = search.many_changes(data), None
-    first = search.polish(Evidence(data, start), 5, waves=False)
-    if not search.is_plain(first):
-        none = search.polish(Evidence(data, data.account()), steps=False).account
-        if none.frequencies != start.frequencies:  # the season comes first, or steps would trace it
-            start = start.but(frequencies=none.frequencies, terms=none.without_trend().terms)
-            first = search.polish(Evidence(data, start), 5, waves=False)
-    fit = search.polish(first.under(fitted_variances(first)))
-    return search.best(fit, None if search.is_plain(fit) else none or data.account()), factors
+        return search.best(polish(pilot), None), common
+    return _searched(rough_variances(Components.of(design, parts))), common

@@ -1,11 +1,14 @@
 """Splitting panels into components: common factors, panels that stand out, and the pooled rest."""
 
+from typing import NamedTuple, Self
+
 import numpy as np
 from scipy import linalg, special
 
 from jaxseg._model.components import NO_ROWS, Component, Components, centred, levels, squares
 from jaxseg._model.evidence import Evidence, gain
 from jaxseg._model.likelihood import Fit
+from jaxseg._model.means import segment_means
 from jaxseg._model.scan import Scan
 from jaxseg._model.search import is_plain
 
@@ -46,11 +49,13 @@ def leading(gram: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
     return values, vectors if basis is None else basis @ vectors
 
 
-def factors(whitened: np.ndarray, panels: float, most: int) -> tuple[np.ndarray, np.ndarray]:
-    """Return the loadings of the factors, and the share of each that ordinary noise explains."""
-    size, n = whitened.shape
-    gram = whitened @ whitened.T
-    values, vectors = leading(gram, min(most, size - 1))
+def factors(gram: np.ndarray, n: int, panels: float, most: int | None = None) -> tuple[np.ndarray, np.ndarray]:
+    """Return the loadings of the factors, and the share of each that ordinary noise explains.
+
+    `gram` holds the products of whitened series, with n values each.
+    """
+    size = len(gram)
+    values, vectors = leading(gram, min(most or min(MOST_FACTORS, max((n + 1) // 6, 1)), size - 1))
     left = size - np.arange(1, len(values) + 1)
     mean = np.maximum(np.trace(gram) - np.cumsum(values), 1e-12 * values[0] + 1e-300) / left
     spread = np.maximum(np.vdot(gram, gram) - np.cumsum(values**2), 0) / left - mean**2
@@ -67,14 +72,22 @@ def factors(whitened: np.ndarray, panels: float, most: int) -> tuple[np.ndarray,
     return vectors[:, :count], np.minimum(ordinary / values[:count], 1)
 
 
-def _most_factors(n: int) -> int:
-    return min(MOST_FACTORS, max(n // 6, 1))
+class Factors(NamedTuple):
+    """How many there are in the residuals of a fit to one pool."""
 
+    directions: int  # that are louder than the rest, if only because some panels are
+    common: int  # that make panels correlate
 
-def count_factors(pilot: Evidence) -> int:
-    """Return the number of factors in the residuals of a fit to one pool."""
-    residuals = pilot.whitened[0].innovations[:, 0]
-    return len(factors(residuals, pilot.data.panels[0], _most_factors(pilot.n))[1])
+    @classmethod
+    def of(cls, pilot: Evidence) -> Self:
+        residuals, panels = pilot.whitened[0].innovations[:, 0], pilot.data.panels[0]
+        gram, n = residuals @ residuals.T, residuals.shape[1]
+        count = len(factors(gram, n, panels)[1])
+        if not count or panels > len(gram):  # the series of wide data are not panels
+            return cls(count, count)
+        sizes = np.sqrt(np.diagonal(gram) + 1e-300)
+        values = leading(gram / sizes / sizes[:, None], count)[0]
+        return cls(count, int(np.sum(values > (1 + EDGE * np.sqrt(panels / n)) ** 2)))
 
 
 def jumps_are_ordinary(pilot: Evidence) -> bool:
@@ -113,11 +126,12 @@ def separate(pool: Component, pilot: Evidence, small: bool) -> list[Component]:
     """
     steps, wide = pool.steps, pool.panels >= pilot.n
     whitened = _whitened(pool, pilot)
+    gram = whitened @ whitened.T
     if small:
-        values, loadings = leading(whitened @ whitened.T, len(steps))
+        values, loadings = leading(gram, len(steps))
         loadings, ordinary = loadings[:, values > 1e-10 * values[0]], np.zeros(1)
     else:
-        loadings, ordinary = factors(whitened, pool.panels, _most_factors(pilot.n))
+        loadings, ordinary = factors(gram, whitened.shape[1], pool.panels)
     if not loadings.size:
         return [pool]
     scores = loadings.T @ steps
@@ -140,6 +154,16 @@ def separate(pool: Component, pilot: Evidence, small: bool) -> list[Component]:
     return parts
 
 
+def _normal_scores(residuals: np.ndarray, means: np.ndarray) -> np.ndarray:
+    """Replace the residuals by the normal quantiles of their ranks, and add the means to scale."""
+    n = residuals.shape[1]
+    order = np.random.default_rng(0).permutation(n)  # in which ties are broken
+    scores, normal = np.empty(residuals.shape), special.ndtri((np.arange(n) + 0.5) / n)
+    np.put_along_axis(scores, order[np.argsort(residuals[:, order], kind="stable")], normal, axis=1)
+    sizes = residuals.std(axis=1, keepdims=True)
+    return scores + means / np.maximum(sizes, 1e-3 * np.ptp(means, axis=1, keepdims=True) + 1e-12)
+
+
 def outstanding(leaders: np.ndarray, parts: list[Component], pilot: Evidence) -> list[Component]:
     """Return those of a pool's leading panels that have a change which the rest does not explain.
 
@@ -151,14 +175,13 @@ def outstanding(leaders: np.ndarray, parts: list[Component], pilot: Evidence) ->
     if common:
         paths = centred(np.array(common))
         leaders = leaders - np.linalg.lstsq(paths.T, centred(leaders).T)[0].T @ paths
-    order = np.random.default_rng(0).permutation(n)  # in which ties are broken
-    ranks = np.empty(leaders.shape)
-    ranks[:, order] = np.argsort(np.argsort(leaders[:, order], kind="stable"))
-    steps, home = np.diff(special.ndtri((ranks + 0.5) / n)), pilot.account.shapes[0]
+    changes = NO_ROWS if common else pilot.account.changes
+    lengths = np.diff(pilot.data.edges(changes))
+    means = np.repeat(segment_means(leaders.T, lengths).T, lengths, axis=1)
+    steps, home = np.diff(_normal_scores(leaders - means, means)), pilot.account.shapes[0]
     none = np.zeros(n - 1)
     data = Components.of(design, [Component(x[None], 1, none, home=home) for x in steps])
     data = data.but(variance=np.repeat(pilot.data.variance, len(data), axis=0))
-    changes = NO_ROWS if common else pilot.account.changes
     fit = Scan(data, data.account(changes))
     ratio = fit.added_ratio.max(axis=1)
     ratio *= (n - 2) / np.maximum(n - 1 - ratio, 1e-3)

@@ -1,21 +1,24 @@
 """The default method from end to end: fit, test, and describe what was found."""
 
-import dataclasses
+import functools
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxseg._model import changes, season, spectrum
 from jaxseg._model.changes import Change
-from jaxseg._model.components import WHITE, Design, squares
+from jaxseg._model.components import NO_ROWS, WHITE, Design, squares
 from jaxseg._model.counted import most_important
 from jaxseg._model.decomposition import best_account
 from jaxseg._model.dominant import dominant
 from jaxseg._model.estimate import Estimate, Noise, Request
 from jaxseg._model.evidence import Evidence
 from jaxseg._model.observations import Observations
+from jaxseg._model.search import is_plain
 from jaxseg._runtime import checks
 
 _PLAIN_TREND = 3.0  # times what noise gives; a fainter one is not reported
+_UNEVEN = 0.05  # memory, from which single panels may hide changes of their own
 _LISTED = 2.0  # how far an outlier's log p must be below log alpha for it to be listed
 
 
@@ -42,12 +45,10 @@ def _with_dominant(found: list[Change], leads: list[Change], fit: Evidence) -> l
     return found
 
 
-def _outliers(fit: Evidence, x: np.ndarray, found: list[Change]) -> np.ndarray:
-    """Return the clear outliers that come straight back, rather than lie on the way."""
-    rows = fit.account.outliers[fit.row_log_p[fit.account.outliers] < fit.log_alpha - _LISTED]
-    out, back = (
-        x[:, rows] - x[:, np.abs(fit.n - 1 - np.abs(fit.n - 1 - rows - k))] for k in (-1, 1)
-    )
+def _returning(rows: np.ndarray, x: np.ndarray, found: list[Change]) -> np.ndarray:
+    """Return the outliers that come straight back, rather than lie on the way."""
+    last = x.shape[1] - 1
+    out, back = (x[:, rows] - x[:, np.abs(last - np.abs(last - rows - k))] for k in (-1, 1))
     splits = [change.split for change in found]
     least = np.where(np.isin(rows, splits) | np.isin(rows + 1, splits), 0.8, 0)
     return rows[(out * back).sum(axis=0) > least * np.sqrt(squares(out) * squares(back))]
@@ -64,8 +65,9 @@ def _noise(fit: Evidence, factors: int) -> Noise:
     data = fit.data
     ordinary = data.chosen_from == 1
     weights = data.effective * ordinary
+    rows = max(fit.n // (1 + len(fit.account.changes)), min(fit.n, 16))  # in a usual segment
     described = [
-        spectrum.describe(shape, fit.n) for shape in fit.account.shapes[weights == weights.max()]
+        spectrum.describe(shape, rows) for shape in fit.account.shapes[weights == weights.max()]
     ]
     name, correlation = sorted(described, key=lambda pair: pair[1])[(len(described) - 1) // 2]
     return Noise(name, correlation, factors, float(max(weights.sum() - factors, 1)))
@@ -84,39 +86,40 @@ def nothing(n: int, panels: int, *notes: str) -> Estimate:
     )
 
 
-def run(seen: Observations, rows: np.ndarray, breaks: np.ndarray, request: Request) -> Estimate:
-    """Segment panels that have values in these rows."""
-    n, count, confidence = seen.steps.shape[1] + 1, request.count, request.confidence
-    design, seen = _design(rows, breaks, request), seen.at(rows)
-    if request.change == "slope":
-        seen = seen.differenced()
-    if design.n < 3:
-        raise ValueError(
-            f"only {len(rows)} rows have values, too few for a change in {request.change}"
-        )
-    fixed = np.union1d([0, design.n], design.breaks).astype(int)
-    checks.change_count(count or 0, np.diff(fixed), request.min_size)
-    seen = seen.saturated()
-    fit, factors = best_account(seen, design, request.per_panel)
-    account, given = fit.account, len(design.covariates)
+class _Findings(NamedTuple):
+    """What a fit reports, in the rows that it was made on."""
+
+    changes: list[Change]
+    outliers: np.ndarray
+    p_value: float
+    candidate: int | None
+    trend: bool
+    notes: tuple[str, ...]
+
+
+def _findings(fit: Evidence, seen: Observations, request: Request) -> _Findings:
+    account, design, confidence = fit.account, fit.data.design, request.confidence
+    given = len(design.covariates)
     trending = account.terms[:, 0] & (fit.data.chosen_from == 1)
     trend = bool((trending & (fit.term_ratio[:, given] > _PLAIN_TREND)).any())
-
-    x = seen.z_scores(np.delete(fit.regressors, given, axis=0), design.breaks)
-    leads = [] if len(design.breaks) else dominant(x, seen.panels, confidence)
+    x = functools.cache(
+        lambda: seen.z_scores(np.delete(fit.regressors, given, axis=0), design.breaks)
+    )
+    leads = [] if len(design.breaks) or is_plain(fit) else dominant(x(), seen.panels, confidence)
     found = changes.gradual_as_one(fit, changes.each_step(fit, confidence))
     found = _with_dominant(found, leads, fit)
-    outliers = _outliers(fit, x, found)
-    if request.min_size == 1 and count is None:
+    outliers = account.outliers[fit.row_log_p[account.outliers] < fit.log_alpha - _LISTED]
+    outliers = _returning(outliers, x(), found) if len(outliers) else outliers
+    if request.min_size == 1 and request.count is None:
         found += [
             Change(u, fit.row_log_p[row], np.array([u])) for row in outliers for u in (row, row + 1)
         ]
     candidate, log_p = None, min((change.log_p for change in found), default=0.0)
-    found, notes = changes.apart(found, fixed, request.min_size), []
+    found, notes = changes.apart(found, fit.data.edges(NO_ROWS), request.min_size), []
     if not found:
-        plain = account.without_trend()
         faint = account.terms[:, 0].any() and not trend  # which may be a weak change's trace
-        candidate, log_p = _strongest(Evidence(fit.data, plain) if faint else fit, leads)
+        plain = Evidence(fit.data, account.without_trend()) if faint else fit
+        candidate, log_p = _strongest(plain, leads)
     p_value = float(np.exp(min(log_p, 0)))
     if not found and p_value <= request.alpha:
         p_value = float(np.nextafter(request.alpha, 1))
@@ -124,39 +127,44 @@ def run(seen: Observations, rows: np.ndarray, breaks: np.ndarray, request: Reque
             "the strongest candidate is better explained as noise, or leaves too short a segment, "
             "so its p-value is set just above alpha"
         )
-    if count is not None:
-        found, candidate = most_important(fit, found, x, count, request.min_size, confidence), None
+    if request.count is not None:
+        found = most_important(fit, found, x(), request.count, request.min_size, confidence)
+        candidate = None
+    return _Findings(found, outliers, p_value, candidate, trend, tuple(notes))
+
+
+def run(seen: Observations, rows: np.ndarray, breaks: np.ndarray, request: Request) -> Estimate:
+    """Segment panels that have values in these rows."""
+    n, sloped = seen.steps.shape[1] + 1, request.change == "slope"
+    design, seen = _design(rows, breaks, request), seen.at(rows)
+    if design.n < 3:
+        raise ValueError(
+            f"only {len(rows)} rows have values, too few for a change in {request.change}"
+        )
+    lengths = np.diff([0, *design.breaks, design.n])
+    checks.change_count(request.count or 0, lengths, request.min_size)
+    seen = (seen.differenced() if sloped else seen).saturated()
+    fit, factors = best_account(seen, design, request.per_panel)
+    found, waves = _findings(fit, seen, request), fit.account.frequencies
 
     # Empty rows were left out. A change among them is placed first, and may be at any of them.
-    before = np.searchsorted(rows, np.arange(1, n))
-    curve = (
-        np.pad(changes.gains(fit), (1, 2))[before]
-        if len(rows) < n or design.n < n
-        else changes.gains(fit)
-    )
-    notes += [f"{n - len(rows):,} rows have no values"] * (len(rows) < n)
-    waves = account.frequencies
-    estimate = Estimate(
-        np.array([rows[change.split - 1] + 1 for change in found], int),
+    before, empty = np.searchsorted(rows, np.arange(1, n)), n - len(rows)
+    return Estimate(
+        np.array([rows[change.split - 1] + 1 for change in found.changes], int),
         seen.panels,
-        curve.copy,
-        tuple(notes),
-        p_value=p_value,
-        p_values=np.exp(np.minimum([change.log_p for change in found], 0)),
+        np.pad(changes.gains(fit), (1, 2))[before].copy,
+        found.notes + (f"{empty:,} rows have no values",) * bool(empty),
+        p_value=found.p_value,
+        p_values=np.exp(np.minimum([change.log_p for change in found.changes], 0)),
         confidence_sets=[
-            change.places if len(rows) == n else np.flatnonzero(np.isin(before, change.places)) + 1
-            for change in found
+            np.flatnonzero(np.isin(before, change.places)) + 1 if empty else change.places
+            for change in found.changes
         ],
         noise=_noise(fit, factors),
-        candidate=None if candidate is None else int(rows[candidate - 1] + 1),
-        outlier_rows=rows[outliers],
-        trend=trend,
-        uneven=bool(spectrum.memory(account.shapes).max() > 0.05),
+        candidate=None if found.candidate is None else int(rows[found.candidate - 1] + 1),
+        outlier_rows=rows[NO_ROWS if sloped else found.outliers],
+        trend=found.trend,
+        uneven=bool(spectrum.memory(fit.account.shapes).max() > _UNEVEN),
         periods=request.periods or tuple(season.periods(waves, design.n)),
         frequencies=waves,
-    )
-    return (
-        dataclasses.replace(estimate, outlier_rows=rows[:0])
-        if request.change == "slope"
-        else estimate
     )

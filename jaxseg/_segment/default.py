@@ -39,7 +39,8 @@ def of_sums(sums: Sums) -> Read:
 def of_panels(y: np.ndarray, standardized: Standardized, gaps: int) -> Read:
     (x, usable, whole, observed, restarts), seen = map(np.asarray, standardized), None
     if panels := int(usable.sum()):
-        x = imputed(x.T[usable], ~np.isnan(y.T[usable])) if gaps else x.T[usable]
+        x = x if usable.all() else x[usable]
+        x = imputed(x, ~np.isnan(y.T[usable])) if gaps else x
         seen = Observations(np.diff(x), panels, restarts / panels, whole=whole[usable])
     return Read(seen, observed, y.shape[1], gaps)
 

@@ -43,7 +43,13 @@ def _high(a: Array, b: Array) -> Array:
 
 
 def _column_sums(x: Float[Array, "n d"]) -> Float[Array, " d"]:
-    return matmul(jnp.ones(len(x), x.dtype), x)  # XLA's own reduction down columns is slower
+    """XLA's own reduction down columns is slower, and a product needs its operand written out.
+
+    So quarters of the rows are added first, which fuses with whatever makes them.
+    """
+    size = len(x) // 4
+    quarters = functools.reduce(jnp.add, [x[i * size : (i + 1) * size] for i in range(4)])
+    return functools.reduce(jnp.add, x[4 * size :], matmul(jnp.ones(size, x.dtype), quarters))
 
 
 def _scale(steps: Float[Array, "m d"], count: Array | int) -> Float[Array, " d"]:

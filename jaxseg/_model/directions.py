@@ -49,7 +49,9 @@ def leading(gram: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
     return values, vectors if basis is None else basis @ vectors
 
 
-def factors(gram: np.ndarray, n: int, panels: float, most: int | None = None) -> tuple[np.ndarray, np.ndarray]:
+def factors(
+    gram: np.ndarray, n: int, panels: float, most: int | None = None
+) -> tuple[np.ndarray, np.ndarray]:
     """Return the loadings of the factors, and the share of each that ordinary noise explains.
 
     `gram` holds the products of whitened series, with n values each.

@@ -130,7 +130,8 @@ class Evidence(Scan):
     def _sides(self) -> np.ndarray:
         """The lengths of the segments before and after each change."""
         edges = self.data.edges(self.account.changes)
-        return np.diff(edges)[np.searchsorted(edges, self.account.changes) - [[1], [0]]]
+        place = np.searchsorted(edges, self.account.changes)
+        return np.diff(edges)[np.array([place - 1, place])]
 
     @functools.cached_property
     def log_p(self) -> np.ndarray:

@@ -65,10 +65,8 @@ def _noise(fit: Evidence, factors: int) -> Noise:
     data = fit.data
     ordinary = data.chosen_from == 1
     weights = data.effective * ordinary
-    rows = max(fit.n // (1 + len(fit.account.changes)), min(fit.n, 16))  # in a usual segment
-    described = [
-        spectrum.describe(shape, rows) for shape in fit.account.shapes[weights == weights.max()]
-    ]
+    shapes, segments = fit.account.shapes[weights == weights.max()], len(fit.account.changes) + 1
+    described = [spectrum.describe(shape, fit.n, segments) for shape in shapes]
     name, correlation = sorted(described, key=lambda pair: pair[1])[(len(described) - 1) // 2]
     return Noise(name, correlation, factors, float(max(weights.sum() - factors, 1)))
 

@@ -144,14 +144,19 @@ def memory(shapes: np.ndarray) -> np.ndarray:
     return np.where(slow < 1, 1, np.clip((pole - fast * (fast < 0.9)) / 0.7, 0, 1))
 
 
-def describe(shape: np.ndarray, n: int) -> tuple[str, float]:
-    """Return the usual name of a shape, and the correlation of neighbours in n rows of it."""
+def describe(shape: np.ndarray, n: int, segments: int = 1) -> tuple[str, float]:
+    """Return the usual name of a shape, and the correlation of neighbours in n rows of it.
+
+    A drift has no variance of its own, so it is taken over the length of a usual segment.
+    """
+    pole, slow, fast = shape
+    drifts = slow < 1 or pole > 0.99
+    n = max(n // segments, min(n, 16)) if drifts else n
     x = 2 - 2 * np.cos(np.linspace(np.pi / n, np.pi, min(4 * n, 4096)))
     density = _density(shape, x)
     correlation = float(density @ (1 - x / 2) / density.sum())
-    pole, slow, fast = shape
     faint = 0.1  # a root below this is not worth a name
-    if slow < 1 or pole > 0.99:
+    if drifts:
         return "like a random walk" if correlation > 0.8 else "with a slow drift", correlation
     if abs(pole - fast) < faint / 2 and pole < 0.5:
         return "uncorrelated", correlation

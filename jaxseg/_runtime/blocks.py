@@ -10,9 +10,12 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxseg._runtime.checks import AnyArray, is_traced
+from jaxseg._runtime.cores import core_count, on_cores
 
 Terms = dict[str, Any]
 BLOCK_BYTES = 2**23  # larger, and a kernel's scratch is mapped afresh for every block
+_TALL = 512  # rows, from which products take most of a block's time
+_MOST_THREADS = 8  # each holds about ten blocks
 _SAMPLED_PANELS = 16
 _ALIGNMENT = 64  # XLA's CPU client adopts a buffer aligned so, and copies any other.
 
@@ -115,8 +118,8 @@ def _lasts(block: np.ndarray) -> bool:
     return not block.flags.writeable
 
 
-def staged(blocks: Iterable[np.ndarray], width: int) -> Iterator[np.ndarray]:
-    """Copy blocks into two alternating aligned buffers, padded with panels of zeros."""
+def staged(blocks: Iterable[np.ndarray], width: int, threads: int = 1) -> Iterator[np.ndarray]:
+    """Copy blocks into a ring of aligned buffers, padded with panels of zeros."""
     buffers: dict[tuple[int, np.dtype], np.ndarray] = {}
     for count, block in enumerate(blocks):
         dtype = float_type(block.dtype)
@@ -127,7 +130,7 @@ def staged(blocks: Iterable[np.ndarray], width: int) -> Iterator[np.ndarray]:
         ):
             yield block  # JAX transposes this faster than NumPy does
             continue
-        if (key := (count % 2, dtype)) not in buffers:
+        if (key := (count % (threads + 1), dtype)) not in buffers:
             buffers[key] = _aligned_empty((len(block), width), dtype)
         buffer, used = buffers[key], block.shape[1]
         with np.errstate(over="ignore"):
@@ -138,33 +141,39 @@ def staged(blocks: Iterable[np.ndarray], width: int) -> Iterator[np.ndarray]:
         yield buffer
 
 
+def thread_count(n: int) -> int:
+    """Return how many blocks of n rows to work on at once.
+
+    XLA spreads a short block's many small passes over a CPU's cores badly, and a tall one's well.
+    One thread more than there are cores keeps them busy while another holds the interpreter.
+    """
+    short = n <= _TALL and jax.default_backend() == "cpu"
+    return min(core_count() + 1, _MOST_THREADS) if short else 1
+
+
 def sum_blocks(
     kernel: Callable[[np.ndarray], Terms],
     buffers: Iterable[np.ndarray],
     mend: Callable[[np.ndarray, int], Terms] | None = None,
+    threads: int = 1,
 ) -> Terms:
-    """Add up the named results of `kernel(buffer)` in float64.
+    """Add up the named results of `kernel(buffer)` in float64, in order.
 
-    JAX returns before a kernel has run, so the next block is read and staged while this one
-    computes. Its result is awaited before its buffer comes round again, and if that is not
-    finite, `mend(buffer, its number)` replaces it.
+    The next block is read and staged while `threads` others compute. If a result is not finite,
+    `mend(buffer, its number)` replaces it.
     """
-    total: Terms = {}
 
-    def absorb(number: int, buffer: np.ndarray, terms: Terms) -> None:
+    def computed(numbered: tuple[int, np.ndarray]) -> Terms:
+        number, buffer = numbered
+        terms = jax.device_get(kernel(buffer))
         if mend and not all(np.isfinite(term).all() for term in terms.values()):
-            terms = mend(buffer, number)
-        for name, term in terms.items():
-            total[name] = total.get(name, 0) + np.asarray(term, np.float64)
+            terms = jax.device_get(mend(buffer, number))
+        return terms
 
-    pending = None
-    for number, buffer in enumerate(buffers):
-        launched = number, buffer, kernel(buffer)
-        if pending:
-            absorb(*pending)
-        pending = launched
-    if pending:
-        absorb(*pending)
+    total: Terms = {}
+    for terms in on_cores(computed, enumerate(buffers), threads):
+        for name, term in terms.items():
+            total[name] = np.add(total.get(name, 0), term, dtype=np.float64)
     return total
 
 

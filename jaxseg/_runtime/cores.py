@@ -1,14 +1,15 @@
 """Running independent calls on a CPU's cores, where each is too small for XLA to spread."""
 
+import collections
 import os
-from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import TypeVar
 
 import jax
 
 _T = TypeVar("_T")
-_QUEUED = 64  # calls for each thread
+_Item = TypeVar("_Item")
 
 
 def core_count() -> int:
@@ -16,14 +17,24 @@ def core_count() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def on_cores(work: Callable[[int], _T], items: range, threads: int | None = None) -> Iterator[_T]:
-    """Yield `work(item)` for each item in order, computing ahead in threads."""
-    x64, threads = jax.enable_x64.value, threads or core_count()
+def on_cores(
+    work: Callable[[_Item], _T], items: Iterable[_Item], threads: int | None = None
+) -> Iterator[_T]:
+    """Yield `work(item)` for each item in order, computing ahead in threads.
 
-    def run(item: int) -> _T:
-        with jax.enable_x64(x64):  # the setting belongs to a thread
+    No more than `threads` items are unfinished whenever the next one is asked for.
+    """
+    x64, device = jax.enable_x64.value, jax.default_device.value
+    threads, pending = threads or core_count(), collections.deque[Future[_T]]()
+
+    def run(item: _Item) -> _T:
+        with jax.enable_x64(x64), jax.default_device(device):  # settings belong to a thread
             return work(item)
 
     with ThreadPoolExecutor(threads) as pool:
-        for first in range(0, len(items), _QUEUED * threads):
-            yield from pool.map(run, items[first : first + _QUEUED * threads])
+        for item in items:
+            pending.append(pool.submit(run, item))
+            if len(pending) > threads:
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()

@@ -14,7 +14,7 @@ from jaxseg._runtime.progress import bar
 from jaxseg._segment.measure import require_second_pass
 
 _COPIES = 20  # of a stretch, in float64
-_SAMPLE = 2**16  # values that are searched for the note
+_SAMPLE = 2**14  # values that are searched for the note
 _DEPENDENT = 0.6  # a correlation too high to be their trace, which is seldom a pure AR(1)
 _NEAR = 10  # rows, within which a panel's change may be a common one
 

@@ -60,7 +60,8 @@ def empty(n: int, wanted: Collection[Statistic]) -> Sums:
 def _best(*leaders: np.ndarray) -> np.ndarray:
     rows = np.concatenate([np.reshape(x, (-1, x.shape[-1])) for x in leaders])
     rows = rows[np.isfinite(rows).all(axis=1)]
-    return rows[np.argsort(-rows[:, 0], kind="stable")[: standardize.LEADERS]]
+    # Ties go by the values, so that the order in which blocks are finished does not matter.
+    return rows[np.lexsort(-rows.T[::-1])[: standardize.LEADERS]]
 
 
 def add(one: Sums, other: Sums) -> Sums:
@@ -111,13 +112,14 @@ def _local(source: Source, wanted: Collection[Statistic], mesh: Mesh | None) -> 
             return sums
     width = devices * blocks.block_width(n, -(-(source.d or 2**40) // devices), source.dtype)
     sums, leaders, gapped = empty(n, wanted), [], False
+    threads = blocks.thread_count(n) if mesh is None else 1
 
     def counted() -> Iterator[np.ndarray]:
         for block in source.blocks(width, "summing panels"):
             sums["count"] += block.shape[1]
             yield block
 
-    buffers: Iterable[Any] = blocks.staged(counted(), width)
+    buffers: Iterable[Any] = blocks.staged(counted(), width, threads)
     if (y := source.on_device) is not None:
         if isinstance(y.sharding, jax.sharding.SingleDeviceSharding):
             buffers, sums["count"] = _on_device(y, width), np.array(float(y.shape[1]))
@@ -150,7 +152,7 @@ def _local(source: Source, wanted: Collection[Statistic], mesh: Mesh | None) -> 
             return {"gaps": np.nan}
         return {name: x for kind in wanted for name, x in run(KERNELS[kind], block).items()}
 
-    found = blocks.sum_blocks(kernel, buffers, with_gaps)
+    found = blocks.sum_blocks(kernel, buffers, with_gaps, threads)
     best = {"leaders": _best(sums["leaders"], *map(np.asarray, leaders))} if leaders else {}
     return add(sums, found) | best
 

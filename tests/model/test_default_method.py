@@ -50,6 +50,12 @@ def test_it_names_the_noise(noise, serial, correlation, factors):
     assert_allclose(seen.correlation, correlation, atol=0.06)
 
 
+@pytest.mark.parametrize(("factor", "count"), [(0, 0), (0.7, 1)])
+def test_only_what_makes_panels_correlate_counts_as_a_factor(factor, count):
+    y = panels(20_000, 10, [7000], 1.0, factor=factor)
+    assert jaxseg.segment(y).noise.n_factors == count
+
+
 def test_order_levels_units_and_signs_do_not_matter(design, rng):
     y = panels(*design[:3], design[3] / 3, ar=0.3, factor=0.5)
     order, unit = rng.permutation(y.shape[1]), np.exp(3 * rng.normal(size=y.shape[1]))

@@ -117,7 +117,9 @@ class Cleaner:
             steps = np.diff(x[:, : 2**13])
             largest = np.sqrt(squares(steps))
             steps = np.clip(steps, -4, 4) * (largest <= np.quantile(largest, 0.95))
-            self.loadings = directions.factors(steps @ steps.T, steps.shape[1], len(x), _MOST_WAVES)[0]
+            self.loadings = directions.factors(
+                steps @ steps.T, steps.shape[1], len(x), _MOST_WAVES
+            )[0]
         self.x, self.genomic, self.corrected = x, genomic, x
         self._excess: np.ndarray | None = None
 

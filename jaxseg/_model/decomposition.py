@@ -17,6 +17,7 @@ DILUTING = 32  # panels, from which a change in one of them can be lost in the p
 # Taking factors and leading panels out of it would cost thrice as much as all those searches.
 _POOLED_VALUES = 2**20
 _ROUGH_ROUNDS = 2  # which give the noise of long data well enough to find its factors
+_PILOT_ROUNDS = 7  # in which the spare changes of the start are gone, if they ever are
 _FIRST_ROUNDS = 5, 3  # for short and for long data, before the rows' variances are fitted
 _SMALL_ROWS = 2**13  # past this, even a few panels are pooled unless they have a factor
 
@@ -46,7 +47,7 @@ def _pilot(design: Design, pool: Component, rough: bool = False) -> tuple[Eviden
     fit = advanced(fit, fits, _ROUGH_ROUNDS)
     factors = Factors.of(fit) if rough or design.n >= LONG else None
     if not (rough or (factors and factors.directions)):
-        fit = advanced(fit, fits, _FIRST_ROUNDS[0] - _ROUGH_ROUNDS)
+        fit = advanced(fit, fits, _PILOT_ROUNDS - _ROUGH_ROUNDS)
     fit = fit.under(fitted_variances(fit))
     return fit, factors or Factors.of(fit)
 

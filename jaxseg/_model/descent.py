@@ -55,8 +55,11 @@ def _pruned(fit: Evidence, early: bool, held: bool, kept: np.ndarray | None) -> 
     if early:  # a change may be weak only because it, or its neighbour, is out of place
         dropped &= ~(moved | _beside(moved))
     outliers = old.outliers[fit.row_log_p[old.outliers] <= fit.log_alpha]
-    # A trend and memory stand in for each other, so changing both at once would go in circles.
-    terms = old.terms & ((fit.term_gains >= 0) | (gains > _UNSETTLED)[:, None])
+    pays = fit.term_gains >= 0
+    # A frequency must keep earning half of what it cost to choose. All of it would go in circles.
+    pays[:, 1:] &= np.maximum(fit.term_gains[:, 1:], 0).sum(axis=0) > np.log(fit.n) / 2
+    # A trend and memory stand in for each other, so they are not changed at once.
+    terms = old.terms & (pays | (gains > _UNSETTLED)[:, None])
     busy = dropped | moved
     calm = (terms == old.terms).all() and len(outliers) == len(old.outliers) and not busy.any()
     if kept is not None and dropped.any():

@@ -23,7 +23,8 @@ def is_plain(fit: Evidence) -> bool:
     if len(fit.log_p) > MANY:  # the weakest of many are never sure
         return bool(np.median(fit.log_p_with_drift) < fit.log_alpha)
     pole, slow, fast = fit.account.shapes.T
-    brief = BRIEF / (1 - pole) < np.median(np.diff(fit.data.edges(fit.account.changes)))
+    rows = np.median(np.diff(fit.data.edges(fit.account.changes)))
+    brief = BRIEF / (1 - pole) < rows * fit.data.effective**0.25  # a pool shows its memory better
     quiet = (slow == 1) & (brief | (pole < 0.1 + np.clip(fast, 0, 0.4)))
     sure = np.maximum(fit.log_p + 2 * SURE, fit.log_p_with_drift) < fit.log_alpha
     return bool(quiet.all() and sure.all())

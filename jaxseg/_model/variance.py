@@ -13,9 +13,10 @@ DOUBT = 0.75  # how much of a single row's calm is disbelieved, as a power
 QUIETEST = 0.5  # of the mean variance: a calm stretch must not make every ripple a change
 POOL_KURTOSIS = 4.0  # dependent panels have heavier joint tails than their effective number says
 CHOSEN_KURTOSIS = 1.0  # and so do panels that were picked for standing out
+DAMPED = 0.5  # of an MA root. With none of it, short segments would seem calmer than long ones.
 _FAINT = 0.15  # a share of the rows' spread that is too small to model
 _CLIP = 3.5  # deviations, past which a row is left to be an outlier
-_BLOCKS = 128
+_BLOCKS = 128  # that long series are summed into, to find their lowest frequencies
 _SAMPLE = 128  # rows, whose 8,000 pairs give the effective number of panels to a few percent
 
 
@@ -168,9 +169,8 @@ def fitted_variances(fit: Scan) -> Components:
                 slow = 1.3 * _effective(_slowest(x, np.maximum(spent, 0)), most)
                 effective[span] = np.minimum(effective[span], slow)
     if account.shapes[:, 2].any():  # a root near the unit circle would smear a loud stretch
-        fit = Scan(data, account.but(shapes=account.shapes * [1, 1, 0]))
-        rows = np.setdiff1d(
-            rows, [account.changes - 1, account.changes]
-        )  # the new fit misjudges them
+        fit = Scan(data, account.but(shapes=account.shapes * [1, 1, DAMPED]))
+        misjudged = [account.changes - 1, account.changes]  # by the new fit
+        rows = np.setdiff1d(rows, misjudged)
     energy = fit.row_ratio * data.variance * fit.scale[:, None]
     return _weighted(data, energy, rows, effective, True)

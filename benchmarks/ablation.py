@@ -27,7 +27,7 @@ WITHOUT = {
     "the start with many changes": ("start.START_GAIN", 1e9),
     "the rival without changes": ("search._against_noise", lambda fit, _: fit),
     "rivals with one change more or less": ("search._challenged", lambda _: None),
-    "the price of memory": ("evidence.MEMORY_COST", 0.0),
+    "the price of memory": ("spectrum.MEMORY_COST", 0.0),
     "the refund of alpha": ("evidence.REFUND", 0.0),
     "the cheap first change": ("evidence.FIRST_COST", 20.0),
     "doubt of long-run variances": ("evidence.UNSURE", 0.0),

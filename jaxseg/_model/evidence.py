@@ -19,7 +19,6 @@ VISIBLE = 0.003  # a change must stand out from this share of the variance of a 
 NUGGET = 0.1  # and an outlier from this share of the noise, however well its neighbours predict it
 TREND_COST = 3.0  # on top of BIC's, since a line explains three quarters of any step
 WAVE_COST = 2.0  # for each component that has a frequency; choosing it costs log n + 1
-MEMORY_COST = 1.5  # for persistence in a factor beside a pool, times 1 + log(components)
 UNSURE = 2.0  # a long-run variance rests on fewer values than a plain one, by up to 1 + this
 WALK_ERRORS = 2.0  # standard errors, by which a drift within the segments may be underrated
 SMOOTH = 2.0  # a line shows half as much within segments as a random walk that makes the same steps
@@ -236,8 +235,4 @@ class Evidence(Scan):
         cost += (account.terms * self._term_costs).sum(axis=1)
         cost += waves @ ((np.log(self.n) + 1) / np.maximum(waves.sum(axis=0), 1))
         cost += spectrum.cost(account.shapes, self.n, data)
-        # A change pays for the choice among components, so the memory that rivals it must too.
-        beside_pool = (data.panels == 1) & (data.panels > 1).any()
-        price = MEMORY_COST * (1 + np.log(len(data))) * beside_pool
-        cost += price * spectrum.memory(account.shapes)
         return Fit(data, account, priors).log_likelihood() - cost

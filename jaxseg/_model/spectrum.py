@@ -15,6 +15,7 @@ from scipy import fft
 from jaxseg._model.components import WHITE, Components
 
 POLE_COST = 0.3  # positive autocorrelation is so common that it is nearly free
+MEMORY_COST = 1.5  # for persistence in a factor beside a pool, times 1 + log(components)
 
 _FREE = np.array(
     [[0, 0, 0], [1, 0, 0], [0, 0, 1], [1, 0, 1], [0, 1, 0], [1, 1, 0], [1, 1, 1]], bool
@@ -73,6 +74,9 @@ def cost(shapes: np.ndarray, n: int, data: Components) -> np.ndarray:
     wander = bic + np.log(data.effective) / 2
     roots = np.where(pole > 0, POLE_COST, bic * (pole < 0)) + (slow != 1) * wander
     roots += (fast != 0) * np.where(pole > 0.5, wander, bic) + data.reluctance
+    # A change pays for the choice among components, so the memory that rivals it must too.
+    beside_pool = (data.panels == 1) & (data.panels > 1).any()
+    roots += MEMORY_COST * (1 + np.log(len(data))) * beside_pool * memory(shapes)
     return np.any(shapes != data.home, axis=-1) * roots
 
 
@@ -140,7 +144,7 @@ def refit(
 
 def memory(shapes: np.ndarray) -> np.ndarray:
     """Rate from 0 to 1 how well each noise could imitate a change."""
-    pole, slow, fast = shapes.T
+    pole, slow, fast = shapes[..., 0], shapes[..., 1], shapes[..., 2]
     return np.where(slow < 1, 1, np.clip((pole - fast * (fast < 0.9)) / 0.7, 0, 1))
 
 

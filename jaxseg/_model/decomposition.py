@@ -4,7 +4,7 @@ import numpy as np
 
 from jaxseg._core.standardize import LEADERS, contrasts
 from jaxseg._model import directions, search
-from jaxseg._model.components import LONG, Component, Components, Design, centred, levels, squares
+from jaxseg._model.components import LONG, Component, Components, Design, centred, squares
 from jaxseg._model.descent import advanced, descent, polish
 from jaxseg._model.directions import Factors
 from jaxseg._model.evidence import Evidence
@@ -22,21 +22,24 @@ _FIRST_ROUNDS = 5, 3  # for short and for long data, before the rows' variances 
 _SMALL_ROWS = 2**13  # past this, even a few panels are pooled unless they have a factor
 
 
+def _leaders(x: np.ndarray, whole: np.ndarray) -> np.ndarray:
+    """Return those of the `whole` series that have the largest CUSUM."""
+    energy = squares(x.T) - x.sum(axis=1) ** 2 / x.shape[1]
+    scores = np.abs(x @ contrasts(x.shape[1]).T).max(axis=1) / np.sqrt(np.maximum(energy, 1e-300))
+    return centred(x[np.flatnonzero(whole)[np.argsort(-scores[whole])[:LEADERS]]])
+
+
 def _pools(seen: Observations) -> list[tuple[Component, np.ndarray]]:
     """Return pools of panels with like noise, each with its leading panels."""
+    everything = Component(seen.steps, seen.panels, seen.restarts)
     if seen.leaders is not None:
-        return [(Component(seen.steps, seen.panels, seen.restarts), seen.leaders)]
-    x, pools = levels(seen.steps), []
-    for group in directions.persistence_groups(x):
-        steps = seen.steps if len(group) == len(x) else seen.steps[group]
-        whole = group if seen.whole is None else group[seen.whole[group]]
-        leaders = centred(x[whole[: len(whole) * (len(group) >= DILUTING)]])
-        if len(leaders):
-            scores = np.abs(leaders @ contrasts(x.shape[1]).T).max(axis=1) / np.sqrt(
-                squares(leaders.T)
-            )
-            leaders = leaders[np.argsort(-scores)[:LEADERS]]
-        pools.append((Component(steps, len(group), seen.restarts), leaders))
+        return [(everything, seen.leaders)]
+    groups, pools = directions.persistence_groups(everything.levels), []
+    whole = np.ones(len(seen.steps), bool) if seen.whole is None else seen.whole
+    for group in groups:
+        pool = Component(seen.steps[group], len(group), seen.restarts) if groups[1:] else everything
+        diluting = len(group) >= DILUTING
+        pools.append((pool, _leaders(pool.levels, whole[group]) if diluting else pool.levels[:0]))
     return pools
 
 

@@ -161,7 +161,7 @@ def _normal_scores(residuals: np.ndarray, means: np.ndarray) -> np.ndarray:
     n = residuals.shape[1]
     order = np.random.default_rng(0).permutation(n)  # in which ties are broken
     scores, normal = np.empty(residuals.shape), special.ndtri((np.arange(n) + 0.5) / n)
-    np.put_along_axis(scores, order[np.argsort(residuals[:, order], kind="stable")], normal, axis=1)
+    np.put_along_axis(scores, order[np.argsort(residuals[:, order])], normal, axis=1)
     sizes = residuals.std(axis=1, keepdims=True)
     return scores + means / np.maximum(sizes, 1e-3 * np.ptp(means, axis=1, keepdims=True) + 1e-12)
 

@@ -16,7 +16,7 @@ class Noise:
     Attributes:
         serial: The dependence along positions once factors are removed, such as "AR(1)".
         correlation: The correlation of neighbouring positions under that model.
-        n_factors: How many strong common factors were tested apart from the rest.
+        n_factors: How many strong common factors the noise has.
         effective_panels: How many independent panels the rest are worth.
     """
 

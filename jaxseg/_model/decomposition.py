@@ -3,7 +3,7 @@
 import numpy as np
 
 from jaxseg._core.standardize import LEADERS, contrasts
-from jaxseg._model import directions, search
+from jaxseg._model import directions, search, season
 from jaxseg._model.components import LONG, Component, Components, Design, centred, squares
 from jaxseg._model.descent import advanced, descent, polish
 from jaxseg._model.directions import Factors
@@ -71,10 +71,11 @@ def _searched(data: Components) -> Evidence:
     start, none, rounds = many_changes(data), None, _FIRST_ROUNDS[data.design.n >= LONG]
     first = polish(Evidence(data, start), rounds, waves=False)
     if not search.is_plain(first):
-        none = polish(Evidence(data, data.account()), steps=False).account
+        none = season.retuned(polish(Evidence(data, data.account()), steps=False))
         if none.frequencies != start.frequencies:  # the season comes first, or steps would trace it
             start = start.but(frequencies=none.frequencies, terms=none.without_trend().terms)
             first = polish(Evidence(data, start), rounds, waves=False)
+            first = Evidence(data, season.retuned(first))
     fit = polish(first.under(fitted_variances(first)))
     return search.best(fit, None if search.is_plain(fit) else none or data.account())
 

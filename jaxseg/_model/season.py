@@ -11,6 +11,8 @@ from jaxseg._model.likelihood import Fit
 FEWEST_CYCLES = 3.5  # with fewer, a wave cannot be told from a few changes
 MOST_FREQUENCIES = 12
 FAINTEST = 1.5  # times the noise at its frequency; a pool would show far fainter misfits as waves
+_TUNING = 0.03  # of a cycle over all rows: the step at which a frequency is tried on either side
+_REACH = 4  # such steps, past which a parabola no longer fits the likelihood
 _NEIGHBOURS = 13  # frequencies, whose median a peak must stand above
 
 
@@ -57,6 +59,28 @@ def with_new_frequency(fit: Fit, account: Account) -> Account | None:
         return None
     frequencies = (*account.frequencies, float(near[best]))
     return account.but(frequencies=frequencies, terms=np.column_stack([account.terms, net > 0]))
+
+
+def retuned(fit: Fit) -> Account:
+    """Move each frequency to the likelihood's peak, now that the noise is known.
+
+    It was found under noise that had to stand in for it, and a small error leaves a beat.
+    """
+    account, step = fit.account, _TUNING / fit.n
+    if fit.data.design.frequencies is not None:
+        return account
+    frequencies, here = np.array(account.frequencies), fit.log_likelihood().sum()
+    tuned = frequencies.copy()
+    for i, shift in enumerate(step * np.eye(len(frequencies))):
+        below, above = (
+            Fit(fit.data, account.but(frequencies=tuple(x.tolist()))).log_likelihood().sum()
+            for x in (frequencies - shift, frequencies + shift)
+        )
+        slope, bend = (above - below) / 2, max(2 * here - below - above, 1e-9)
+        move = np.clip(slope / bend, -_REACH, _REACH)
+        if move * slope > 1 and frequencies[i] < 0.5 - _REACH * step:
+            tuned[i] += step * move
+    return account.but(frequencies=tuple(tuned.tolist()))
 
 
 def harmonics(periods: tuple[float, ...]) -> tuple[float, ...]:

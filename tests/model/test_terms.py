@@ -161,3 +161,13 @@ def test_real_panels_that_start_late_or_fall_together(data):
     assert 0 < len(years) < 17
     assert sum(int(year) < 1850 for year in years) <= 1
     assert jaxseg.segment(data / "apple_mobility.csv", 1).changed.mean() > 0.8
+
+
+def test_a_slow_season_is_tuned_finely_enough_to_leave_no_steps(rng):
+    rows, counts = np.arange(2000)[:, None], []
+    for _ in range(5):
+        y = rng.normal(size=(2000, 60)) + np.sin(rows / 30 + rng.uniform(0, 6, 60))
+        result = jaxseg.segment(y)
+        counts.append(len(result.change_points))
+        assert abs(result.periods[0] - 60 * np.pi) < 0.6
+    assert sum(counts) <= 1

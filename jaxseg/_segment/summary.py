@@ -188,7 +188,12 @@ def _from_version_1(stored: Any) -> sums.Sums:
     if old["gaps"]:  # distances over different panels need not be those of any points
         values, vectors = np.linalg.eigh(steps)
         steps = vectors * np.maximum(values, 0) @ vectors.T
-    new = {"steps": steps, "observed": np.diagonal(pairs), "unranked": old["count"]}
+    observed = np.diagonal(pairs)
+    # A step between rows with different panels is partly the difference between those panels.
+    # Scattered gaps affect all steps alike, so only what exceeds the usual turnover counts.
+    restarts = (observed[1:] + observed[:-1] - 2 * np.diagonal(pairs, 1)) * (rows[1:] & rows[:-1])
+    restarts = np.where(restarts > 2 * np.median(restarts), restarts, 0)
+    new = {"steps": steps, "observed": observed, "restarts": restarts, "unranked": old["count"]}
     return sums.empty(n, ["steps"]) | old | new
 
 

@@ -41,5 +41,6 @@ def test_a_stored_summary_opens_merges_and_segments(version, tmp_path):
         assert ("40 panels come from a summary of version 1" in result.summary()) == (version == 1)
 
 
-def test_a_version_1_summary_with_gaps_segments():
-    assert jaxseg.segment(HERE / "summary_v1_gaps.npz").change_points.tolist() == [15]
+@pytest.mark.parametrize("gaps", ["gaps", "scattered"])
+def test_a_version_1_summary_with_gaps_segments(gaps):
+    assert jaxseg.segment(HERE / f"summary_v1_{gaps}.npz").change_points.tolist() == [15]

@@ -73,9 +73,7 @@ def gradual_as_one(fit: Evidence, changes: list[Change]) -> list[Change]:
     scaled, noise = jumps * np.sqrt(weights), gain(fit.ratio, fit.data.effective[:, None])
     # The noise in two jumps is correlated through the segment between them.
     noise /= np.maximum(fit.ratio, 1)
-    lengths = np.diff(fit.data.edges(splits))
-    place = np.searchsorted(fit.data.edges(splits), splits)
-    errors = np.sqrt(noise / (1 / lengths[place - 1] + 1 / lengths[place]))
+    errors = np.sqrt(noise / (1 / fit.sides).sum(axis=0))
     cross = (scaled[:, 1:] * scaled[:, :-1]).sum(axis=0) + (errors[:, 1:] * errors[:, :-1]).sum(
         axis=0
     ) / gaps

@@ -20,6 +20,11 @@ def levels(steps: np.ndarray) -> np.ndarray:
     return result
 
 
+def block_sums(x: np.ndarray, size: int) -> np.ndarray:
+    """Sum (series, n) values over whole blocks of rows."""
+    return np.einsum("ijk->ij", x[:, : x.shape[1] // size * size].reshape(len(x), -1, size))
+
+
 def centred(x: np.ndarray) -> np.ndarray:
     return x - x.mean(axis=-1, keepdims=True)
 

@@ -145,7 +145,9 @@ def descent(
 def advanced(fit: Evidence, fits: Iterator[Evidence], rounds: int | None = None) -> Evidence:
     """Return where a descent stands after some more rounds, or as many as the data is worth."""
     rounds = rounds or int(np.clip(_WORK / fit.n / len(fit.data), *_ROUNDS))
-    return next(iter(collections.deque(itertools.islice(fits, rounds), 1)), fit)
+    for later in itertools.islice(fits, rounds):
+        fit = later
+    return fit
 
 
 def polish(fit: Evidence, rounds: int | None = None, **options: Any) -> Evidence:

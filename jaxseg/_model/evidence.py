@@ -57,8 +57,7 @@ def _combined(data: Components, surprise: np.ndarray, tests: np.ndarray) -> np.n
     if len(data) == 1:
         return np.log(tests[0]) - surprise[0]
     total, order = surprise.sum(axis=0), np.arange(len(data))[:, None]
-    terms = order * np.log(total) - special.gammaln(order + 1)
-    series = np.log(np.exp(terms - terms.max(axis=0)).sum(axis=0)) + terms.max(axis=0)
+    series = np.logaddexp.reduce(order * np.log(total) - special.gammaln(order + 1))
     fisher = series - total + np.log((tests * surprise).sum(axis=0) / total)
     bonferroni = (np.log(tests * len(data)) - surprise).min(axis=0)
     return np.minimum(fisher, bonferroni) + np.log(_TWO_TESTS * (1 + np.log(len(data))))
@@ -126,17 +125,20 @@ class Evidence(Scan):
         return np.maximum(_combined(data, surprise, tests), run)
 
     @functools.cached_property
-    def _sides(self) -> np.ndarray:
+    def sides(self) -> np.ndarray:
         """The lengths of the segments before and after each change."""
         edges = self.data.edges(self.account.changes)
         place = np.searchsorted(edges, self.account.changes)
         return np.diff(edges)[np.array([place - 1, place])]
 
+    def _log_p_of_changes(self, ratio: np.ndarray) -> np.ndarray:
+        room = self.sides.min(axis=0)
+        return self._log_p(self.account.changes, ratio, 1 / self.jump_variance, room)
+
     @functools.cached_property
     def log_p(self) -> np.ndarray:
         """For each of the account's changes."""
-        room = self._sides.min(axis=0)
-        return self._log_p(self.account.changes, self.ratio, 1 / self.jump_variance, room)
+        return self._log_p_of_changes(self.ratio)
 
     @functools.cached_property
     def log_p_with_drift(self) -> np.ndarray:
@@ -149,9 +151,7 @@ class Evidence(Scan):
         excess = np.maximum(self.added_ratio.sum(axis=1) - (lengths - 1).sum(), 0)
         error = np.sqrt(2 / 3 * (lengths**2).sum() / self.data.effective)
         walk = (SMOOTH * excess + WALK_ERRORS * error) / ((lengths**3).sum() / 6)
-        ratio = self.ratio / (1 + walk[:, None] * self._sides.prod(axis=0))
-        room = self._sides.min(axis=0)
-        return self._log_p(self.account.changes, ratio, 1 / self.jump_variance, room)
+        return self._log_p_of_changes(self.ratio / (1 + walk[:, None] * self.sides.prod(axis=0)))
 
     @functools.cached_property
     def added_gain(self) -> np.ndarray:

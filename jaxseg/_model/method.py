@@ -84,7 +84,7 @@ def nothing(n: int, panels: int, *notes: str) -> Estimate:
     )
 
 
-class _Findings(NamedTuple):
+class _Verdict(NamedTuple):
     """What a fit reports, in the rows that it was made on."""
 
     changes: list[Change]
@@ -95,7 +95,7 @@ class _Findings(NamedTuple):
     notes: tuple[str, ...]
 
 
-def _findings(fit: Evidence, seen: Observations, request: Request) -> _Findings:
+def _verdict(fit: Evidence, seen: Observations, request: Request) -> _Verdict:
     account, design, confidence = fit.account, fit.data.design, request.confidence
     given = len(design.covariates)
     trending = account.terms[:, 0] & (fit.data.chosen_from == 1)
@@ -128,7 +128,7 @@ def _findings(fit: Evidence, seen: Observations, request: Request) -> _Findings:
     if request.count is not None:
         found = most_important(fit, found, x(), request.count, request.min_size, confidence)
         candidate = None
-    return _Findings(found, outliers, p_value, candidate, trend, tuple(notes))
+    return _Verdict(found, outliers, p_value, candidate, trend, tuple(notes))
 
 
 def run(seen: Observations, rows: np.ndarray, breaks: np.ndarray, request: Request) -> Estimate:
@@ -143,7 +143,7 @@ def run(seen: Observations, rows: np.ndarray, breaks: np.ndarray, request: Reque
     checks.change_count(request.count or 0, lengths, request.min_size)
     seen = (seen.differenced() if sloped else seen).saturated()
     fit, factors = best_account(seen, design, request.per_panel)
-    found, waves = _findings(fit, seen, request), fit.account.frequencies
+    found, waves = _verdict(fit, seen, request), fit.account.frequencies
 
     # Empty rows were left out. A change among them is placed first, and may be at any of them.
     before, empty = np.searchsorted(rows, np.arange(1, n)), n - len(rows)

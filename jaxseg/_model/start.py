@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxseg._model.components import LONG, Account, Components, squares
+from jaxseg._model.components import LONG, Account, Components, block_sums, squares
 from jaxseg._model.evidence import gain
 from jaxseg._model.merging import merged
 
@@ -20,10 +20,7 @@ def many_changes(data: Components) -> Account:
     typical = np.median(energy, axis=1) / median
     noise = np.maximum(np.maximum(typical, energy.mean(axis=1) / 20), data.floor)
     if n >= LONG:  # or else slow noise would start a long series with thousands of changes
-        blocks = (
-            np.einsum("ijk->ij", x[:, : n - n % 8].reshape(len(x), -1, 8)) for x in data.levels
-        )
-        moves = np.array([squares(np.diff(x)) for x in blocks])
+        moves = np.array([squares(np.diff(block_sums(x, 8))) for x in data.levels])
         noise = np.maximum(noise, np.median(moves, axis=1) / 16 / median)
     members = np.vstack([np.zeros((count, count)), np.diag(1 / noise)[data.members]])
 

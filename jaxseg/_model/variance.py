@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import fft, ndimage
 
-from jaxseg._model.components import NO_ROWS, Components, centred, levels, squares
+from jaxseg._model.components import NO_ROWS, Components, block_sums, centred, levels, squares
 from jaxseg._model.merging import merged, squares_saved
 from jaxseg._model.scan import Scan
 
@@ -32,9 +32,8 @@ def _effective(x: np.ndarray, most: float, near: int = 0) -> float:
 def _slowest(x: np.ndarray, left_out: np.ndarray) -> np.ndarray:
     """Return the Fourier coefficients of the lowest frequencies in (series, n) values."""
     n = x.shape[1]
-    if size := n // _BLOCKS:  # these frequencies pass through block sums almost whole
-        x = np.einsum("ijk->ij", x[:, : n - n % size].reshape(len(x), -1, size)) if size > 1 else x
-    low = fft.rfft(x if size > 1 else np.delete(x, left_out, axis=1))
+    size = n // _BLOCKS  # these frequencies pass through block sums almost whole
+    low = fft.rfft(block_sums(x, size) if size > 1 else np.delete(x, left_out, axis=1))
     return low[:, 1 : 1 + min(max((n + 1) // 10, 4), 16)].view(float)
 
 

@@ -1,20 +1,22 @@
 """One change: the weighted CUSUM statistic and what is built directly on it."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxseg._arrays import schemes
+from jaxseg._arrays import in_place, schemes
 from jaxseg._arrays.loading import load
-from jaxseg._core.cusum import cusum_energy, split_energy, weighted_deviations
+from jaxseg._core.cusum import cusum_energy, weighted_deviations
 from jaxseg._core.forms import first_argmax
 from jaxseg._core.gram import Moments, centred_gram
 from jaxseg._core.quadratic import matrix_forms, stationary_forms
 from jaxseg._core.segments import open_splits
 from jaxseg._runtime import checks, limits
-from jaxseg._runtime.blocks import float_type, over_panels, split_at_alignment
+from jaxseg._runtime.blocks import float_type, over_panels
 from jaxseg._runtime.placement import array_function
 
 
@@ -30,8 +32,9 @@ def _weighted_energy(y: Array, mass: Array) -> tuple[Array, Array]:
 def _plain_energy(data: schemes.Data) -> Float[Array, " n-1"]:
     if isinstance(data, Moments):
         return data.energy
-    parts = split_at_alignment(data)
-    return over_panels(cusum_energy, data) if parts is None else split_energy(*parts)
+    if (runs := in_place.energies(data)) is None:
+        return over_panels(cusum_energy, data)
+    return functools.reduce(jnp.add, (energy for _, energy in runs))
 
 
 def statistic(

@@ -6,14 +6,15 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float, Int
 
-from jaxseg._core.forms import by_platform, is_spread, matmul, squared_norms, sum_over_blocks
+from jaxseg._core.forms import by_platform, is_spread, matmul, squared_norms
 
-_Reader = Callable[[Array | int, int, Array | int], Array]  # first column, width, row
-_BLOCKS_FROM, _BLOCK_COLUMNS, _LOOPS = 2**16, 2**14, 4
-_ROWS_PER_STEP = 10
-_TILE_ELEMENTS = 51_200
+_Rows = Callable[[Array | int], Array]  # from a row's number to its values
+_BLOCK_COLUMNS = 2048  # so that a hundred rows stay in a core's cache
+_TRANSPOSED_COLUMNS, _TILE = 512, 8  # fewer, as they are there twice; a tile fills one vector
+_ROWS_PER_STEP = 10  # that are added at once for the means
+_ROWS_PER_KERNEL, _FOLDS = 5, 8  # with more of either, LLVM no longer vectorizes the kernel
 _COMPENSATE_FROM = 1024  # rows; below this a plain float32 running sum keeps six digits
 
 
@@ -29,16 +30,15 @@ def weighted_deviations(y: Float[Array, "n d"], mass: Float[Array, " n"]) -> Flo
     return mass[:, None] * (shifted - matmul(mass, shifted)[None] / jnp.sum(mass))
 
 
-def _reader(y: Float[Array, "n d"]) -> _Reader:
-    return lambda start, width, i: lax.dynamic_slice(
-        y, (i, start), (1, width), allow_negative_indices=False
-    )[0]
+def _rows(y: Float[Array, "n d"], start: Array | int, width: int) -> _Rows:
+    return lambda i: lax.dynamic_slice(y, (i, start), (1, width), allow_negative_indices=False)[0]
 
 
-def _scan_rows(raw: Callable[[Array | int], Array], n: int, report: Callable[..., Array]) -> Array:
+def _scan_rows(raw: _Rows, n: int, report: Callable[..., Array], together: int = 1) -> Array:
     """Report the running sum of the rows `raw(i)` after each but the last, in O(d) memory.
 
-    The scan runs over row indices: scanning over the data itself makes XLA copy it.
+    `report` gets the sums of some rows `together`. The scan runs over row indices: scanning over
+    the data itself makes XLA copy it.
     """
     first = raw(0)
 
@@ -60,20 +60,52 @@ def _scan_rows(raw: Callable[[Array | int], Array], n: int, report: Callable[...
     total = lax.fori_loop(0, n // _ROWS_PER_STEP, add_rows, zero)[0]
     mean = sum((row(i) for i in range(n - n % _ROWS_PER_STEP, n)), total) / n
 
-    def advance(state: tuple[Array, Array], i: Array) -> tuple[tuple[Array, Array], Array]:
-        state = accumulate(state, row(i) - mean)
-        return state, report(state[0])
+    def advance(state: tuple[Array, Array], step: Array) -> tuple[tuple[Array, Array], Array]:
+        sums = []
+        for i in range(together):
+            state = accumulate(state, row(step * together + i) - mean)
+            sums.append(state[0])
+        return state, report(*sums)
 
-    return lax.scan(advance, zero, jnp.arange(n - 1))[1]
+    return lax.scan(advance, zero, jnp.arange(-(-(n - 1) // together)))[1]
 
 
-def _scanned_energy(read: _Reader, n: int, d: int, loops: int = _LOOPS) -> Float[Array, " n-1"]:
-    """Take wide data in blocks, whose second pass then finds them in cache."""
+def _folded_norms(counted: Bool[Array, " width"], *sums: Array) -> Array:
+    """Return the squared norms of several rows over the counted columns, from one reading of them.
 
-    def energy(start: Array | int, width: int) -> Array:
-        return _scan_rows(functools.partial(read, start, width), n, lambda s: matmul(s, s))
+    Only a reduction gives a CPU kernel several outputs, and that is vectorized only along what it
+    keeps. So it folds each row a few times, and a plain sum finishes.
+    """
+    squares = tuple(jnp.where(counted, s * s, 0).reshape(_FOLDS, -1) for s in sums)
+    zeros = (jnp.zeros((), sums[0].dtype),) * len(sums)
+    folded = lax.reduce(squares, zeros, lambda a, b: tuple(map(lax.add, a, b)), (0,))
+    return jnp.stack(folded).sum(axis=1)
 
-    return sum_over_blocks(energy, d, _BLOCK_COLUMNS, loops) if d > _BLOCKS_FROM else energy(0, d)
+
+def _run_energy(
+    block: Callable[[Array | int, int], _Rows],
+    shape: tuple[int, ...],
+    run: Array | None = None,
+    width: int = _BLOCK_COLUMNS,
+) -> Float[Array, " n-1"]:
+    """Add over a run of columns on one core, in blocks whose second pass finds them in cache.
+
+    With no run given, take whole rows, which are long enough for XLA to spread over the cores.
+    """
+    n, d = shape
+    if run is None:
+        return _scan_rows(block(0, d), n, lambda s: matmul(s, s))
+    start, stop = run
+
+    def add(number: Array, total: Array) -> Array:
+        first = start + number * width
+        at = jnp.minimum(first, d - width)  # the last block overlaps the one before
+        columns = at + jnp.arange(width, dtype=at.dtype)
+        report = functools.partial(_folded_norms, (columns >= first) & (columns < stop))
+        return total + _scan_rows(block(at, width), n, report, _ROWS_PER_KERNEL).ravel()[: n - 1]
+
+    zero = jnp.zeros(n - 1, block(0, width)(0).dtype)
+    return lax.fori_loop(0, -((start - stop) // width), add, zero)
 
 
 def _parallel_sums(y: Float[Array, "n d"]) -> Float[Array, "n-1 d"]:
@@ -92,7 +124,7 @@ def partial_sums(y: Float[Array, "n d"]) -> Float[Array, "n-1 d"]:
     """Return S(i), the sum of the first i centred rows, for i = 1, ..., n-1."""
 
     def sequential(y: Array) -> Array:
-        return _scan_rows(functools.partial(_reader(y), 0, y.shape[1]), len(y), lambda s: s)
+        return _scan_rows(_rows(y, 0, y.shape[1]), len(y), lambda s: s)
 
     return by_platform(y, sequential=sequential, parallel=_parallel_sums)
 
@@ -105,14 +137,9 @@ def _energy(y: Float[Array, "n d"]) -> Float[Array, " n-1"]:
     if is_spread(y):  # the devices then meet once, not after every row
         return squared_norms(partial_sums(y))
 
-    def sequential(y: Array) -> Array:
-        # Whole rows are long enough for XLA to spread over the cores, and blocks are not.
-        rows = functools.partial(_reader(y), 0, y.shape[1])
-        return _scan_rows(rows, len(y), lambda s: matmul(s, s))
-
     return by_platform(
         y,
-        sequential=sequential,
+        sequential=lambda y: _run_energy(functools.partial(_rows, y), y.shape),
         parallel=lambda y: squared_norms(_parallel_sums(y)),
     )
 
@@ -129,36 +156,30 @@ def cusum_energy(y: Float[Array, "n d"]) -> Float[Array, " n-1"]:
     return _energy(y)
 
 
-@functools.partial(jax.jit, static_argnames="width")
-def columns_energy(y: Float[Array, "n d"], start: Array, width: int) -> Float[Array, " n-1"]:
+@jax.jit
+def columns_energy(y: Float[Array, "n d"], run: Int[Array, " 2"] | None) -> Float[Array, " n-1"]:
     """Return `cusum_energy` of a run of columns without copying them out. For a CPU."""
-    return _scanned_energy(lambda at, *rest: _reader(y)(start + at, *rest), len(y), width, loops=1)
+    return _run_energy(functools.partial(_rows, y), y.shape, run)
+
+
+@functools.partial(jax.jit, static_argnames=("n", "d"))
+def flat_energy(rest: Float[Array, " nd-h"], run: Array | None, n: int, d: int) -> Array:
+    """Return `columns_energy` from flat data less its first h values, counting from column h."""
+
+    def block(at: Array | int, width: int) -> _Rows:
+        return lambda i: lax.dynamic_slice(
+            rest, (i * d + at,), (width,), allow_negative_indices=False
+        )
+
+    return _run_energy(block, (n, len(rest) - (n - 1) * d), run)
 
 
 @jax.jit
-def split_energy(head: Float[Array, "n h"], rest: Float[Array, " nd-h"]) -> Float[Array, " n-1"]:
-    """Return `cusum_energy` from the first h columns, and the flat data less its first h values."""
-    n, h = head.shape
-    d = (len(rest) + h) // n
+def rows_energy(y: Float[Array, "d n"], run: Int[Array, " 2"]) -> Float[Array, " n-1"]:
+    """Return `columns_energy` for panels stored as rows, transposing a few at a time."""
 
-    def read(start: Array | int, width: int, i: Array | int) -> Array:
-        return lax.dynamic_slice(rest, (i * d + start,), (width,), allow_negative_indices=False)
+    def block(at: Array | int, width: int) -> _Rows:
+        tiles = lax.dynamic_slice_in_dim(y, at, width).reshape(-1, _TILE, y.shape[1]).mT
+        return lambda i: lax.dynamic_index_in_dim(tiles, i, 1, allow_negative_indices=False).ravel()
 
-    return _scanned_energy(read, n, d - h) + squared_norms(jnp.cumsum(centre(head), axis=0)[:-1])
-
-
-@functools.partial(jax.jit, static_argnames="width")
-def rows_energy(y: Float[Array, "d n"], start: Array, width: int) -> Float[Array, " n-1"]:
-    """Return `columns_energy` for panels stored as rows, transposing what fits in cache."""
-    tile = min(max(_TILE_ELEMENTS // y.shape[1], 8), width)
-
-    def energy(first: Array, size: int) -> Array:
-        return _energy(lax.dynamic_slice_in_dim(y, start + first, size).T)
-
-    head = width % tile or tile
-    return lax.fori_loop(
-        0,
-        (width - head) // tile,
-        lambda i, total: total + energy(head + i * tile, tile),
-        energy(jnp.zeros_like(start), head),
-    )
+    return _run_energy(block, y.shape[::-1], run, _TRANSPOSED_COLUMNS)

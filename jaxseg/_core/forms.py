@@ -1,6 +1,5 @@
 """Primitives whose best form differs between a CPU and an accelerator."""
 
-import itertools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -62,26 +61,19 @@ def when(condition: Bool[Array, ""], update: Callable[[_T], _T], state: _T) -> _
     return jax.tree.map(lambda new, old: jnp.where(condition, new, old), new, state)
 
 
-def sum_over_blocks(
-    kernel: Callable[[Array | int, int], Any], d: int, widest: int, loops: int = 1
-) -> Any:
-    """Add `kernel(start, width)` over blocks that cover `d` columns.
-
-    XLA leaves a small kernel on one core, but runs independent `loops` side by side.
-    """
+def _sum_over_blocks(kernel: Callable[[Array | int, int], Any], d: int, widest: int) -> Any:
+    """Add `kernel(start, width)` over blocks that cover `d` columns."""
     fewest = -(-d // widest)
     count = next((count for count in range(fewest, 2 * fewest) if d % count == 0), fewest)
-    width, loops = d // count, min(loops, count)
+    width = d // count
     term = jax.jit(lambda block: kernel(block * width, width))
     zero = jax.tree.map(jnp.zeros_like, jax.eval_shape(term, 0))
 
     def add(block: Array, total: Any) -> Any:
         return jax.tree.map(jnp.add, total, term(block))
 
-    bounds = itertools.pairwise(count * loop // loops for loop in range(loops + 1))
-    parts = [lax.fori_loop(first, stop, add, zero) for first, stop in bounds]
-    parts += [kernel(count * width, d % count)] if d % count else []
-    return jax.tree.map(lambda first, *rest: sum(rest, first), *parts)
+    total = lax.fori_loop(0, count, add, zero)
+    return jax.tree.map(jnp.add, total, kernel(count * width, d % count)) if d % count else total
 
 
 def sum_over_columns(kernel: Callable[[Array], Any], y: Float[Array, "n d"]) -> Any:
@@ -90,7 +82,7 @@ def sum_over_columns(kernel: Callable[[Array], Any], y: Float[Array, "n d"]) -> 
     widest = max(_CACHED_ELEMENTS // n, n)
 
     def sequential(y: Array) -> Any:
-        return sum_over_blocks(
+        return _sum_over_blocks(
             lambda start, width: kernel(lax.dynamic_slice_in_dim(y, start, width, axis=1)),
             d,
             widest,

@@ -73,32 +73,24 @@ def _aligned_empty(shape: tuple[int, int], dtype: np.dtype) -> np.ndarray:
     return raw[start : start + size].view(dtype).reshape(shape)
 
 
+def values_before_alignment(y: np.ndarray) -> int:
+    """Return how many values to skip for XLA to work on the rest where it lies, without a copy."""
+    return -y.ctypes.data % _ALIGNMENT // y.itemsize
+
+
 def is_adoptable(y: Any) -> bool:
-    """Say whether the default device can work on an array where it lies, without a copy."""
-    plain = (
-        isinstance(y, np.ndarray)
-        and y.ndim == 2
-        and y.flags.forc
-        and y.dtype in (np.float32, float_type())
-    )
-    return plain and y.ctypes.data % _ALIGNMENT == 0 and jax.default_backend() == "cpu"
+    """Say whether the default device can work on a host array as it is, alignment apart."""
+    plain = type(y) in (np.ndarray, np.memmap) and y.ndim == 2 and y.flags.forc and y.flags.aligned
+    return plain and y.dtype in (np.float32, float_type()) and jax.default_backend() == "cpu"
 
 
-def split_at_alignment(y: Any) -> tuple[np.ndarray, jax.Array] | None:
-    """Return a wide array's first columns, and its flat values from there on without a copy.
-
-    NumPy seldom aligns an array as XLA needs it, but some value of the first row is aligned.
-    """
-    if not isinstance(y, np.ndarray) or not _goes_in_blocks(y) or jax.default_backend() != "cpu":
-        return None
-    if not (y.flags.c_contiguous and y.flags.aligned and y.dtype == float_type(y.dtype)):
-        return None
-    skip = -y.ctypes.data % _ALIGNMENT // y.itemsize
-    return (y[:, :skip], jax.device_put(y.reshape(-1)[skip:])) if y.size < 2**31 else None
+def is_tracing() -> bool:
+    """Say whether a caller's transformation would record even a call on concrete arrays."""
+    return is_traced(jnp.zeros(()) + 0)
 
 
-def _goes_in_blocks(y: np.ndarray) -> bool:
-    return y.nbytes > BLOCK_BYTES and y.shape[1] > 2 * len(y) and not is_traced(jnp.zeros(()) + 0)
+def goes_in_blocks(y: np.ndarray) -> bool:
+    return y.nbytes > BLOCK_BYTES and y.shape[1] > 2 * len(y) and not is_tracing()
 
 
 def block_width(n: int, d: int, dtype: Any) -> int:
@@ -183,7 +175,7 @@ def over_panels(kernel: Callable[[Array], Array], y: AnyArray) -> Array:
     A large NumPy array goes through in blocks, which is several times faster than handing it
     to JAX whole and needs no copy of it.
     """
-    if isinstance(y, jax.Array) or not _goes_in_blocks(y):
+    if isinstance(y, jax.Array) or not goes_in_blocks(y):
         return kernel(to_device(y)[0])
     width = block_width(len(y), y.shape[1], y.dtype)
     total = sum_blocks(

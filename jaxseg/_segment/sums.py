@@ -8,17 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
+from jaxseg._arrays import in_place
 from jaxseg._core import standardize
-from jaxseg._core.cusum import columns_energy, cusum_energy, rows_energy
+from jaxseg._core.cusum import cusum_energy
 from jaxseg._core.gram import centred_gram, row_sums
 from jaxseg._input.sources import Source
 from jaxseg._runtime import blocks, checks, limits, sharding
-from jaxseg._runtime.cores import on_cores
 from jaxseg._runtime.progress import bar
 
 Statistic = Literal["cusum", "moments", "steps"]
 Sums = dict[str, np.ndarray]
-_IN_PLACE_WIDTH = 2**19
 GRAM_COPIES = 14  # n x n matrices alive at once in the default method
 
 
@@ -79,18 +78,11 @@ def _on_device(y: jax.Array, width: int) -> Iterator[jax.Array]:
         )
 
 
-def _cusum_in_place(source: Source, y: np.ndarray) -> Sums:
-    """Sum blocks of a mapped file where they lie: copying them would cost more than the CUSUM."""
-    by_rows = not y.flags.c_contiguous
-    whole, sums = jax.device_put(np.asarray(y.T if by_rows else y)), empty(source.n, ["cusum"])
-
-    def energy(start: int) -> tuple[int, np.ndarray]:
-        width = min(_IN_PLACE_WIDTH, y.shape[1] - start)
-        return width, np.asarray((rows_energy if by_rows else columns_energy)(whole, start, width))
-
+def _cusum_in_place(source: Source, runs: Iterable[tuple[int, jax.Array]]) -> Sums:
+    sums = empty(source.n, ["cusum"])
     with bar("summing panels", source.d, source.shows_progress) as shown:
-        for width, term in on_cores(energy, range(0, y.shape[1], _IN_PLACE_WIDTH)):
-            sums["energy"] += term
+        for width, term in runs:
+            sums["energy"] += jax.device_get(term)
             sums["count"] += width
             shown.update(width)
     return sums
@@ -102,12 +94,8 @@ def _local(source: Source, wanted: Collection[Statistic], mesh: Mesh | None) -> 
         limits.require_gram(
             n, GRAM_COPIES, 'use method="cusum", or segment stretches of rows apart'
         )
-    elif (
-        source.adoptable is not None
-        and mesh is None
-        and source.adoptable.shape[1] > _IN_PLACE_WIDTH
-    ):
-        sums = _cusum_in_place(source, source.adoptable)
+    elif mesh is None and (runs := in_place.energies(source.adoptable)):
+        sums = _cusum_in_place(source, runs)
         if np.isfinite(sums["energy"]).all():  # otherwise the blocks will name the bad value
             return sums
     width = devices * blocks.block_width(n, -(-(source.d or 2**40) // devices), source.dtype)

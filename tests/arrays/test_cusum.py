@@ -1,3 +1,5 @@
+import itertools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -73,16 +75,29 @@ def test_a_large_host_array_goes_through_in_blocks(order):
     assert_allclose(jaxseg.cusum(y), oracles.cusum(y, oracles.standard(40)), rtol=2e-4)
 
 
-def test_a_wide_array_is_read_where_it_lies_at_any_alignment(dtype, rtol):
-    n, d = 30, 70_001
-    y = (panels(n, d, [20], 0.1) + 1e3).astype(dtype)
+@pytest.mark.parametrize(("n", "d"), [(2, 1_100_001), (13, 2**19 + 77), (33, 70_001)])
+def test_a_wide_array_is_read_where_it_lies_at_any_alignment(n, d, dtype, rtol):
+    y = (panels(n, d, [n // 2], 0.1) + 1e3).astype(dtype)
     expected, buffer = oracles.cusum(y, oracles.standard(n)), np.empty(n * d + 64, dtype)
     aligned = -buffer.ctypes.data % 64 // buffer.itemsize
-    for start in (aligned, aligned + 3):
-        view = buffer[start : start + n * d].reshape(n, d)
+    for start, order in itertools.product((aligned, aligned + 3), "CF"):
+        view = buffer[start : start + n * d].reshape((n, d), order=order)
         view[:] = y
         assert_allclose(jaxseg.cusum(view), expected, rtol=rtol)
     assert_allclose(jaxseg.cusum(jnp.asarray(y)), expected, rtol=rtol)
+
+
+def test_a_wide_array_under_transforms(dtype, rtol):
+    y = panels(7, 2**19 + 5, [5], 0.1).astype(dtype)
+    expected, x = oracles.cusum(y, oracles.standard(7)), jnp.asarray(y)
+    assert_allclose(jax.jit(jaxseg.cusum)(x), expected, rtol=rtol)
+    assert_allclose(jax.jit(lambda: jaxseg.cusum(x))(), expected, rtol=rtol)
+    assert_allclose(jax.vmap(jaxseg.cusum)(jnp.stack([x, 2 * x]))[1], 4 * expected, rtol=rtol)
+    assert_allclose(jax.jvp(jaxseg.cusum, (x,), (x,))[1], 2 * expected, rtol=rtol)
+    assert jaxseg.cusum(x).devices() == x.devices()
+    with jax.transfer_guard("disallow"):
+        on_device = jaxseg.cusum(x)
+    assert_allclose(on_device, expected, rtol=rtol)
 
 
 @pytest.mark.parametrize(

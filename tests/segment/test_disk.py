@@ -9,10 +9,8 @@ import zarr
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxseg
-from jaxseg._core import cusum
 from jaxseg._input import sources
 from jaxseg._runtime import blocks
-from jaxseg._segment import sums
 from tests import oracles
 from tests.oracles import panels
 
@@ -23,8 +21,6 @@ Y = panels(24, 1001, [8, 17], 0.6, ma=-0.5) + 1e4
 def small_blocks(monkeypatch):
     monkeypatch.setattr(blocks, "BLOCK_BYTES", 24 * 8 * 128)
     monkeypatch.setattr(sources, "_KEPT_BYTES", 24 * 8 * 200)
-    monkeypatch.setattr(cusum, "_TILE_ELEMENTS", 24 * 70)
-    monkeypatch.setattr(sums, "_IN_PLACE_WIDTH", 300)
 
 
 @pytest.fixture(scope="module")
@@ -35,6 +31,23 @@ def expected():
 def npy(folder, y):
     np.save(folder / "y.npy", y)
     return folder / "y.npy"
+
+
+@pytest.mark.parametrize("order", "CF")
+def test_the_cusum_of_a_wide_file_is_summed_where_it_lies(order, tmp_path):
+    y = np.asarray(panels(24, 2**19 + 9, [8], 0.1) + 1e3, np.float32, order=order)
+    result = jaxseg.segment(npy(tmp_path, y), method="cusum")
+    assert_allclose(result.statistic, oracles.cusum(y, oracles.standard(24)), rtol=1e-4)
+    y[5, 69_000] = np.inf
+    with pytest.raises(ValueError, match=r"69,?000"):
+        jaxseg.segment(npy(tmp_path, y), method="cusum")
+
+
+def test_the_mask_of_a_wide_array_is_not_overlooked():
+    y = np.ma.masked_array(panels(24, 70_001, [8], 0.1))
+    y[5, 69_000] = np.ma.masked
+    with pytest.raises(ValueError, match=r"69,?000"):
+        jaxseg.segment(y, method="cusum")
 
 
 def hdf5(folder, y):

@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxseg._core.forms import by_platform, is_spread, matmul, squared_norms
 
 _Rows = Callable[[Array | int], Array]  # from a row's number to its values
-_BLOCK_COLUMNS = 2048  # so that a hundred rows stay in a core's cache
+_BLOCK_COLUMNS = 4000  # few enough for the cache, and enough pages in a row for a mapped file
 _TRANSPOSED_COLUMNS, _TILE = 512, 8  # fewer, as they are there twice; a tile fills one vector
 _ROWS_PER_STEP = 10  # that are added at once for the means
 _ROWS_PER_KERNEL, _FOLDS = 5, 8  # with more of either, LLVM no longer vectorizes the kernel

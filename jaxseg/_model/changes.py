@@ -9,6 +9,8 @@ from jaxseg._model.evidence import Evidence, gain
 
 CLOSE = 4  # rows, within which two steps the same way are one change
 FAR = 1 / 8  # of the series, within which they are one if the rows between them slope that way
+ALIKE = 0.75  # the cosine of two steps the same way; taming alone brings unrelated ones to 0.6
+_SHOWN = 2.0  # the gain at which a component has half of its full say in a direction
 _SLOPE = 0.4  # of a step, which those rows must climb
 
 
@@ -35,12 +37,18 @@ def gains(fit: Evidence) -> np.ndarray:
     return result
 
 
-def _jumps(fit: Evidence) -> tuple[np.ndarray, np.ndarray]:
-    """Return the jumps of all series, and the weight that each deserves."""
+def _jumps(fit: Evidence) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the jumps of all series, the weight that each deserves, and the noise left in them.
+
+    None counts as more precise than under white noise, or one whose noise cancels would set the
+    direction of every jump alone.
+    """
     data = fit.data
-    worth = gain(fit.ratio, data.effective[:, None])
-    worth /= fit.scale[:, None] * np.maximum(fit.ratio, 1) * fit.jump_variance
-    return np.vstack([x.reshape(-1, x.shape[-1]) for x in fit.jumps]), worth[data.members]
+    shown = gain(fit.ratio, data.effective[:, None])
+    worth = data.effective[:, None] * shown / (shown + _SHOWN)
+    worth /= np.maximum(fit.jump_variance, (1 / fit.sides).sum(axis=0))
+    jumps = np.vstack([x.reshape(-1, x.shape[-1]) for x in fit.jumps])
+    return jumps, (worth / fit.scale[:, None])[data.members], worth * fit.jump_variance
 
 
 def each_step(fit: Evidence, confidence: float) -> list[Change]:
@@ -56,7 +64,7 @@ def each_step(fit: Evidence, confidence: float) -> list[Change]:
     taken = np.isin(splits + beside, fit.data.edges(splits))
     if len(numbers := np.flatnonzero(~taken)):
         pairs = np.array([splits, splits + beside])[:, numbers]
-        along = np.multiply(*_jumps(fit))[:, numbers]
+        along = np.multiply(*_jumps(fit)[:2])[:, numbers]
         nearer = np.einsum("ij,ikj->kj", along, fit.data.steps(pairs - 1)).argmax(axis=0)
         for i, pair, side in zip(numbers.tolist(), pairs.T, nearer, strict=True):
             found[i] = Change(int(pair[side]), found[i].log_p, np.union1d(found[i].places, pair))
@@ -69,16 +77,15 @@ def gradual_as_one(fit: Evidence, changes: list[Change]) -> list[Change]:
     gaps = np.diff(splits)
     if not (gaps <= max(CLOSE, FAR * fit.n)).any():
         return changes
-    jumps, weights = _jumps(fit)
-    scaled, noise = jumps * np.sqrt(weights), gain(fit.ratio, fit.data.effective[:, None])
+    jumps, weights, noise = _jumps(fit)
+    scaled = jumps * np.sqrt(weights)
     # The noise in two jumps is correlated through the segment between them.
-    noise /= np.maximum(fit.ratio, 1)
     errors = np.sqrt(noise / (1 / fit.sides).sum(axis=0))
     cross = (scaled[:, 1:] * scaled[:, :-1]).sum(axis=0) + (errors[:, 1:] * errors[:, :-1]).sum(
         axis=0
     ) / gaps
     sizes = np.sqrt(np.maximum(squares(scaled) - noise.sum(axis=0), 1e-300))
-    linked = cross > sizes[1:] * sizes[:-1] / 2
+    linked = cross > ALIKE * sizes[1:] * sizes[:-1]
     linked &= (gaps <= max(CLOSE, FAR * fit.n)) & ~np.diff(
         np.searchsorted(fit.data.design.breaks, splits)
     ).astype(bool)

@@ -19,6 +19,7 @@ _POOLED_VALUES = 2**20
 _ROUGH_ROUNDS = 2  # which give the noise of long data well enough to find its factors
 _PILOT_ROUNDS = 7  # in which the spare changes of the start are gone, if they ever are
 _FIRST_ROUNDS = 5, 3  # for short and for long data, before the rows' variances are fitted
+ROWS_PER_PANEL = 6  # with fewer, the principal components of a few panels are mostly chance
 _SMALL_ROWS = 2**13  # past this, even a few panels are pooled unless they have a factor
 
 
@@ -58,7 +59,8 @@ def _pilot(design: Design, pool: Component, rough: bool = False) -> tuple[Eviden
 def _parts(
     pool: Component, leaders: np.ndarray, pilot: Evidence, factors: Factors, wide: bool
 ) -> list[Component]:
-    few = not wide and pool.panels <= directions.MOST_FACTORS and pilot.n <= _SMALL_ROWS
+    few = not wide and pool.panels <= directions.MOST_FACTORS
+    few = few and ROWS_PER_PANEL * pool.panels <= pilot.n <= _SMALL_ROWS
     plain = not few and not factors.directions and directions.jumps_are_ordinary(pilot)
     parts = [pool] if plain else directions.separate(pool, pilot, few)
     cancels = pilot.account.shapes[0, 2] > 0.9  # which the ranks of a leader would not

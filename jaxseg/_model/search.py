@@ -5,9 +5,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from jaxseg._model import spectrum
-from jaxseg._model.components import LONG, Account
+from jaxseg._model.components import LONG, NO_ROWS, Account
 from jaxseg._model.descent import MANY, polish
-from jaxseg._model.evidence import Evidence
+from jaxseg._model.evidence import SHORTEST, Evidence
 from jaxseg._model.merging import weakest
 
 SURE = 15.0  # a change whose log p is this far below log alpha is not challenged
@@ -89,6 +89,27 @@ def _challenged(fit: Evidence) -> Evidence | None:
     return None
 
 
+def _with_runs_as_segments(fit: Evidence) -> Evidence:
+    """Take outliers side by side for a segment, where none of them stands out from the others."""
+    old = fit.account
+    runs = np.split(old.outliers, np.flatnonzero(np.diff(old.outliers) > 1) + 1)
+    runs = [run for run in runs if len(run) >= SHORTEST]
+
+    def refitted() -> Evidence:
+        ends = np.setdiff1d([(run[0], run[-1] + 1) for run in runs], fit.data.edges(NO_ROWS))
+        changes = np.setdiff1d(old.changes, np.concatenate([run[1:] for run in runs]))
+        outliers = np.setdiff1d(old.outliers, np.concatenate(runs))
+        return Evidence(fit.data, old.but(changes=np.union1d(changes, ends), outliers=outliers))
+
+    if runs:
+        apart = refitted().row_log_p < fit.log_alpha
+        runs = [run for run in runs if not apart[run].any()]
+    if not runs:
+        return fit
+    rival = polish(refitted(), 2, held=True)
+    return rival if (rival.log_p <= fit.log_alpha).sum() > len(old.changes) else fit
+
+
 def significant(fit: Evidence) -> Evidence:
     """Drop the weakest changes until all pass at alpha."""
     while (weak := weakest(-fit.log_p, fit.log_p > fit.log_alpha)).any():
@@ -104,4 +125,4 @@ def best(fit: Evidence, no_changes: Account | None) -> Evidence:
         if not (rival := _challenged(fit)):
             break
         fit = rival
-    return significant(fit)
+    return significant(_with_runs_as_segments(fit))

@@ -21,6 +21,9 @@ _FREE = np.array(
     [[0, 0, 0], [1, 0, 0], [0, 0, 1], [1, 0, 1], [0, 1, 0], [1, 1, 0], [1, 1, 1]], bool
 )
 _EDGE = 3.8  # tanh of it is 0.999, the nearest that a root comes to the unit circle
+# Taming wild values leaves a little roughness near large jumps, so no noise is taken for smoother
+# than an MA root of -0.9 makes it.
+_LOWEST = np.array([-_EDGE, -1.5, -1.5])
 DIFFERENCED = np.array([0.0, 1.0, np.tanh(_EDGE)])
 _SIGN = np.array([-1.0, 1.0, 1.0])
 _ROOTS = np.tanh(np.linspace(-2.4, 3.2, 15))
@@ -30,7 +33,7 @@ _FAMILIES = [
     )
     for free in _FREE
 ]
-_GRID = np.concatenate(_FAMILIES)
+_GRID = np.maximum(np.concatenate(_FAMILIES), np.tanh(_LOWEST))
 _STARTS = np.cumsum([0, *map(len, _FAMILIES)])
 
 
@@ -96,7 +99,7 @@ def _refined(
         hessian += np.eye(3) * (1e-4 * hessian + 1e-9)
         step = np.linalg.solve(hessian, weighted @ (ratio - 1)[..., None])[..., 0]
         step /= np.maximum(np.abs(step).max(-1, keepdims=True) / 0.4, 1)
-        moved = np.clip(np.arctanh(shapes * _FREE) + step, -_EDGE, _EDGE)
+        moved = np.clip(np.arctanh(shapes * _FREE) + step, _LOWEST, _EDGE)
         shapes = np.where(_FREE, np.tanh(moved), shapes)
     return shapes
 

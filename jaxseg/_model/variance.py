@@ -14,6 +14,7 @@ QUIETEST = 0.5  # of the mean variance: a calm stretch must not make every rippl
 POOL_KURTOSIS = 4.0  # dependent panels have heavier joint tails than their effective number says
 CHOSEN_KURTOSIS = 1.0  # and so do panels that were picked for standing out
 DAMPED = 0.5  # of an MA root. With none of it, short segments would seem calmer than long ones.
+WINDOWS = 5, 11  # rows, most of which must be loud; more before short segments are known
 _FAINT = 0.15  # a share of the rows' spread that is too small to model
 _CLIP = 3.5  # deviations, past which a row is left to be an outlier
 _BLOCKS = 128  # that long series are summed into, to find their lowest frequencies
@@ -57,7 +58,7 @@ def _stretches(
     middle = np.maximum(np.median(x, axis=1, keepdims=True), 1e-9)
     spread = 1.048 * np.median(np.abs(np.diff(x)), axis=1, keepdims=True) / middle
     spread = np.maximum(spread, 0.9 * np.sqrt(2 / 9 / effective[:, None]))
-    local = ndimage.median_filter(x.ravel(), 5, mode="mirror").reshape(x.shape)
+    local = ndimage.median_filter(x.ravel(), WINDOWS[overlap > 1], mode="mirror").reshape(x.shape)
     x = np.minimum(x, np.maximum(local, middle) * (1 + 3 * spread))
     even = np.log(x + spread * x.mean(axis=1, keepdims=True))
     # Its own noise is measured where it is loud, and at a lag that neighbours do not share.

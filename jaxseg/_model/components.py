@@ -44,6 +44,21 @@ class Design:
     frequencies: tuple[float, ...] | None  # of the season, or None to look for them
     alpha: float
     home: np.ndarray = dataclasses.field(default_factory=WHITE.copy)  # the noise that costs nothing
+    times: np.ndarray | None = None  # of the rows, if empty ones between them were left out
+    present: np.ndarray | None = None  # panels in each row, as a share of the most in any
+
+    def background(self, frequencies: tuple[float, ...]) -> np.ndarray:
+        if self.times is None:
+            return background(frequencies, self.n)
+        return background(frequencies, int(self.times[-1]) + 1)[:, self.times]
+
+    def spread(self, steps: np.ndarray) -> np.ndarray:
+        """Put values for the differences at their times, with zeros for the rows left out."""
+        if self.times is None:
+            return steps
+        result = np.zeros((*steps.shape[:-1], self.times[-1]))
+        result[..., self.times[1:] - 1] = steps
+        return result
 
 
 @dataclasses.dataclass(frozen=True)

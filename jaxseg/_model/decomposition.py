@@ -19,7 +19,7 @@ _POOLED_VALUES = 2**20
 _ROUGH_ROUNDS = 2  # which give the noise of long data well enough to find its factors
 _PILOT_ROUNDS = 7  # in which the spare changes of the start are gone, if they ever are
 _FIRST_ROUNDS = 5, 3  # for short and for long data, before the rows' variances are fitted
-ROWS_PER_PANEL = 6  # with fewer, the principal components of a few panels are mostly chance
+ROWS_PER_PANEL = 10  # with fewer, the principal components of a few panels are mostly chance
 _SMALL_ROWS = 2**13  # past this, even a few panels are pooled unless they have a factor
 
 

@@ -117,6 +117,8 @@ class Evidence(Scan):
         tests = n / reach * (TESTS[0] + TESTS[1] * np.log(reach))
         # Heavy tails cost degrees of freedom, as Satterthwaite has it, until rows average them out.
         loss = 1 + (data.effective * data.kurtosis)[:, None] / rows / 2
+        if data.design.present is not None:  # a pool is worth only the panels that are there
+            loss /= np.maximum(data.design.present[splits], 1 / data.effective[:, None])
         ratio = ratio / (1 + precision * self._drift)
         freedom = np.maximum(self.freedom / (1 + UNSURE * spectrum.memory(self.account.shapes)), 1)
         surprise = _surprise(ratio, data.effective[:, None] / loss, freedom[:, None] * loss)

@@ -13,7 +13,7 @@ import numpy as np
 from scipy import fft
 
 from jaxseg._model import banded, spectrum
-from jaxseg._model.components import Account, Components, background, squares
+from jaxseg._model.components import Account, Components, squares
 
 FLAT = 1e8  # a variance, in units of the noise's, that stands for "any size"
 FLAT_ROW = 1e4  # the same for an outlier, whose two differences cancel and so cost digits
@@ -33,6 +33,14 @@ class Whitened(NamedTuple):
     basis: np.ndarray  # of the regressors in use
     probes: np.ndarray  # the changes of even and of odd number
     innovations: np.ndarray
+
+
+def power(x: np.ndarray, total: np.ndarray, size: int) -> np.ndarray:
+    """Return the periodogram of (series, components, any) values, over each component's total."""
+    single = np.zeros((*x.shape[:2], size), np.float32)  # which halves the FFT's time
+    np.multiply(x, total[:, None] ** -0.5, out=single[..., : x.shape[-1]])
+    parts = squares(fft.rfft(single).view(np.float32))
+    return np.add(parts[:, ::2], parts[:, 1::2], dtype=float)
 
 
 def _covariance(data: Components, account: Account, priors: Priors) -> np.ndarray:
@@ -83,7 +91,8 @@ class Fit:
     def __init__(self, data: Components, account: Account, priors: Priors | None = None) -> None:
         self.data, self.account, self.n = data, account, data.design.n
         count, covariates = len(data), data.design.covariates
-        self.regressors = np.vstack([covariates, np.diff(background(account.frequencies, self.n))])
+        background = np.diff(data.design.background(account.frequencies))
+        self.regressors = np.vstack([covariates, background])
         given, terms = np.ones((count, len(covariates)), bool), account.terms
         self.in_use = np.hstack([given, terms[:, :1], np.repeat(terms[:, 1:], 2, axis=1)])
         self.priors = priors or Priors(
@@ -154,18 +163,11 @@ class Fit:
     def periodogram(self) -> tuple[np.ndarray, np.ndarray]:
         """That of the innovations, and what the regressors leave of its expectation of 1."""
         size = spectrum.bands(self.n - 1).size
-
-        def power(x: np.ndarray, total: np.ndarray) -> np.ndarray:
-            single = np.zeros((*x.shape[:2], size), np.float32)  # which halves the FFT's time
-            np.multiply(x, total[:, None] ** -0.5, out=single[..., : self.n - 1])
-            parts = squares(fft.rfft(single).view(np.float32))
-            return np.add(parts[:, ::2], parts[:, 1::2], dtype=float)
-
         found, left = np.ones((2, len(self.data), size // 2 + 1))
         for (basis, _, innovations), span in zip(self.whitened, self.data.spans, strict=True):
-            found[span] = power(innovations, (self.scale * self.freedom)[span])
+            found[span] = power(innovations, (self.scale * self.freedom)[span], size)
             if len(basis):
-                left[span] = np.maximum(1 - power(basis, np.array([self.n - 1.0])), 0)
+                left[span] = np.maximum(1 - power(basis, np.array([self.n - 1.0]), size), 0)
         return found, left
 
     def better_shapes(self) -> tuple[np.ndarray, np.ndarray]:

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxseg._model import changes, season, spectrum
 from jaxseg._model.changes import Change
-from jaxseg._model.components import NO_ROWS, WHITE, Design, squares
+from jaxseg._model.components import NO_ROWS, WHITE, Design, centred, levels, squares
 from jaxseg._model.counted import most_important
 from jaxseg._model.decomposition import best_account
 from jaxseg._model.dominant import dominant
@@ -22,8 +22,9 @@ _UNEVEN = 0.05  # memory, from which single panels may hide changes of their own
 _LISTED = 2.0  # how far an outlier's log p must be below log alpha for it to be listed
 
 
-def _design(rows: np.ndarray, breaks: np.ndarray, request: Request) -> Design:
+def _design(observed: np.ndarray, breaks: np.ndarray, request: Request) -> Design:
     """Describe the rows that are left. For slopes they are the spaces between rows."""
+    rows = np.flatnonzero(observed)
     order, n = 1 + (request.change == "slope"), len(rows)
     covariates = np.zeros((0, n)) if request.covariates is None else request.covariates[:, rows]
     sizes = covariates.std(axis=1, keepdims=True)
@@ -34,7 +35,10 @@ def _design(rows: np.ndarray, breaks: np.ndarray, request: Request) -> Design:
     frequencies = None if request.periods is None else season.harmonics(request.periods)
     home = spectrum.DIFFERENCED if order == 2 else WHITE
     breaks = breaks[(breaks > 0) & (breaks < n)]
-    return Design(n, breaks, np.diff(covariates, order), frequencies, request.alpha, home)
+    times = rows[:n] - rows[0] if rows[-1] - rows[0] >= len(rows) else None
+    present = observed[rows[:n]] / observed.max()
+    covariates = np.diff(covariates, order)
+    return Design(n, breaks, covariates, frequencies, request.alpha, home, times, present)
 
 
 def _with_dominant(found: list[Change], leads: list[Change], fit: Evidence) -> list[Change]:
@@ -103,7 +107,12 @@ def _verdict(fit: Evidence, seen: Observations, request: Request) -> _Verdict:
     x = functools.cache(
         lambda: seen.z_scores(np.delete(fit.regressors, given, axis=0), design.breaks)
     )
-    leads = [] if len(design.breaks) or is_plain(fit) else dominant(x(), seen.panels, confidence)
+    leads = []
+    if not (len(design.breaks) or is_plain(fit)):  # what builds up over empty rows is not abrupt
+        even = (
+            x() if design.times is None else centred(levels(np.diff(x()) / np.diff(design.times)))
+        )
+        leads = dominant(even, seen.panels, confidence)
     found = changes.gradual_as_one(fit, changes.each_step(fit, confidence))
     found = _with_dominant(found, leads, fit)
     outliers = account.outliers[fit.row_log_p[account.outliers] < fit.log_alpha - _LISTED]
@@ -131,10 +140,10 @@ def _verdict(fit: Evidence, seen: Observations, request: Request) -> _Verdict:
     return _Verdict(found, outliers, p_value, candidate, trend, tuple(notes))
 
 
-def run(seen: Observations, rows: np.ndarray, breaks: np.ndarray, request: Request) -> Estimate:
-    """Segment panels that have values in these rows."""
-    n, sloped = seen.steps.shape[1] + 1, request.change == "slope"
-    design, seen = _design(rows, breaks, request), seen.at(rows)
+def run(seen: Observations, observed: np.ndarray, breaks: np.ndarray, request: Request) -> Estimate:
+    """Segment panels, of which each row has this many `observed`."""
+    n, rows, sloped = len(observed), np.flatnonzero(observed), request.change == "slope"
+    design, seen = _design(observed, breaks, request), seen.at(rows)
     if design.n < 3:
         raise ValueError(
             f"only {len(rows)} rows have values, too few for a change in {request.change}"

@@ -12,8 +12,12 @@ _LARGEST_STEP = 1e3  # in typical steps. A larger one tells no more, and would c
 _IMPUTING_FACTORS = 3
 
 
-def imputed(x: np.ndarray, seen: np.ndarray) -> np.ndarray:
-    """Let (panels, n) series follow the common factors through their gaps, not a straight line."""
+def imputed(x: np.ndarray, seen: np.ndarray) -> tuple[np.ndarray, float]:
+    """Let (panels, n) series follow the common factors through their gaps, not a straight line.
+
+    Also return how much of the line was kept on average, and with it of the step at a gap's end.
+    """
+    kept = np.ones(len(x))
     count, rows, x = min(_IMPUTING_FACTORS, len(x) // 3), np.arange(x.shape[1]), x.copy()
     basis = np.random.default_rng(0).standard_normal((len(x), count))
     for _ in range(6 if count else 0):
@@ -25,8 +29,8 @@ def imputed(x: np.ndarray, seen: np.ndarray) -> np.ndarray:
             own = (x[panel] - common)[known]
             memory = max(1 - np.mean(np.diff(own) ** 2) / (2 * own.var() + 1e-300), 0)
             line = np.interp(rows[~known], rows[known], own - own.mean())
-            x[panel, ~known] = common[~known] + own.mean() + memory * line
-    return x
+            x[panel, ~known], kept[panel] = common[~known] + own.mean() + memory * line, memory
+    return x, float(kept[~seen.all(axis=1)].mean()) if not seen.all() else 1.0
 
 
 @dataclasses.dataclass(frozen=True)

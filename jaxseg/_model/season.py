@@ -6,7 +6,7 @@ from scipy import ndimage
 from jaxseg._model import spectrum
 from jaxseg._model.components import Account, squares
 from jaxseg._model.evidence import WAVE_COST, gain
-from jaxseg._model.likelihood import Fit
+from jaxseg._model.likelihood import Fit, power
 
 FEWEST_CYCLES = 3.5  # with fewer, a wave cannot be told from a few changes
 MOST_FREQUENCIES = 12
@@ -18,11 +18,20 @@ _NEIGHBOURS = 13  # frequencies, whose median a peak must stand above
 
 def with_new_frequency(fit: Fit, account: Account) -> Account | None:
     """Add the strongest wave that is left in the fit to an account, if it pays for itself."""
-    data, n, power = fit.data, fit.n, fit.periodogram[0]
-    size, panels = spectrum.bands(n - 1).size, data.effective[:, None]
+    data, panels, totals = fit.data, fit.data.effective[:, None], fit.scale * fit.freedom
+    batches = [data.design.spread(whitened.innovations) for whitened in fit.whitened]
+    n = batches[0].shape[-1] + 1
+    size = spectrum.bands(n - 1).size
+    found = (
+        fit.periodogram[0]
+        if n == fit.n
+        else np.vstack(
+            [power(x, totals[s], size) for x, s in zip(batches, data.spans, strict=True)]
+        )
+    )
     lowest = int(np.ceil(FEWEST_CYCLES * size / n))
     given = data.design.frequencies is not None
-    if given or power.shape[1] <= lowest + 2 or len(account.frequencies) >= MOST_FREQUENCIES:
+    if given or found.shape[1] <= lowest + 2 or len(account.frequencies) >= MOST_FREQUENCIES:
         return None
 
     def total(ratio: np.ndarray) -> np.ndarray:
@@ -30,28 +39,26 @@ def with_new_frequency(fit: Fit, account: Account) -> Account | None:
 
     # Half of a wave's power is lost between two Fourier frequencies.
     enough = np.log(n) / 2 + 1
-    if total(power[:, lowest:]).max() < enough:
+    if total(found[:, lowest:]).max() < enough:
         return None
-    floor = np.array([ndimage.median_filter(x, _NEIGHBOURS, mode="mirror") for x in power])
+    floor = np.array([ndimage.median_filter(x, _NEIGHBOURS, mode="mirror") for x in found])
     floor = floor / (1 - 1 / 9 / panels) ** 3  # from the median to the mean
     # The model's noise is trusted unless the neighbours are louder, or so much quieter that the
     # waves themselves must have been taken for noise.
     trusted = np.minimum(np.where(panels > 1, FAINTEST, 1), 4 * floor + 1e-3)
     floor = np.maximum(0.8 * floor, trusted)
-    totals = total((power / floor)[:, lowest:])
-    if totals.max() < enough:
+    gains = total((found / floor)[:, lowest:])
+    if gains.max() < enough:
         return None
-    peak = lowest + totals.argmax()
+    peak = lowest + gains.argmax()
     near = np.minimum((peak + np.linspace(-0.75, 0.75, 31)) / size, 0.5)
     wave, turn = (np.exp(2j * np.pi * np.arange(n - 1) * f) for f in (near[0], 0.05 / size))
     ratio = np.empty((len(data), len(near)))
     for i in range(np.argmax(near) + 1):
         parts = wave.view(float).reshape(-1, 2)
-        ratio[:, i:] = np.concatenate([squares(w.innovations @ parts) for w in fit.whitened]).sum(
-            1
-        )[:, None]
+        ratio[:, i:] = np.concatenate([squares(x @ parts) for x in batches]).sum(1)[:, None]
         wave *= turn
-    ratio /= (fit.scale * fit.freedom * floor[:, peak])[:, None]
+    ratio /= (totals * floor[:, peak])[:, None]
     best = total(ratio).argmax()
     net = (gain(ratio, 2 * panels) - data.selection)[:, best] - WAVE_COST
     known = any(abs(near[best] - other) < 1 / n for other in account.frequencies)

@@ -40,8 +40,8 @@ def of_panels(y: np.ndarray, standardized: Standardized, gaps: int) -> Read:
     (x, usable, whole, observed, restarts), seen = map(np.asarray, standardized), None
     if panels := int(usable.sum()):
         x = x if usable.all() else x[usable]
-        x = imputed(x, ~np.isnan(y.T[usable])) if gaps else x
-        seen = Observations(np.diff(x), panels, restarts / panels, whole=whole[usable])
+        x, kept = imputed(x, ~np.isnan(y.T[usable])) if gaps else (x, 1.0)
+        seen = Observations(np.diff(x), panels, kept * restarts / panels, whole=whole[usable])
     return Read(seen, observed, y.shape[1], gaps)
 
 
@@ -56,16 +56,18 @@ def _read(summation: Summation) -> Read:
 
 
 def fitted(read: Read, breaks: np.ndarray, request: Request, alone: bool = True) -> Estimate:
-    n, rows = len(read.observed), np.flatnonzero(read.observed)
-    if read.seen is None or (not alone and len(rows) < 4):
+    n = len(read.observed)
+    if read.seen is None or (not alone and np.count_nonzero(read.observed) < 4):
         if alone and read.count * n - read.gaps < 3 * read.count:
             raise ValueError(
                 "nearly every value is missing (NaN): no panel varies over three or more values"
             )
         return method.nothing(n, read.count, "the data are constant, so there is no change")
-    estimate = method.run(read.seen, rows, breaks, request)
+    estimate = method.run(read.seen, read.observed, breaks, request)
     aside = read.count - read.seen.panels
-    notes = (f"{aside:,} constant or empty panels were set aside",) * bool(aside)
+    notes = (
+        f"{aside:,} constant or empty {'panel was' if aside == 1 else 'panels were'} set aside",
+    ) * bool(aside)
     return dataclasses.replace(estimate, n_panels=read.count, notes=notes + estimate.notes)
 
 
@@ -129,7 +131,9 @@ def run(summation: Summation, request: Request) -> tuple[Estimate, tuple[Structu
         apart = np.abs(found[:, None] - mean.change_points).min(axis=1) > 2
         estimate, around = around_mean(np.union1d(mean.change_points, found[apart]))
     moves = len(mean.change_points)
-    notes = (f"the mean changes at {moves} places, which was allowed for",) * bool(moves)
+    notes = (
+        f"the mean changes at {moves} place{'s' * (moves > 1)}, which was allowed for",
+    ) * bool(moves)
     return dataclasses.replace(
         estimate,
         notes=estimate.notes + notes,

@@ -21,6 +21,12 @@ def column_names(covariates: Any) -> list[str] | None:
 
 
 def _columns(values: Any, n: int) -> dict[str, np.ndarray]:
+    if isinstance(values, Mapping):
+        return {
+            f"{name} {i}" if i else str(name): column
+            for name, x in values.items()
+            for i, column in enumerate(_columns(x, n).values())
+        }
     names = getattr(values, "columns", None)
     x = np.asarray(checks.numbers(values, "covariates"), float)
     if x.ndim not in (1, 2) or len(x) != n:
@@ -59,6 +65,7 @@ def _covariates(
         left = own - own @ basis.T @ basis
         if np.ptp(found[name]) == 0 or np.linalg.norm(left) <= 1e-6 * np.linalg.norm(own):
             notes.append(f"{name} is constant or collinear with the others, so it adds nothing")
+            found[name] = np.zeros(n)  # or it would take a share of the others' coefficients
         else:
             basis = np.vstack([basis, left / np.linalg.norm(left)])
     return found, notes
@@ -67,6 +74,10 @@ def _covariates(
 def _periods(period: Any, n: int) -> tuple[float, ...] | None:
     if period is None:
         return None
+    if isinstance(period, str):
+        raise TypeError(
+            f"period is a number of rows, not {period!r}; leave it out to have it found"
+        )
     values = np.ravel(checks.numbers(period, "period")).astype(float)
     values = values[values != 0]
     if not ((values >= 2) & (values <= n / 2)).all():

@@ -72,6 +72,12 @@ def test_noise_has_next_to_no_events(noise):
     assert sum(len(x) for seed in range(5) for x in own(panels(N, D, seed=seed, **noise))) <= 4
 
 
+def test_a_trend_is_not_cut_into_events():
+    for seed in range(3):
+        y = panels(200, 6, seed=seed) + 0.1 * np.arange(200)[:, None]
+        assert not any(map(len, jaxseg.segment(y, per_panel=True).panel_change_points))
+
+
 def test_weights_silence_bad_values():
     y, weights = panels(N, D), np.ones((N, D))
     y[200:220, 3] += 4

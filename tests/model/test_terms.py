@@ -163,6 +163,28 @@ def test_real_panels_that_start_late_or_fall_together(data):
     assert jaxseg.segment(data / "apple_mobility.csv", 1).changed.mean() > 0.8
 
 
+@pytest.mark.parametrize("period", [None, 12])
+def test_trend_and_season_go_on_through_empty_rows(noise, period):
+    t = rows(noise)
+    for y in (noise + 0.5 * t, noise + 5 * np.sin(t * np.pi / 6)):
+        y[20:30] = np.nan
+        result = jaxseg.segment(y, period=period)
+        assert not len(result.change_points)
+        assert np.nanstd(y - result.fitted) < 1.1
+    assert list(result.periods) == [12]
+
+
+def test_a_collinear_covariate_takes_no_share_of_the_effect(rng):
+    x = rng.normal(size=100)
+    result = jaxseg.segment(panels(100, 20) + 2 * x[:, None], covariates={"x": x, "twice": 2 * x})
+    assert_allclose(result.coefficients.mean(axis=-1), [2, 0], atol=0.1)
+
+
+def test_a_period_must_be_a_number(noise):
+    with pytest.raises(TypeError, match="leave it out"):
+        jaxseg.segment(noise, period="auto")
+
+
 def test_a_slow_season_is_tuned_finely_enough_to_leave_no_steps(rng):
     rows, counts = np.arange(2000)[:, None], []
     for _ in range(5):

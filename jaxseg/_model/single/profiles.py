@@ -82,6 +82,16 @@ def _carried(x: np.ndarray, seen: np.ndarray) -> np.ndarray:
     return np.nan_to_num(np.take_along_axis(x, np.maximum.accumulate(rows, axis=1), axis=1))
 
 
+def _moves(x: np.ndarray) -> np.ndarray:
+    """Return differences, which are nearly blind to changes that are not known yet.
+
+    Those between neighbours would take a trend from the first and last values alone, so distant
+    ones follow, weighted to matter for slow terms only.
+    """
+    lag = max(x.shape[1] // 10, 1)
+    return np.hstack([np.diff(x), (x[:, lag:] - x[:, :-lag]) / lag**0.5])
+
+
 class Cleaner:
     """Standardizes panels once, and takes baseline, covariates and waves out given a fit."""
 
@@ -106,8 +116,7 @@ class Cleaner:
         if len(terms):
             _, sizes, rows = np.linalg.svd(centred(terms), full_matrices=False)
             self.basis = rows[sizes > 1e-9 * sizes.max()]
-            # Differences are blind to the changes, which are not known yet.
-            x -= np.diff(x) @ np.linalg.pinv(np.diff(self.basis)) @ self.basis
+            x -= _moves(x) @ np.linalg.pinv(_moves(self.basis)) @ self.basis
         used = seen[:, 1:]
         noise = 1 / np.maximum(self.weights, 1e-9)
         even = 1 / np.sqrt(noise[:, 1:] + np.where(seen, noise, 1)[:, :-1])

@@ -37,6 +37,7 @@ HARDER = {
     "one panel, AR(0.5)": design(100, 1, ar=0.5),
     "three AR(0.7) factors": design(100, 2000, factors=3, loadings=0.7, factor_ar=0.7),
     "faint AR(0.8) factor": design(100, 2000, factors=1, loadings=0.07, factor_ar=0.8),
+    "fainter AR(0.8) factor": design(100, 2000, factors=1, loadings=0.05, factor_ar=0.8),
     "1000 x 20, AR(0.99) factor": design(1000, 20, factors=1, loadings=0.7, factor_ar=0.99),
 }
 CHANGES = {
@@ -53,6 +54,7 @@ CHANGES = {
     "four, 10% missing": design(100, 2000, FOUR, 0.5, missing=0.1),
     "two, 1% of panels": design(100, 2000, (30, 70), 2.5, share=0.01),
     "five, 3000 x 20": design(3000, 20, (200, 900, 950, 2000, 2800), 1.5),
+    "four, short, MA(1)": design(100, 1000, (20, 24, 60, 64), 5, phi=1.0, epidemic=True),
     "one, 3 of 20,000 panels": design(100, 20_000, 40, 3, share=1.5e-4),
     "four, faint, independent": design(100, 2000, FOUR, 0.17),
     "nine, one panel": design(400, 1, range(40, 400, 40), 3),

@@ -1,5 +1,7 @@
 """Finding a season, one frequency at a time, as a peak in the innovations' periodogram."""
 
+import functools
+
 import numpy as np
 from scipy import ndimage
 
@@ -76,17 +78,20 @@ def retuned(fit: Fit) -> Account:
     account, step = fit.account, _TUNING / fit.n
     if fit.data.design.frequencies is not None:
         return account
-    frequencies, here = np.array(account.frequencies), fit.log_likelihood().sum()
-    tuned = frequencies.copy()
-    for i, shift in enumerate(step * np.eye(len(frequencies))):
-        below, above = (
-            Fit(fit.data, account.but(frequencies=tuple(x.tolist()))).log_likelihood().sum()
-            for x in (frequencies - shift, frequencies + shift)
-        )
-        slope, bend = (above - below) / 2, max(2 * here - below - above, 1e-9)
+    tuned, here = np.array(account.frequencies), fit.log_likelihood().sum()
+
+    def gain_at(i: int, frequency: float) -> float:
+        moved = (*account.frequencies[:i], frequency, *account.frequencies[i + 1 :])
+        return Fit(fit.data, account.but(frequencies=moved)).log_likelihood().sum() - here
+
+    for i, frequency in enumerate(account.frequencies):
+        below, above = gain_at(i, frequency - step), gain_at(i, frequency + step)
+        slope, bend = (above - below) / 2, max(-below - above, 1e-9)
         move = np.clip(slope / bend, -_REACH, _REACH)
-        if move * slope > 1 and frequencies[i] < 0.5 - _REACH * step:
-            tuned[i] += step * move
+        if move * slope > 1 and frequency < 0.5 - _REACH * step:
+            # A strong wave's peak is too sharp for a parabola, and most periods are whole.
+            tried = frequency + step * move, frequency + step * move / 2, 1 / round(1 / frequency)
+            tuned[i] = max(tried, key=functools.partial(gain_at, i))
     return account.but(frequencies=tuple(tuned.tolist()))
 
 

@@ -14,7 +14,8 @@ QUIETEST = 0.5  # of the mean variance: a calm stretch must not make every rippl
 POOL_KURTOSIS = 4.0  # dependent panels have heavier joint tails than their effective number says
 CHOSEN_KURTOSIS = 1.0  # and so do panels that were picked for standing out
 DAMPED = 0.5  # of an MA root. With none of it, short segments would seem calmer than long ones.
-WINDOWS = 5, 11  # rows, most of which must be loud; more before short segments are known
+WINDOW = 5  # rows, most of which must be loud for a stretch to be
+ROUGH_WINDOW = 11  # the same before changes are known, since two close ones make four loud rows
 _FAINT = 0.15  # a share of the rows' spread that is too small to model
 _CLIP = 3.5  # deviations, past which a row is left to be an outlier
 _BLOCKS = 128  # that long series are summed into, to find their lowest frequencies
@@ -50,15 +51,16 @@ def _is_uneven(x: np.ndarray, cost: float) -> bool:
 
 
 def _stretches(
-    energy: np.ndarray, effective: np.ndarray, overlap: float
+    energy: np.ndarray, effective: np.ndarray, rough: bool
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return a step function for each component's energy, and the mean of what is not wild."""
     count, n = energy.shape
+    window, overlap = (ROUGH_WINDOW, OVERLAP) if rough else (WINDOW, 1)
     x = np.cbrt(energy)  # which makes a chi-square variable nearly normal
     middle = np.maximum(np.median(x, axis=1, keepdims=True), 1e-9)
     spread = 1.048 * np.median(np.abs(np.diff(x)), axis=1, keepdims=True) / middle
     spread = np.maximum(spread, 0.9 * np.sqrt(2 / 9 / effective[:, None]))
-    local = ndimage.median_filter(x.ravel(), WINDOWS[overlap > 1], mode="mirror").reshape(x.shape)
+    local = ndimage.median_filter(x.ravel(), window, mode="mirror").reshape(x.shape)
     x = np.minimum(x, np.maximum(local, middle) * (1 + 3 * spread))
     even = np.log(x + spread * x.mean(axis=1, keepdims=True))
     # Its own noise is measured where it is loud, and at a lag that neighbours do not share.
@@ -79,18 +81,18 @@ def _stretches(
 
 
 def _borrowed_stretches(
-    energy: np.ndarray, effective: np.ndarray, overlap: float
+    energy: np.ndarray, effective: np.ndarray, rough: bool
 ) -> tuple[np.ndarray, np.ndarray]:
     """One series shows little of its variance, so it starts from the main pool's if that fits."""
     if len(energy) == 1 or effective.max() <= 4:
-        return _stretches(energy, effective, overlap)
+        return _stretches(energy, effective, rough)
     main = np.arange(len(energy)) == effective.argmax()
     stretch, mean = np.ones(energy.shape), np.ones((len(energy), 1))
-    pooled, mean[main] = _stretches(energy[main], effective[main], overlap)
+    pooled, mean[main] = _stretches(energy[main], effective[main], rough)
     pooled = np.maximum(pooled, 1e-2)
     fits = np.log((energy / pooled).mean(axis=1)) + np.log(pooled).mean() < 0
     stretch[main | fits] = pooled
-    own, mean[~main] = _stretches((energy / stretch)[~main], effective[~main], overlap)
+    own, mean[~main] = _stretches((energy / stretch)[~main], effective[~main], rough)
     stretch[~main] *= own
     return stretch, mean
 
@@ -117,7 +119,7 @@ def _weighted(
         return data.but(effective=effective)
     energy = energy[:, rows] + data.floor[:, None]
     energy /= energy.mean(axis=1, keepdims=True)
-    stretch, mean = _borrowed_stretches(energy, effective, 1 if tails else OVERLAP)
+    stretch, mean = _borrowed_stretches(energy, effective, not tails)
     energy /= stretch * mean
     shared = _row_factor(energy, effective * (data.chosen_from == data.chosen_from.min()))
     after = np.minimum(np.searchsorted(rows, np.arange(data.design.n)), len(rows) - 1)

@@ -93,8 +93,9 @@ def segment(
         method: "auto" allows for dependent noise, unequal scales and gaps. "cusum", "lasso", "lars"
             and "least_squares" are the textbook methods, on the data as given.
         change: What changes: the "mean", the "slope" or the "variance".
-        covariates: Known influences, as (n,) or (n, p) values or the names of columns. Each panel
-            has its own coefficients, fitted together with its segment means.
+        covariates: Known influences: names of columns, or (n,) or (n, p) values in the order of
+            the rows, or a dict of such values. Each panel has its own coefficients, fitted
+            together with its segment means.
         period: The length in rows of a season, or of several. By default they are found, except
             along a genome; 0 turns that off.
         per_panel: Also find each panel's own changes of mean, borrowing strength from the rest.

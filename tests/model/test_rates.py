@@ -37,6 +37,18 @@ def test_a_short_plateau_is_no_loud_stretch():
     assert share_right(draw, [32, 40, 228, 230]) > 0.8
 
 
+def test_two_rows_that_leave_together_are_a_segment_and_not_outliers():
+    truth = [46, 48]
+    assert share_right(lambda seed: panels(100, 1000, truth, 0.6, seed, ar=-0.5), truth) > 0.8
+
+
+def test_two_unrelated_wild_rows_are_no_segment():
+    def draw(seed):
+        return plateau(panels(100, 1000, seed=seed), 46, 48, 5 * panels(2, 1000, seed=seed + 50))
+
+    assert share_right(draw, []) > 0.8
+
+
 @pytest.mark.parametrize("d", [3, 8])
 def test_a_few_panels_in_a_few_rows(d):
     assert share_right(lambda seed: plateau(panels(20, d, seed=seed), 8, 13, 5), [8, 13]) > 0.8

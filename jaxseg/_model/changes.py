@@ -9,7 +9,7 @@ from jaxseg._model.evidence import Evidence, gain
 
 CLOSE = 4  # rows, within which two steps the same way are one change
 FAR = 1 / 8  # of the series, within which they are one if the rows between them slope that way
-ALIKE = 0.75  # the cosine of two steps the same way; taming alone brings unrelated ones to 0.6
+ALIKE = 0.7  # the cosine of two steps the same way; taming alone brings unrelated ones to 0.6
 _SHOWN = 2.0  # the gain at which a component has half of its full say in a direction
 _SLOPE = 0.4  # of a step, which those rows must climb
 

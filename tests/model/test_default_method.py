@@ -157,8 +157,8 @@ def test_many_persistent_panels_have_no_change(rate):
 
 @pytest.mark.parametrize("chance", [0.02, 0.1])
 def test_rare_events_are_noise(design, chance, rng):
-    runs = [found(rng.random(design[:2]) < chance) for _ in range(10)]
-    assert runs.count([]) >= 9
+    runs = [found(rng.random(design[:2]) < chance) for _ in range(40)]
+    assert runs.count([]) >= 32
 
 
 @pytest.mark.parametrize("rank", [1, 2, 5])

@@ -1,6 +1,7 @@
 """Running independent calls on a CPU's cores, where each is too small for XLA to spread."""
 
 import collections
+import functools
 import os
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -15,6 +16,20 @@ _Item = TypeVar("_Item")
 def core_count() -> int:
     """Return the cores that this process may use, which under Slurm are not all there are."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@functools.cache
+def _first_process() -> int:
+    return os.getpid()
+
+
+def require_own_threads() -> None:
+    """Refuse to work in a fork of a process that has worked, where it would wait for ever."""
+    if _first_process() != os.getpid():
+        raise RuntimeError(
+            "this process was forked after jaxseg had run, and the threads of JAX and Polars do "
+            'not survive a fork; start workers with multiprocessing.get_context("spawn")'
+        )
 
 
 def on_cores(

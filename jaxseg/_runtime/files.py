@@ -6,10 +6,11 @@ import os
 import shutil
 import stat
 import tempfile
+import types
 import uuid
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import IO, TYPE_CHECKING
+from typing import IO, TYPE_CHECKING, cast
 
 if TYPE_CHECKING:
     import numpy as np
@@ -115,7 +116,8 @@ def write_array(array: "np.ndarray", path: Path) -> None:
     import numpy as np
 
     with atomic(path) as temporary, temporary.open("wb") as file:
-        np.save(file, array)
+        # Given the file itself, NumPy writes through C's stdio, which can fail in silence.
+        np.save(cast(IO[bytes], types.SimpleNamespace(write=file.write)), array)
 
 
 def write_table(frame: "pl.DataFrame", path: Path, header: bool = True) -> None:

@@ -11,6 +11,7 @@ from jaxseg._input.inputs import open_source, paths_in
 from jaxseg._input.sources import Source
 from jaxseg._model.winsorize import winsorized
 from jaxseg._runtime import checks, sharding
+from jaxseg._runtime.cores import require_own_threads
 from jaxseg._segment import sums
 from jaxseg._segment.summary import Summary, contents, is_saved
 
@@ -45,6 +46,7 @@ class Summation:
 def open_data(
     data: Any, options: dict[str, Any], winsorize: float | None, mesh: Mesh | None, progress: bool
 ) -> Summation:
+    require_own_threads()
     winsorize = None if winsorize is False else winsorize
     paths = sharding.agreed(lambda: paths_in(data), mesh)
     if paths and all(map(is_saved, paths)):

@@ -113,3 +113,35 @@ def test_a_closed_pipe(arguments):
     )
     os.close(writer)
     assert (ended.returncode, ended.stderr) == (141, b"")
+
+
+@pytest.mark.parametrize("ending", [*files.RESULT_FORMATS, ".png", ".svg", ".pdf"])
+def test_no_format_loses_the_old_file_when_its_last_byte_does_not_fit(
+    ending, tmp_path, monkeypatch
+):
+    resource = pytest.importorskip("resource")
+    monkeypatch.setattr("sys.dont_write_bytecode", True)
+    y = np.random.default_rng(0).normal(size=(24, 60)) + 3 * (np.arange(24) >= 9)[:, None]
+    result = jaxseg.segment(pl.DataFrame(y).with_columns(chrom=1, position=np.arange(24) + 1))
+    write = result.save if ending in files.RESULT_FORMATS else lambda path: result.plot(path=path)
+    write(path := tmp_path / f"out{ending}")
+    size, before = path.stat().st_size, resource.getrlimit(resource.RLIMIT_FSIZE)
+    path.write_text("old")
+    resource.setrlimit(resource.RLIMIT_FSIZE, (size - 1, before[1]))
+    try:
+        with pytest.raises(OSError, match=r"^cannot write"):
+            write(path)
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, before)
+    assert [file.read_text() for file in tmp_path.iterdir()] == ["old"]
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="there is no fork")
+def test_a_forked_worker_fails_at_once_and_names_spawn():
+    script = """if True:
+        import multiprocessing, numpy, jaxseg
+        jaxseg.segment(y := numpy.arange(20.0) % 3)
+        multiprocessing.get_context("fork").Pool(1).apply_async(jaxseg.segment, [y]).get(60)
+    """
+    run = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert 'get_context("spawn")' in run.stderr.splitlines()[-1]

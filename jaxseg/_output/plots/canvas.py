@@ -1,5 +1,6 @@
 """What all pictures share: figures, colours, text and saving."""
 
+import io
 import itertools
 import re
 import sys
@@ -38,9 +39,10 @@ def legend(picture: Figure) -> None:
 
 
 def save(picture: Figure, path: files.PathArg, inputs: Sequence[Path] = ()) -> None:
-    with (
-        files.atomic(files.check_output(path, FORMATS, inputs)) as temporary,
-        warnings.catch_warnings(),
-    ):
+    target, drawn = files.check_output(path, FORMATS, inputs), io.BytesIO()
+    with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from")
-        picture.savefig(temporary, format=Path(path).suffix[1:].lower())
+        picture.savefig(drawn, format=target.suffix[1:].lower())
+    # Python does the writing, since Matplotlib's writers report a failure in ways of their own.
+    with files.atomic(target) as temporary:
+        temporary.write_bytes(drawn.getbuffer())

@@ -16,10 +16,11 @@ from jaxseg._input.formats import stores
 from jaxseg._input.options import FOR_TEXT, ReadOptions
 from jaxseg._input.panel import Panel
 from jaxseg._runtime import checks
+from jaxseg._runtime.cores import require_own_threads
 
-_LIBRARIES = ("pandas", "polars", "xarray", "anndata")
+_LIBRARIES = ("pandas", "polars", "xarray", "anndata", "pyarrow")
 # What a folder may hold one of for each sample, best first.
-_SAMPLE_FILES = r"cnr denoisedCR\.tsv correctedDepth\.txt counts\.tsv regions\.bed bedgraph wig"
+_SAMPLE_FILES = r"cnr cnn denoisedCR\.tsv correctedDepth\.txt counts\.tsv regions\.bed bedgraph wig"
 
 
 def _samples_in(folder: Path) -> list[Path]:
@@ -56,16 +57,21 @@ def _from_panel(panel: Panel) -> sources.Source:
 def _from_paths(paths: list[Path], options: ReadOptions) -> sources.Source:
     if len(paths) == 1 and (kind := stores.kind_of(paths[0])):
         return stores.read(paths[0], kind, options)
-    from jaxseg._input.formats import files  # Polars is slow to import
+    from jaxseg._input.formats import files, frames  # Polars is slow to import
+    from jaxseg._input.tables import build
 
     if several := [path for path in paths if stores.kind_of(path)]:
         raise ValueError(
             f"{several[0]} is an array store, and only tables with chromosomes are joined; give it "
             "on its own"
         )
+    if len(paths) == 1 and paths[0].is_dir() and any(paths[0].rglob("*.parquet")):
+        table = frames.from_parquet(b"", paths[0], options)
+        return _from_panel(files.finished(build.panel(table, options), options))
     if folders := [path for path in paths if path.is_dir()]:
         raise ValueError(
-            f"{folders[0]} is a folder with no Zarr store or files of samples; name the files"
+            f"{folders[0]} is a folder with no Zarr store, Parquet files or files of samples; name "
+            "the files"
         )
     return _from_panel(files.read(paths, options))
 
@@ -74,14 +80,16 @@ def _from_object(data: Any, library: str, options: ReadOptions) -> sources.Sourc
     from jaxseg._input.formats import files, frames, labelled
     from jaxseg._input.tables import build
 
-    options.warn_of(FOR_TEXT + ("sheet",) * (library != "xarray"), type(data).__name__)
-    if library in ("pandas", "polars"):
+    options.warn_of(
+        FOR_TEXT + ("sheet",) * (library not in ("xarray", "anndata")), type(data).__name__
+    )
+    if library in ("pandas", "polars", "pyarrow"):
         table = (frames.from_pandas if library == "pandas" else frames.from_polars)(data, options)
         return _from_panel(files.finished(build.panel(table, options), options))
     if library == "xarray":
         source = labelled.from_xarray(data, options)
     else:
-        source = labelled.from_anndata(data.X, data.obs, data.var, options, np.dtype(float))
+        source = labelled.from_anndata(*labelled.part_of(data, options), options, np.dtype(float))
     return dataclasses.replace(source, in_memory=True)
 
 
@@ -107,7 +115,7 @@ def _open(data: Any, options: ReadOptions) -> sources.Source:
         return _from_panel(data)
     if isinstance(data, jax.core.Tracer):
         raise TypeError(
-            "segment runs on the host; under jit, vmap or grad use locate_change or the solvers"
+            "segment runs on the host; under jit, vmap or grad use detect, or the solvers"
         )
     transposed = options.layout == "columns"
     if isinstance(data, jax.Array) and not data.is_fully_addressable:
@@ -131,6 +139,7 @@ def _open(data: Any, options: ReadOptions) -> sources.Source:
 
 
 def open_source(data: Any, options: Mapping[str, Any], progress: bool = False) -> sources.Source:
+    require_own_threads()
     return dataclasses.replace(_open(data, ReadOptions.of(options)), shows_progress=progress)
 
 

@@ -49,8 +49,8 @@ class Panel:
 
 
 def bare(name: Any) -> str:
-    """Return a chromosome's name without its prefix."""
-    return re.sub(r"^chr(om(osome)?)?_?", "", str(name).lower())
+    """Return a chromosome's name without its prefix, and UCSC's chrM as Ensembl's MT."""
+    return re.sub("^m$", "mt", re.sub(r"^chr(om(osome)?)?_?", "", str(name).lower()))
 
 
 def listing(items: Sequence[Any], most: int = 6) -> str:

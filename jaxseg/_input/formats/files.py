@@ -7,17 +7,13 @@ import zipfile
 from collections.abc import Sequence
 from pathlib import Path
 
-from jaxseg._input.formats import arms, contents, frames, grid, text, wiggle, workbook
+from jaxseg._input.formats import arms, contents, frames, grid, text, tracks, wiggle, workbook
 from jaxseg._input.options import FOR_TEXT, ReadOptions
 from jaxseg._input.panel import Panel
 from jaxseg._input.tables import build, floors, genome, samples
 from jaxseg._input.tables.table import Table
 
-# The columns of the chromosome, start and end, in the formats that count from 0.
-_ZERO_BASED = {
-    **dict.fromkeys((".bed", ".bedgraph", ".bdg", ".bg", ".cnr", ".igv"), (0, 1, 2)),
-    ".cn": (1, 2),
-}
+_PACKED = (".gz", ".bgz", ".bz2", ".xz", ".zip")
 _NO_TABLES = {
     "JSON": rb'(\xef\xbb\xbf)?\s*(\[\s*[\[{]|\{\s*"|\[[-\d\s.,eE]+\]\s*$)',
     "HTML or XML": rb"(?i)(\xef\xbb\xbf)?\s*<(\?xml|!doctype|html|table)",
@@ -27,7 +23,8 @@ _NO_TABLES = {
 
 def _table(raw: bytes, path: Path, options: ReadOptions, packed: bool = False) -> Table:
     """Return the table, with what its format says of it."""
-    endings, notes, archive = {s.lower() for s in path.suffixes[-2:]}, list[str](), None
+    *_, inner, ending = "", "", *(s for s in map(str.lower, path.suffixes) if s not in _PACKED)
+    notes, archive = list[str](), None
     if raw[:4] == b"PK\x03\x04":
         with contents.parsing(path, "a workbook or zip file"):
             archive = zipfile.ZipFile(io.BytesIO(raw))
@@ -41,7 +38,7 @@ def _table(raw: bytes, path: Path, options: ReadOptions, packed: bool = False) -
         options.warn_of(FOR_TEXT, "R data")
         return frames.from_r(raw, path, options)
     options.warn_of(("sheet",), f"{path}, which holds one table")
-    if raw[:4] == b"PAR1" or raw[:11] == b"<stata_dta>" or (".dta" in endings and b"\0" in raw[:9]):
+    if raw[:4] == b"PAR1" or raw[:11] == b"<stata_dta>" or (ending == ".dta" and b"\0" in raw[:9]):
         options.warn_of(FOR_TEXT, f"{path}, which is not text")
         return (frames.from_parquet if raw[:4] == b"PAR1" else frames.from_stata)(
             raw, path, options
@@ -49,22 +46,14 @@ def _table(raw: bytes, path: Path, options: ReadOptions, packed: bool = False) -
     for kind, mark in _NO_TABLES.items():
         if re.match(mark, raw):
             raise ValueError(f"{path} is {kind}, which is not read; save its table as CSV")
-    if endings & {".seg", ".cns"} and ".cna" not in endings and not options.value:
+    if ending in (".seg", ".cns") and inner != ".cna" and not options.value:
         raise ValueError(genome.SEGMENTS)
     if re.search(wiggle.DECLARATION.encode(), raw[:4000]):
         table = frames.from_polars(wiggle.frame(raw.decode(errors="replace")), options)
-        return dataclasses.replace(table, names=None, site=(0, 1, 2), zero_based=False)
+        names = table.names if len(table.columns) > 4 else None
+        return dataclasses.replace(table, names=names, site=(0, 1, 2), zero_based=False)
     table = grid.table(text.split(raw, options, notes), options, notes)
-    for ending in endings & _ZERO_BASED.keys():
-        table.site, table.zero_based = _ZERO_BASED[ending], b"#coords=1" not in raw[:4000]
-    if (
-        ".igv" in endings
-        and table.site
-        and len(table.columns) > 4
-        and b"#columns" not in raw[:4000]
-    ):
-        table.index = (3,)  # the feature's name
-    table.is_sample = ".cnr" in endings
+    tracks.declare(table, ending, inner, raw[:4000].decode(errors="replace"))
     return table
 
 

@@ -112,6 +112,7 @@ def from_pandas(frame: Any, options: ReadOptions) -> Table:
 
 
 def from_polars(frame: Any, options: ReadOptions, index: Sequence[str] = ()) -> Table:
+    frame = pl.from_arrow(frame) if type(frame).__module__.startswith("pyarrow") else frame
     table = frame.to_frame() if isinstance(frame, pl.Series) else frame.lazy().collect()
     plain = np.array([dtype.is_numeric() or dtype == pl.Boolean for dtype in table.dtypes], bool)
     series = table.get_columns()
@@ -126,16 +127,27 @@ def from_polars(frame: Any, options: ReadOptions, index: Sequence[str] = ()) -> 
 
 
 def from_parquet(raw: bytes, path: Path, options: ReadOptions) -> Table:
+    """Read a file's bytes, or without any the folder of a partitioned data set."""
+    # pandas describes its index in the footer, and does not store one that is a range.
+    footer = raw[-8 - int.from_bytes(raw[-8:-4], "little") :].decode(errors="replace")
+    if re.search(r'"period\[|"timezone": *"[-+]', footer):  # types that Polars does not decode
+        pandas, parquet = (contents.library(name, path) for name in ("pandas", "pyarrow.parquet"))
+        with contents.parsing(path, "a Parquet file"):
+            shape = parquet.read_metadata(io.BytesIO(raw))
+            contents.require_room(
+                shape.num_rows * shape.num_columns * _BYTES_PER_ROW, f"reading {path}"
+            )
+            frame = pandas.read_parquet(io.BytesIO(raw))
+        return from_pandas(frame, options)
     with contents.parsing(path, "a Parquet file"):
-        lazy = pl.scan_parquet(io.BytesIO(raw))
+        parts = io.BytesIO(raw) if raw else sorted(path.rglob("*.parquet"))
+        lazy = pl.scan_parquet(parts, hive_partitioning=not raw, glob=False)
         height, kinds = lazy.select(pl.len()).collect().item(), lazy.collect_schema().dtypes()
         sizes = (_BYTES_PER_NUMBER if kind.is_numeric() else _BYTES_PER_LABEL for kind in kinds)
         contents.require_room(
             height * (_BYTES_PER_ROW + sum(sizes)), f"reading {height} rows of {path}"
         )
         frame = lazy.collect()
-        # pandas describes its index in the footer, and does not store one that is a range.
-        footer = raw[-8 - int.from_bytes(raw[-8:-4], "little") :].decode(errors="replace")
         said = re.search(r'"index_columns": *', footer)
         index = json.JSONDecoder().raw_decode(footer, said.end())[0] if said else []
     for at, level in enumerate(index):
@@ -172,6 +184,16 @@ def from_r(raw: bytes, path: Path, options: ReadOptions) -> Table:
         start, _, frequency = about["tsp"]
         return frame.set_axis(pd.Index(start + np.arange(len(frame)) / frequency, name="time"))
 
+    def moments(seconds: Any, about: Any) -> Any:
+        """Return times as the clocks of their zone show them."""
+        utc = pd.to_datetime(np.ma.filled(seconds * 1.0, np.nan), unit="s", utc=True)
+        return utc.tz_convert(str(np.ravel(about.get("tzone", ""))[0]) or "UTC").tz_localize(None)
+
+    def indexed(values: Any, about: Any) -> Any:
+        index = about["index"]
+        is_xts = "xts" in about["class"] and not isinstance(index, pd.Index)
+        return as_frame(values).set_axis(pd.Index(moments(index, about) if is_xts else index))
+
     def as_frame(item: Any) -> Any:
         item = item.to_pandas() if hasattr(item, "dims") and item.ndim <= 2 else item
         if isinstance(item, pd.DataFrame | pd.Series) or (
@@ -183,7 +205,9 @@ def from_r(raw: bytes, path: Path, options: ReadOptions) -> Table:
     classes = {
         **rdata.conversion.DEFAULT_CLASS_MAP,
         "Date": lambda days, _: pd.to_datetime(np.ma.filled(days * 1.0, np.nan), unit="D"),
-        "POSIXct": lambda seconds, _: pd.to_datetime(np.ma.filled(seconds * 1.0, np.nan), unit="s"),
+        "POSIXct": moments,
+        "integer64": lambda bits, _: np.where((x := bits.view(np.int64)) == -(2**63), np.nan, x),
+        **dict.fromkeys(["xts", "zoo"], indexed),
         "ts": series,
     }
     with contents.parsing(path, "R data"), warnings.catch_warnings():

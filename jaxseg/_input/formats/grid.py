@@ -14,7 +14,7 @@ from jaxseg._input.tables.numbers import MISSING, NUMBER, TEXT
 from jaxseg._input.tables.table import Table
 from jaxseg._runtime import limits
 
-_MOST_ROWS_ABOVE = 200
+_MOST_ROWS_ABOVE, _MOST_CODE_ROWS = 200, 12
 _TOTALS = ("total", "totals", "grand total", "sum", "mean", "average")
 _UNIT = re.compile(
     r"(?i)[(\[].*[)\]]|.*[%°µ²³$€£].*|\w{1,4}/\w{1,4}|units?:?|[kcmnu]?(m|g|s|l|pa|w|v|a|hz)|hpa|k|"
@@ -158,7 +158,9 @@ def _rows_of_codes(grid: _Grid, first: int, header: list[int]) -> int:
     labelled = (grid.kinds[first + 1 : first + 50] == TEXT).all(axis=0).any()
     if labelled and np.all(grid.kinds[first] == MISSING):
         return 1
-    count = next((i for i, label in enumerate(labels[:4]) if re.search(r"\d", label)), 0)
+    count = next(
+        (i for i, label in enumerate(labels[:_MOST_CODE_ROWS]) if re.search(r"\d", label)), 0
+    )
     if not count or np.any(grid.values[first : first + count] % 1 > 0):
         return 0
     if times.dates(labels[count:]) is not None:
@@ -315,6 +317,7 @@ def table(rows: Rows, options: ReadOptions, notes: list[str]) -> Table:
         first, header = header[0], []
     if codes := _rows_of_codes(grid, first, header):
         notes.append(f"skipped line {grid.lines[first]}, which has units or codes and no position")
+        notes[-1] += f", and {codes - 1} more" * (codes > 1)
     stop = _first_table(grid, first + codes, header, options, notes)
     body = slice(first + codes, _last_data_row(grid, first + codes, stop))
     if body.start >= body.stop:

@@ -13,10 +13,17 @@ from jaxseg._runtime import limits
 
 def holds(group: Any, name: Any) -> bool:
     """Say whether a group is AnnData, and the array that is wanted lies on its two axes."""
-    on_axes = name is None or str(name).split("/")[0] in ("X", "layers")
-    return on_axes and all(
-        axis in group and "_index" in group[axis].attrs for axis in ("obs", "var")
-    )
+    framed = (x in group and {"_index", "df:index"} & set(group[x].attrs) for x in ("obs", "var"))
+    return all(framed) and (name is None or bool({name, f"layers/{name}"} & set(_parts(group))))
+
+
+def _parts(group: Any) -> list[str]:
+    """Return the names of X, the layers, and the sparse members of obsm."""
+    inner = [f"{kind}/{name}" for kind in ("layers", "obsm") for name in group.get(kind) or ()]
+    matrices = [
+        name for name in ("X", *inner) if name in group and getattr(group[name], "ndim", 2) == 2
+    ]
+    return [x for x in matrices if x[:4] != "obsm" or "shape" in group[x].attrs]
 
 
 def _column(node: Any) -> np.ndarray:
@@ -36,18 +43,21 @@ def read(group: Any, path: Path, options: ReadOptions) -> sources.Source:
     from jaxseg._input.formats import labelled
 
     def frame(axis: Any) -> Any:
+        if "df:index" in axis.attrs:  # encoding 0.3 numbers its columns, and the index is one
+            names = _column(axis["columns"]).tolist()
+            columns = {name: _column(axis[f"column_{i}"]).tolist() for i, name in enumerate(names)}
+            index = columns.pop(names[int(np.ravel(axis.attrs["df:index"])[0])])
+            return pandas.DataFrame(columns, index)
         columns = {name: _column(axis[name]).tolist() for name in axis.attrs["column-order"]}
         return pandas.DataFrame(columns, _column(axis[axis.attrs["_index"]]).tolist())
 
-    layers = [f"layers/{name}" for name in group.get("layers") or ()]
-    likely = ["X"] if "X" in group else layers
-    x = group[contents.chosen(path, options.sheet, sorted({*likely, *layers}), likely)]
+    x = group[name := labelled.chosen_part(path, options, _parts(group))]
     with contents.parsing(path, "an AnnData file"):
         obs, var = frame(group["obs"]), frame(group["var"])
         if not hasattr(x, "shape"):
             limits.require_memory(32 * x["data"].size, f"reading {path}", "save X as a dense array")
             kind = {"csr_matrix": sparse.csr_array, "csc_matrix": sparse.csc_array}
             parts = tuple(x[part][:] for part in ("data", "indices", "indptr"))
-            x = kind[x.attrs["encoding-type"]](parts, shape=(len(obs), len(var)))
+            x = kind[x.attrs["encoding-type"]](parts, shape=tuple(x.attrs["shape"]))
             x.check_format()
-    return labelled.from_anndata(x, obs, var, options, x.dtype)
+    return labelled.from_anndata(x, obs, None if name[:4] == "obsm" else var, options, x.dtype)

@@ -16,6 +16,8 @@ from jaxseg._input.tables import build, genome, numbers, table
 from jaxseg._input.tables.hints import role_of
 from jaxseg._runtime import checks
 
+_SHORT_OF_FILL = {"i2": (-32766, np.inf), "i4": (2 - 2**31, np.inf)}
+_SHORT_OF_FILL |= dict.fromkeys(["f4", "f8"], (-np.inf, 9.9e36))
 _GENOMIC = ("chromosome", "start", "end", "arm", "place")
 
 
@@ -121,6 +123,31 @@ def _variable(dataset: Any, options: ReadOptions, path: Path | None) -> Any:
     ]
 
 
+def _valid_range(array: Any) -> tuple[float, float]:
+    """Return the data's bounds by CF's conventions: as declared, or short of the default fill."""
+    about, stored = array.encoding | array.attrs, np.dtype(array.encoding.get("dtype", bool))
+    low, high = _SHORT_OF_FILL.get(stored.str[1:] * ("_FillValue" not in about), (-np.inf, np.inf))
+    declared = [np.ravel(about[x]) for x in ("valid_range", "valid_min", "valid_max") if x in about]
+    low, high = about.get(
+        "valid_range", (about.get("valid_min", low), about.get("valid_max", high))
+    )
+    if stored.kind in "iu" and not any(
+        x.dtype.kind == "f" for x in declared
+    ):  # packed, as the data
+        scale, offset = (float(about.get(*x)) for x in (("scale_factor", 1), ("add_offset", 0)))
+        low, high = sorted(scale * x + offset for x in (float(low) - 0.5, float(high) + 0.5))
+    return low, high
+
+
+def _is_time(coordinate: Any) -> bool:
+    about = coordinate.encoding | coordinate.attrs
+    return (
+        coordinate.dtype.kind == "M"
+        or about.get("axis") == "T"
+        or " since " in str(about.get("units"))
+    )
+
+
 def from_xarray(array: Any, options: ReadOptions, path: Path | None = None) -> sources.Source:
     """Lay the position dimension down the rows. All other dimensions make panels."""
     import pandas as pd
@@ -135,7 +162,7 @@ def from_xarray(array: Any, options: ReadOptions, path: Path | None = None) -> s
 
     def merit(dim: Any) -> tuple[bool, bool, bool, bool]:
         roles = set(map(role_of, _placing([dim, *along(dim)])))
-        dated = any(x.dtype.kind == "M" or x.attrs.get("axis") == "T" for x in along(dim).values())
+        dated = any(map(_is_time, along(dim).values()))
         return array.sizes[dim] > 1, dated, bool(roles - {"place"}), bool(roles)
 
     asked = as_list(options.position) or ([array.dims[-1]] if options.layout == "columns" else [])
@@ -148,11 +175,18 @@ def from_xarray(array: Any, options: ReadOptions, path: Path | None = None) -> s
         others = [dim for dim in others if dim in array.dims]
     inner = int(np.prod([array.sizes[dim] for dim in others[1:]]))
 
+    low, high = _valid_range(array)
+    dtype = array.dtype if path and array.dtype.kind == "f" else np.result_type(array.dtype, float)
+
     def read(rows: slice, columns: slice) -> np.ndarray:
         outer = slice(columns.start // inner, -(-columns.stop // inner))
         part = array.variable.isel({position: rows} | dict.fromkeys(others[:1], outer)).compute()
         block = part.transpose(position, *others).values.reshape(rows.stop - rows.start, -1)
-        return block[:, columns.start % inner :][:, : columns.stop - columns.start]
+        block = block[:, columns.start % inner :][:, : columns.stop - columns.start]
+        invalid = ((block < low) | (block > high)) & ~np.isinf(block)
+        return (np.where(invalid, np.nan, block) if invalid.any() else block).astype(
+            dtype, copy=False
+        )
 
     labels = [array.get_index(dim) for dim in others] or [[array.name or 0]]
     names = list(labels[0] if len(labels) == 1 else pd.MultiIndex.from_product(labels))
@@ -165,23 +199,38 @@ def from_xarray(array: Any, options: ReadOptions, path: Path | None = None) -> s
     chunk = array.encoding.get("preferred_chunks", {}).get(others[0]) if others else None
     note = f"read {array.name or 'the array'!r} along {position!r}"
     options = dataclasses.replace(options, position=())
-    return _source(
-        read,
-        array.dtype if path else np.result_type(array.dtype, float),
-        chunk and chunk * inner,
-        rows,
-        names,
-        options,
-        note,
-    )
+    if not hasattr(dates := rows.index, "calendar"):
+        return _source(read, dtype, chunk and chunk * inner, rows, names, options, note)
+    # Another calendar has days, such as 30 February, that are no dates to anything else.
+    rows = rows.set_axis(pd.Index(dates.asi8, name="time"))
+    source = _source(read, dtype, chunk and chunk * inner, rows, names, options, note)
+    return dataclasses.replace(source, labels=[str(date) for date in sorted(dates)])
+
+
+def part_of(data: Any, options: ReadOptions) -> tuple[Any, Any, Any]:
+    """Return the matrix that `sheet` names in an AnnData object, with its rows and columns."""
+    parts = {"X": data.X} if data.X is not None else {}
+    parts |= {
+        f"{kind}/{key}": x for kind in ("layers", "obsm") for key, x in getattr(data, kind).items()
+    }
+    name = chosen_part(Path("the AnnData object"), options, list(parts))
+    return parts[name], data.obs, None if name.startswith("obsm/") else data.var
+
+
+def chosen_part(path: Path, options: ReadOptions, names: list[str]) -> str:
+    """Return X, or the layer or member of obsm that is asked for, with or without its prefix."""
+    full = [name for name in names if name.partition("/")[2] == options.sheet]
+    likely = ["X"] if "X" in names else [name for name in names if name.startswith("layers/")]
+    return contents.chosen(path, full[0] if full else options.sheet, names, likely)
 
 
 def from_anndata(
     x: Any, obs: Any, var: Any, options: ReadOptions, dtype: np.dtype
 ) -> sources.Source:
     """Take the variables for positions if they carry coordinates, or else the observations."""
-    if x is None:
-        raise ValueError("the AnnData object has no X; put one of its layers there")
+    if var is None:  # the columns of obsm have no names, unless it is a frame
+        var = type(obs)(index=getattr(x, "columns", range(x.shape[1])))
+        x = x.to_numpy() if hasattr(x, "to_numpy") else x
     located = _placing(var.columns) or genome.loci(pl.Series(list(map(str, var.index[:20]))))
     across = options.layout == "columns" or (options.layout == "auto" and bool(located))
     rows, columns = (var, obs) if across else (obs, var)

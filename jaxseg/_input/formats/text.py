@@ -85,19 +85,28 @@ def _separator(lines: list[str]) -> str:
     return " "
 
 
+def _is_data(cells: list[str]) -> bool:
+    return not re.search("[A-Za-z]{3}", " ".join(cells))
+
+
 def _split_padded(lines: list[str]) -> list[list[str]]:
     """Split on spaces. Where names hold single spaces, only longer runs can separate."""
     token = re.compile(r'"[^"]*"|\S+')
     rows = [token.findall(line) if '"' in line else line.split() for line in lines]
+    usual = Counter(map(len, filter(None, rows))).most_common(1)[0][0]
+    for row in rows:  # a remark such as "Provisional" may follow a full row of numbers
+        if len(row) > usual > 2 and all(map(str.isalpha, row[usual:])) and _is_data(row[:usual]):
+            del row[usual:]
     widths = Counter(map(len, filter(None, rows)))
     if len(widths) > 1 or re.search(
         r"^\s*[A-Z][a-z]{2,8}\.? \d|^\s*\d+ [A-Z][a-z]{2}|\d \d\d?:\d\d", lines[len(lines) // 2]
     ):
         loose = [re.split(r"\s{2,}|\t", line.strip()) if line.strip() else [] for line in lines]
         width, agreeing = Counter(map(len, filter(None, loose))).most_common(1)[0]
-        usual, usual_count = widths.most_common(1)[0]
+        usual_count = widths[usual]
         if agreeing >= usual_count and (
-            width > 1 or not any(re.search(r"\d [-+]?\d+\.\d", line) for line in lines[-9:])
+            width > 1
+            or not any(re.search(r'\d [-+]?\d+\.\d|" [-+]?\d', line) for line in lines[-9:])
         ):
             rows = loose
         else:
@@ -152,7 +161,7 @@ def _blank_comments(lines: list[str], notes: list[str]) -> None:
         lines[:] = [""]
         return
     top, usual = lines[plain[0]], lines[plain[len(plain) // 2]]
-    cut = re.compile(r"[\t;,|]" if re.search(r"[\t;,|]", top) else r"\s+").split
+    cut = re.compile(next((re.escape(mark) for mark in "\t;,|" if mark in top), r"\s+")).split
     numeric = re.compile(r"(^|[\s;,|])([-+]?[\d.]+([eE][-+]?\d+)?|NA)\s*$").search
     marked = [i for i, line in enumerate(lines) if line[:1] == "#" and not _ERROR.match(line)]
     # A row that is commented out has a date, a number or a name that other rows have too.

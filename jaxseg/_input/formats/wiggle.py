@@ -8,7 +8,7 @@ import polars as pl
 DECLARATION = r"(?m)^((?:fixed|variable)Step\s+chrom=.*)"
 
 
-def frame(text: str) -> pl.DataFrame:
+def _track(text: str) -> pl.DataFrame:
     parts = re.split(DECLARATION, re.sub(r"(?m)^(#|track\b|browser\b).*", "", text))
     blocks = []
     for declaration, body in zip(parts[1::2], parts[2::2], strict=True):
@@ -29,3 +29,17 @@ def frame(text: str) -> pl.DataFrame:
                 f"the block {declaration.strip()!r} is not in wiggle format ({error}); mend it"
             ) from None
     return pl.concat(blocks)
+
+
+def frame(text: str) -> pl.DataFrame:
+    """Return the sites with a column for each track, or one if the tracks share no site."""
+    parts = [x for x in re.split(r"(?m)^(?=track\b)", text) if re.search(DECLARATION, x)]
+    tracks, site = list(map(_track, parts)), ["chrom", "start", "end"]
+    if len(parts) == 1 or not pl.concat(tracks).select(site).is_duplicated().any():
+        return pl.concat(tracks)
+    said = (re.match(r'track.*?\bname=(?:"([^"]*)"|(\S+))', part) for part in parts)
+    names = [name and (name[1] or name[2]) for name in said]
+    if len({*names, *site} - {None}) < len(names) + len(site):
+        names = [f"track {i + 1}" for i in range(len(parts))]
+    named = (x.with_columns(track=pl.lit(name)) for x, name in zip(tracks, names, strict=True))
+    return pl.concat(named).pivot("track", index=site, values="signal", aggregate_function="mean")

@@ -1,6 +1,7 @@
 """The panel that a table's roles describe, with notes on what was taken for what."""
 
 import collections
+import unicodedata
 from typing import Any
 
 import numpy as np
@@ -44,7 +45,7 @@ def _panels(table: Table, naming: list[int], place: np.ndarray) -> tuple[np.ndar
         )
     alike = collections.defaultdict(list)
     for code, name in enumerate(names):
-        alike["".join(str(name).casefold().split())].append(code)
+        alike["".join(unicodedata.normalize("NFKC", str(name)).casefold().split())].append(code)
     into, counts = np.arange(len(rows)), np.bincount(codes)
     for group in (group for group in alike.values() if len(group) > 1):
         if len(np.unique(place[np.isin(codes, group)])) == counts[group].sum():

@@ -13,7 +13,10 @@ from jaxseg._input.panel import Genome, Panel, bare, listing
 from jaxseg._input.tables.hints import reduced
 from jaxseg._input.tables.table import Table, groups
 
-_AFTER_AUTOSOMES = {"x": 1, "y": 2, "m": 3, "mt": 3}
+_AFTER_AUTOSOMES = {"x": 1, "y": 2, "mt": 3}
+_UNITS = ("", "i", "ii", "iii", "iv", "v", "vi", "vii", "viii", "ix")
+_ROMAN = [tens + units for tens in ("", "x", "xx") for units in _UNITS]
+_PLAIN = r"(\d\d?[LR]?|[IVX]+|[YM]|MT|Mito|MtDNA)$"  # names without "chr"
 _LOCI = (
     r"(?i)^(chr[\w.]+?):([\d,]+)(?:(?:[-–_]|\.\.)([\d,]+))?(?::?[-+*])?$",
     r"(?i)^(chr[a-z\d]+)[-_.](\d+)(?:[-_.](\d+))?$",
@@ -47,7 +50,8 @@ class Sites(NamedTuple):
         """Return each row's rank along the genome."""
         codes, rows = groups(self.chromosome)
         names = self.chromosome.gather(rows).to_list()
-        rank = np.argsort(sorted(range(len(names)), key=lambda i: _natural(names[i])))[codes]
+        roman = bool({"i", "ii", "iii", "iv", "v"} & set(map(bare, names)))
+        rank = np.argsort(sorted(range(len(names)), key=lambda i: _natural(names[i], roman)))[codes]
         within = np.arange(len(rank)) if self.start is None else self.start
         return (
             pl.Series(rank * (within.max() + 1) + within).rank("dense").to_numpy().astype(int) - 1
@@ -62,9 +66,11 @@ class Sites(NamedTuple):
         return Genome(names.gather(first).to_numpy()[codes], start, end, breaks)
 
 
-def _natural(name: str) -> tuple[Any, ...]:
-    group = 0 if bare(name).isdecimal() else _AFTER_AUTOSOMES.get(bare(name), 4)
-    return group, re.sub(r"\d+", lambda digits: digits[0].zfill(20), bare(name)), name
+def _natural(name: str, roman: bool) -> tuple[Any, ...]:
+    """Order numbered chromosomes and a fly's arms first, then X, Y and MT, then the rest."""
+    key = str(_ROMAN.index(bare(name))) if roman and bare(name) in _ROMAN else bare(name)
+    group = 0 if re.fullmatch(r"\d+[a-z]?", key) else _AFTER_AUTOSOMES.get(key, 4)
+    return group, re.sub(r"\d+", lambda digits: digits[0].zfill(20), key), name
 
 
 def sites(
@@ -112,7 +118,7 @@ def _is_chromosome(table: Table, column: int) -> bool:
     if not table.has_stray[column] and not table.is_whole(column):
         return False
     names = table.text(column)
-    if not re.match(r"(?i)chr|(\d\d?|[XYM]|MT)$", names[0] or ""):
+    if not re.match(f"(?i)chr|{_PLAIN}", names[0] or ""):
         return False
     names = names.unique()
     if (
@@ -120,9 +126,7 @@ def _is_chromosome(table: Table, column: int) -> bool:
         and names.str.contains(r"(?i)^chr([\d_]|[xymzw]$|mt$|un|[ivx]+$)[\w.]*$").all()
     ):
         return True
-    if not (
-        names.str.contains(r"^(\d\d?|[XYM]|MT)$").all() and _are_bases(table, column + 1, column)
-    ):
+    if not (names.str.contains(f"^{_PLAIN}").all() and _are_bases(table, column + 1, column)):
         return False
     # Plain numbers could be panels, unless X is among them or each row has a start and an end.
     start, end = table.numbers[:, column + 1 : column + 3].T
@@ -132,7 +136,11 @@ def _is_chromosome(table: Table, column: int) -> bool:
 
 def columns(table: Table, hinted: dict[str, list[int]], given: list[int]) -> dict[str, int]:
     """Return the columns that place a row in the genome, by role: none without a chromosome."""
-    if table.site and not hinted["chromosome"] and len(table.columns) > max(table.site) + 1:
+    if (
+        table.site
+        and not hinted["chromosome"]
+        and len(table.columns) > max(*table.site, len(table.site))
+    ):
         return dict(zip(("chromosome", "start", "end"), table.site, strict=False))
     leading = table.columns[:4]
     chromosome = hinted["chromosome"] or [c for c in leading if _is_chromosome(table, c)]

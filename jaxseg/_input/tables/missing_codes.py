@@ -4,6 +4,7 @@ import numpy as np
 
 from jaxseg._input.options import option
 
+_ORDINARY = 0.25  # of a panel's range: a value so near it is a reading, as 999 among pressures
 _NINES = [(10**digits - 1) / 10**places for digits in range(2, 10) for places in range(digits)]
 _CODES = [
     *(-code for code in _NINES if code > 9.9),
@@ -12,14 +13,11 @@ _CODES = [
 ]
 
 
-def _gap(held: np.ndarray, code: float) -> tuple[float, bool]:
-    """Give a value's distance from its panels, in their ranges, and whether its sign is new."""
+def _gaps(held: np.ndarray, code: float) -> tuple[np.ndarray, bool]:
+    """Give a value's distance from each panel, in its range, and whether its sign is new to all."""
     low, high = _extremes(np.where(held == code, np.nan, held))
-    varied = high > low
-    gaps = np.maximum(low - code, code - high)[varied] / (high - low)[varied]
-    if not varied.any():
-        return 0, False
-    return float(np.median(gaps)), bool(code < 0 <= low[varied].min())
+    gaps = np.where(high > low, np.maximum(low - code, code - high) / (high - low), np.nan)
+    return gaps, bool(np.any(high > low) and code < 0 <= low[high > low].min())
 
 
 def _extremes(values: np.ndarray) -> np.ndarray:
@@ -41,18 +39,20 @@ def remove(values: np.ndarray, notes: list[str], act: bool, suspect_any: bool) -
     usual = set(extremes[np.isin(extremes, _CODES)].tolist())
     others = {np.fmin.reduce(extremes[0]), np.fmax.reduce(extremes[1])} if suspect_any else set()
     for code in sorted(usual | {float(code) for code in others if np.isfinite(code) and code}):
-        held = values[:, (extremes == code).any(axis=0)]
+        held = values[:, holders := np.flatnonzero((extremes == code).any(axis=0))]
         if (count := np.count_nonzero(held == code)) < 3 and code not in usual:
             continue
-        gap, alien_sign = _gap(held, code)
+        gaps, alien_sign = _gaps(held, code)
+        strange = ~(gaps < _ORDINARY) | alien_sign
+        gap = np.median(gaps[strange & ~np.isnan(gaps)]) if np.any(gaps >= _ORDINARY) else 0
         far = code in usual and (gap > 2 or alien_sign)
         if far and count > 1 and act:
-            values[values == code] = np.nan
+            values[:, holders] = np.where((held == code) & strange, np.nan, held)
             notes.append(
                 f"{code:.9g} is far from the rest, so its cells are taken for missing; "
                 f"{option('missing', 'NA')} keeps them"
             )
-        elif far or (count > 2 and gap > 10):
+        elif far or (count > 2 and (gap > 10 or (alien_sign and code in (-1, -9)))):
             notes.append(
                 f"{code:.9g} is far from the rest; if it stands for a missing value, set "
                 f"{option('missing', f'{code:.9g}')}"

@@ -12,11 +12,11 @@ MISSING, NUMBER, TEXT = 0, 1, 2
 _MISSING = [
     *("", "na", "n/a", "n.a.", "n.a", "(na)", "<na>", "nan", "-nan", "nat", "nd", "n.d."),
     *("null", "none", "nil", "missing", "\\n", "#n/a", "#na", "#null!", "#div/0!", "#value!"),
-    *("#num!", "-", "--", "–", "—", ".", "..", "...", "…", "?", ":"),
+    *("#num!", "-", "--", "---", "–", "—", ".", "..", "...", "…", "?", ":"),
 ]
 # Statistical offices mark provisional, estimated and withheld values. No letter here is a scale.
 _LETTERS = "[bcdefinprsuz]"
-_FLAG = rf"(?: {_LETTERS}{{1,3}}| [A-FPR]| ?[(\[][a-zA-Z]{{1,2}}[)\]]| ?[*†‡]+)"
+_FLAG = rf"(?: {_LETTERS}{{1,3}}| [A-FPR]| ?[(\[][a-zA-Z]{{1,2}}[)\]]| ?[*†‡#]+)"
 _FLAGGED = rf"^(.*\d){_FLAG}$|^(.*(?:[.,]\d+|\d{{3}}))[eprEPR]$"
 _NO_FLAG = r" (?:bn|B|feb|sep|dec)$"
 _WITHHELD = r"^(?:(?::|\.\.+) ?@?[a-z]{1,3}|[(\[][a-z][)\]])$"
@@ -61,7 +61,7 @@ def _dressed(
     cells: pl.Series, separator: str | None, decimal: str | None, doubt: bool
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the numbers in cells that are not plain, and whether each had a flag."""
-    if (flagged := cells.str.contains(r"[a-zA-Z)\]*†‡]$")).any():
+    if (flagged := cells.str.contains(r"[a-zA-Z)\]*†‡#]$")).any():
         flagged = cells.str.contains(_FLAGGED) & ~cells.str.contains(_NO_FLAG)
         cells = cells.str.replace(_FLAGGED, "${1}${2}").zip_with(flagged, cells)
     cells = _tidy(cells)
@@ -94,7 +94,7 @@ def parse(
     doubt = (
         decimal == ","
         or separator == ";"
-        or bool(cells.filter(plain.is_null()).str.contains(r"^\W*\d[\d. ]*,\d").any())
+        or bool(cells.filter(plain.is_null()).str.contains(r"^\W*\d[\d.\s'’]*,\d").any())
     )
     rest = np.arange(len(cells)) if doubt else np.flatnonzero(plain.is_null().to_numpy())
     # Dates and names are the bulk of the rest, and cannot be mended into numbers.

@@ -100,6 +100,12 @@ def _is_ordinate(table: Table, column: int) -> bool:
     return steady and x.min() > 1e5 and (since_1970 or times.dates(table.text(column)) is not None)
 
 
+def _holds_compact_dates(table: Table, column: int) -> bool:
+    x = table.numbers[:, column]
+    plausible = len(x) >= _LONG_RUN and table.is_whole(column) and 18e6 < x.min() < x.max() < 21e6
+    return plausible and times.dates(table.text(column), most=1) is not None
+
+
 def _is_dated(cells: pl.Series) -> bool:
     head = cells.head(200)
     return times.dates(head) is not None or bool(
@@ -134,6 +140,7 @@ def find_axis(table: Table, hinted: Hinted, free: list[int], options: ReadOption
     if not columns:
         first = next((c for c in table.columns if c not in hinted["row"]), 0)
         leading = [c for c in (first, 0) if _is_ordinate(table, c)]
+        leading += [c for c in free[1:3] if _holds_compact_dates(table, c)]
         columns = [*hinted["hour"], *hinted["minute"], *leading, *hinted["row"]][:1]
     if not columns:
         return Axis([])
@@ -158,6 +165,9 @@ def repeating(table: Table, axis: Axis, columns: list[int]) -> list[int]:
         if times.is_count(x) and (before or (n >= _LONG_RUN and x[0] in (0, 1))):
             found.append(column)
     if axis.seconds is not None and n >= 4:
+        # Before the dates, a whole number that never changes is a station's or the like.
+        before = [c for c in columns if c < min(axis.columns) and table.is_whole(c)]
+        found += [c for c in before if np.ptp(table.numbers[:, c]) == 0]
         found += calendars.echoes(table, axis.seconds, columns)
     return found if len(set(found)) < len(columns) else []
 

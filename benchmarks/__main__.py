@@ -17,7 +17,6 @@ ALL = (
     "real",
     "genomes",
     "calibration",
-    "ablation",
 )
 
 if unknown := set(sys.argv[1:]) - set(ALL):

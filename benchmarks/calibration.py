@@ -21,11 +21,13 @@ for designs, runs in ((NONE, REPETITIONS), (HARDER, FEWER)):
         )
 
 table(
-    f"95% location sets in {FEWER} runs, with n_changes=1",
+    f"95% location sets in {FEWER} runs",
     "design",
     "exact",
     "covered",
     "median size",
+    "detected",
+    "covered, if detected",
 )
 for name, model in {
     "jump 0.08": design(100, 2000, 40, 0.08),
@@ -39,11 +41,15 @@ for name, model in {
     results, u = [jaxseg.segment(y, 1) for y in data(model, FEWER)], model.changes[0]
     sets = [result.confidence_sets[0] for result in results]
     exact = np.mean([result.change_points[0] == u for result in results])
+    untold = [jaxseg.segment(y).confidence_sets for y in data(model, FEWER)]
+    detected = [any(u in x for x in found) for found in untold if found]
     row(
         name,
         f"{exact:.0%}",
         f"{np.mean([u in x for x in sets]):.1%}",
         f"{np.median(list(map(len, sets))):g}",
+        f"{len(detected) / FEWER:.0%}",
+        f"{np.mean(detected):.0%}" if detected else "",
     )
 
 table(

@@ -1,8 +1,9 @@
-"""The speed of `segment` with no arguments, and how it scales."""
+"""The speed of `segment` and `detect` with no arguments, and how it scales."""
 
 import subprocess
 import sys
 
+import jax
 import numpy as np
 
 import jaxseg
@@ -32,14 +33,30 @@ if sys.argv[1:]:
 
 speed_table("The default method, float64")
 name, profiles = bladder()
-for work, (y, truth) in {
-    "100 x 10,000": stepped(100, 10**4, 4),
-    name: (profiles, None),
-    "100,000 x 10": stepped(10**5, 10, 10, jump=2),
+long, points = stepped(10**5, 10, 10, jump=2)
+long += np.random.default_rng(1).standard_normal((10**5, 1))
+for work, (y, truth, target) in {
+    "100 x 10,000": (*stepped(100, 10**4, 4), 10),
+    name: (profiles, None, 1.5),
+    "100,000 x 10 with a factor": (long, points, 2),
 }.items():
-    rescaled = peers.prepared(y)
-    own, theirs = in_turn(ours(y, truth), lambda x=rescaled: peers.skchange(x), repeats=10)
-    compare(work, own, "skchange, seeded with ESAC", theirs.seconds, faster=1 + 2 * (truth is None))
+    rescaled, placed = peers.prepared(y), jax.device_put(y)
+    own, pure, theirs = in_turn(
+        ours(y, truth),
+        lambda x=placed: jaxseg.detect(x),
+        lambda x=rescaled: peers.skchange(x),
+        repeats=5,
+    )
+    assert truth is None or np.array_equal(np.flatnonzero(pure.value.is_change) + 1, truth)
+    for function, timed in (("segment", own), ("detect", pure)):
+        compare(f"`{function}`, {work}", timed, "skchange", theirs.seconds, faster=target)
+
+batch = np.random.default_rng(0).standard_normal((256, 50, 20), np.float32)
+batch[:, 30:] += 1
+placed, vmapped = jax.device_put(batch), jax.jit(jax.vmap(jaxseg.detect))
+own, loop = in_turn(lambda: vmapped(placed), lambda: list(map(jaxseg.segment, batch)), repeats=2)
+assert np.allclose(own.value.probabilities, [x.statistic for x in loop.value], atol=0.01)
+compare("`vmap(detect)`, 256 of 50 x 20", own, "a loop over `segment`", loop.seconds)
 
 y, truth = stepped(1000, 10**4, 4)
 own, gram = in_turn(ours(y, truth), lambda: y @ y.T, repeats=7)

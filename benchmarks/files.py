@@ -50,5 +50,5 @@ with tempfile.TemporaryDirectory() as folder:
         process("-m", "jaxseg", "segment", path),
         "starting JAX",
         start.seconds,
-        slower=4,
+        slower=3,
     )

@@ -35,7 +35,12 @@ def matched(truth, found, margin):
 
 
 def score(series, found):
-    """Return F1, or for an event, whose other changes are unknown, whether it is among a few."""
+    """Return F1, or for an event, whose other changes are unknown, whether it is among a few.
+
+    A series without a change scores 1 if none is found.
+    """
+    if series.group == "none":
+        return float(len(found) == 0)
     start = [0] * (series.group == "single series")  # as in the Turing Change Point benchmark
     truths, found = [np.union1d(x, start) for x in series.truths], np.union1d(found, start)
     recall = np.mean([matched(x, found, series.margin) / len(x) for x in truths if len(x)])
@@ -58,7 +63,7 @@ def by_group(all_series, find):
 def shuffled(all_series, find, repetitions):
     """Return the false alarms on rows in random order, and the power for a change put into them."""
     rng, outcomes = np.random.default_rng(0), []
-    for series in (s for s in all_series if s.y.shape[1] >= 20 and len(s.y) >= 50):
+    for series in (s for s in all_series if s.y.shape[1] >= 20 and 50 <= len(s.y) < 200):
         for _ in range(repetitions):
             y = series.y[rng.permutation(len(series.y))[:120], :2000]
             (n, d), alarm = y.shape, len(find(y)) > 0

@@ -12,6 +12,7 @@ from benchmarks.common import row, table
 PROGRAMS = {
     "cusum": lambda y, s: jaxseg.cusum(y),
     "soft_change_location": jaxseg.soft_change_location,
+    "detect": lambda y, s: jaxseg.detect(y).probabilities,
     "gram": lambda y, s: jaxseg.gram(y),
     "group_fused_lasso": lambda y, s: jaxseg.group_fused_lasso(y, s).signal,
     "lasso_path": lambda y, s: jaxseg.lasso_path(y, signals=True).signals,

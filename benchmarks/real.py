@@ -21,10 +21,11 @@ tools = {
         peers.ruptures(peers.z_scores(s.y), s.count) if s.count else []
     ),
 }
-scores = [labelled.by_group(every, find) for find in tools.values()]
+changing = [series for series in every if series.group != "none"]  # a count of 0 tells all
+scores = [labelled.by_group(changing if "told" in x else every, find) for x, find in tools.items()]
 table(f"F1 on {len(every)} real series", "group", *tools)
 for group in scores[0]:
-    row(group, *(f"{each[group]:.2f}" for each in scores))
+    row(group, *(f"{each[group]:.2f}" if group in each else "" for each in scores))
 
 table("Real rows in random order, 20 runs of each", "tool", "false alarms", "power")
 for name, find in {

@@ -14,6 +14,7 @@ from jaxseg._arrays.lasso import (
     penalty_for_changes,
 )
 from jaxseg._arrays.learn import LearnedPenalty, learn_penalty
+from jaxseg._arrays.posterior import ChangePosterior, change_posterior
 from jaxseg._arrays.several import (
     LarsResult,
     LeastSquaresResult,
@@ -31,6 +32,7 @@ from jaxseg._arrays.single import (
     partial_sum_variance,
     soft_change_location,
 )
+from jaxseg._detect.detect import Detection, detect
 from jaxseg._input.inputs import read_panel
 from jaxseg._input.panel import Panel
 from jaxseg._model.estimate import Noise
@@ -40,6 +42,8 @@ from jaxseg._segment.summary import Summary
 
 __version__ = "0.2.0"
 __all__ = [
+    "ChangePosterior",
+    "Detection",
     "LarsResult",
     "LassoPath",
     "LassoResult",
@@ -51,8 +55,10 @@ __all__ = [
     "PenaltySearch",
     "Segmentation",
     "Summary",
+    "change_posterior",
     "change_probabilities",
     "cusum",
+    "detect",
     "gram",
     "group_fused_lars",
     "group_fused_lasso",

@@ -3,10 +3,14 @@
 from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any
 
+import jax
 import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, Float
 
+from jaxseg._detect.detect import detect
+from jaxseg._runtime import checks
+from jaxseg._segment.segment import segment
 from jaxseg._simulation.model import Model, draw
 from jaxseg._simulation.study import MEMORY, Estimators, study
 
@@ -16,10 +20,15 @@ if TYPE_CHECKING:
 __all__ = ["Model", "draw", "monte_carlo"]
 
 
-def _default_method(data: Float[Array, "sets n d"]) -> list[np.ndarray]:
-    from jaxseg._segment import batch  # SciPy is slow to import
+_COMPILED_FROM = 2000  # repetitions. For fewer, compiling `detect` would not pay on a CPU.
 
-    return batch.change_points(data)
+
+def _detected(data: Float[Array, "sets n d"]) -> list[np.ndarray]:
+    return [np.flatnonzero(marks) + 1 for marks in np.asarray(jax.vmap(detect)(data).is_change)]
+
+
+def _segmented(data: Float[Array, "sets n d"]) -> list[np.ndarray]:
+    return [segment(y, progress=False).change_points for y in np.asarray(data)]
 
 
 def monte_carlo(
@@ -46,7 +55,7 @@ def monte_carlo(
             (n, d) data to one or more change points, and also gets the cell's model if it has an
             argument named `model`. A weighting scheme's name, or "exact" for the true weights,
             stands for `locate_change` and is much faster over a grid of d. "auto" stands for
-            `segment`, which fails where it finds a wrong number of changes.
+            `detect`, which fails where it finds a wrong number of changes.
         grid: The values to try for each of some fields of the model.
         repetitions: How many data sets each cell gets.
         memory: Bytes that the data may take on a device. It does not affect the results.
@@ -65,4 +74,6 @@ def monte_carlo(
         >>> table["accuracy"].round().to_list()
         [0.0, 1.0]
     """
-    return study(key, model, estimators, grid, repetitions, memory, mesh, progress, _default_method)
+    few = checks.whole(repetitions, "repetitions", 1) < _COMPILED_FROM
+    default = _segmented if few and jax.default_backend() == "cpu" else _detected
+    return study(key, model, estimators, grid, repetitions, memory, mesh, progress, default)

@@ -10,11 +10,12 @@ import pytest
 import jaxseg
 
 PUBLIC = {
-    jaxseg: """LarsResult LassoPath LassoResult LearnedPenalty LeastSquaresResult Noise Panel
-        PenalizedResult PenaltySearch Segmentation Summary change_probabilities cusum gram
-        group_fused_lars group_fused_lasso lasso_path learn_penalty least_squares least_squares_path
-        locate_change max_penalty partial_sum_variance penalized_least_squares penalty_for_changes
-        read_panel segment simulate soft_change_location theory weights""",
+    jaxseg: """ChangePosterior Detection LarsResult LassoPath LassoResult LearnedPenalty
+        LeastSquaresResult Noise Panel PenalizedResult PenaltySearch Segmentation Summary
+        change_posterior change_probabilities cusum detect gram group_fused_lars group_fused_lasso
+        lasso_path learn_penalty least_squares least_squares_path locate_change max_penalty
+        partial_sum_variance penalized_least_squares penalty_for_changes read_panel segment simulate
+        soft_change_location theory weights""",
     jaxseg.weights: """banded estimated exact from_differences ma1 select_bandwidth simple smooth
         standard weighted""",
     jaxseg.theory: """Plan boundary change_profile consistency_bound critical_function critical_peak
@@ -29,7 +30,7 @@ LAYERS = [
     ("_output",),
     ("_model",),
     ("_input",),
-    ("_arrays", "weights", "theory", "_theory", "_simulation"),
+    ("_arrays", "_detect", "weights", "theory", "_theory", "_simulation"),
     ("_core",),
     ("_runtime",),
 ]

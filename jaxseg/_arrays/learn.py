@@ -12,9 +12,9 @@ from jaxtyping import Array, Float
 
 from jaxseg._arrays import schemes
 from jaxseg._arrays.lasso import group_fused_lasso, max_penalty
+from jaxseg._arrays.loading import load
 from jaxseg._core.reduction import is_wide, reduced
 from jaxseg._runtime import checks
-from jaxseg._runtime.blocks import to_device
 
 _KNOTS = 9
 
@@ -36,10 +36,11 @@ def _narrow(y: Array) -> Array:
     return rows.scale * rows.between(slice(1), slice(None))
 
 
-def _segment_means(y: Array, change_points: Sequence[int]) -> np.ndarray:
+def _segment_means(y: Array, mass: np.ndarray, change_points: Sequence[int]) -> np.ndarray:
     points = sorted({checks.whole(u, "each change point", 1, len(y) - 1) for u in change_points})
-    parts = np.split(np.asarray(y), points)
-    return np.concatenate([np.broadcast_to(part.mean(axis=0), part.shape) for part in parts])
+    segment = np.searchsorted(points, np.arange(len(y)), "right")
+    sums, masses = (np.add.reduceat(x, [0, *points]) for x in (mass[:, None] * np.asarray(y), mass))
+    return (sums / np.where(masses > 0, masses, 1)[:, None])[segment].astype(y.dtype)
 
 
 def learn_penalty(
@@ -47,6 +48,7 @@ def learn_penalty(
     change_points: Sequence[Sequence[int]],
     weights: schemes.Weights = "standard",
     *,
+    row_weights: ArrayLike | None = None,
     learn_weights: bool = True,
     steps: int = 100,
     learning_rate: float = 0.1,
@@ -61,13 +63,14 @@ def learn_penalty(
         examples: The data, of shape (m, n, d) or (m, n).
         change_points: The true change points of each example. Their numbers may differ.
         weights: The initial weights: a vector, "simple" or "standard".
+        row_weights: A mask or weights for the rows of each example, (m, n), as for `cusum`.
         learn_weights: Whether to change the weights as well as the penalty.
         steps: How many gradient steps to take.
         learning_rate: Adam's first step in the logarithms. It decays to zero.
     """
     import optax
 
-    batch = checks.values(examples, "examples", np.isfinite, "finite")
+    batch = checks.numbers(examples, "examples")
     if batch.ndim not in (2, 3) or not 0 < len(batch) == len(change_points):
         raise ValueError(
             f"examples must have shape (m, n, d) with a list of change points for each of the m; "
@@ -75,12 +78,22 @@ def learn_penalty(
         )
     steps = checks.whole(steps, "steps", 1)
     checks.scalar(learning_rate, "learning_rate", checks.is_positive, "positive")
-    ys = jax.vmap(_narrow)(jnp.stack([to_device(checks.panel(y))[0] for y in batch]))
-    targets = jnp.asarray([_segment_means(*pair) for pair in zip(ys, change_points, strict=True)])
+    given = np.ones(batch.shape[:2]) if row_weights is None else np.asarray(row_weights, float)
+    if given.shape != batch.shape[:2]:
+        raise ValueError(f"row_weights must have shape {batch.shape[:2]}, got {given.shape}")
+    checks.values(np.asarray(batch)[given > 0], "examples", np.isfinite, "finite")
+    loaded = [
+        load(y, None if row_weights is None else w) for y, w in zip(batch, given, strict=True)
+    ]
+    ys = jax.vmap(_narrow)(jnp.stack([example.y for example in loaded]))
+    targets = jnp.asarray(list(map(_segment_means, ys, given, change_points)))
+    masses = None if row_weights is None else jnp.asarray(given, ys.dtype)
     n, dtype = ys.shape[1], ys.dtype
     base = schemes.fixed(weights, n, dtype)
     # Start low: above the largest penalty the fit is flat and the gradient is zero.
-    initial = jnp.median(jax.vmap(lambda y: max_penalty(y, base))(ys)) / 10
+    initial = (
+        jnp.median(jax.vmap(lambda y, m: max_penalty(y, base, row_weights=m))(ys, masses)) / 10
+    )
 
     def unpack(parameters: tuple[Array, Array]) -> tuple[Array, Array]:
         knots, gaps = (jnp.linspace(0, 1, size, dtype=dtype) for size in (_KNOTS, n - 1))
@@ -89,8 +102,11 @@ def learn_penalty(
 
     def loss(parameters: tuple[Array, Array], ys: Array, targets: Array) -> Array:
         penalty, w = unpack(parameters)
-        fits = lax.map(lambda y: group_fused_lasso(y, penalty, w).signal, ys)
-        return jnp.sum((fits - targets) ** 2) / batch.size
+        fits = lax.map(
+            lambda x: group_fused_lasso(x[0], penalty, w, row_weights=x[1]).signal, (ys, masses)
+        )
+        errors = jnp.sum((fits - targets) ** 2, axis=2) * jnp.asarray(given, dtype)
+        return jnp.sum(errors) / float(batch.size * given.mean())
 
     # The logarithm makes the steps independent of the data's units.
     descend = jax.jit(jax.value_and_grad(lambda *args: jnp.log(loss(*args))))

@@ -14,7 +14,7 @@ from jaxseg._arrays.loading import load
 from jaxseg._core.lars import lars_entries
 from jaxseg._core.partitions.optimal import optimal_partitions
 from jaxseg._core.partitions.penalized import penalized_partition
-from jaxseg._core.partitions.probabilities import probabilities
+from jaxseg._core.partitions.probabilities import log_probabilities
 from jaxseg._core.partitions.problem import Constraints
 from jaxseg._core.reduction import is_wide
 from jaxseg._core.segments import Mass
@@ -268,12 +268,20 @@ def penalized_least_squares(
 
 @array_function
 def change_probabilities(
-    y: ArrayLike, n_changes: int, temperature: ArrayLike, *, row_weights: ArrayLike | None = None
+    y: ArrayLike,
+    n_changes: int,
+    temperature: ArrayLike,
+    *,
+    row_weights: ArrayLike | None = None,
+    log: bool = False,
 ) -> Float[Array, " n-1"]:
     """Return each split's chance of being a change, if a partition has weight exp(-RSS / T).
 
     Entry i is for u = i + 1, and the entries add up to k. They are differentiable, and tend to the
     changes of `least_squares` as T falls to zero. The time is O(n^2 (k + d)).
+
+    This is a profile likelihood, not a posterior. The means are fitted, so with many panels it is
+    sure of some split even in pure noise. `change_posterior` and `detect` are not.
 
     Args:
         y: The data, of shape (n, d) or (n,).
@@ -281,6 +289,7 @@ def change_probabilities(
         temperature: T, in the units of the sum of squares. Twice the noise's variance gives the
             likelihood.
         row_weights: As for `cusum`.
+        log: Return logarithms, which keep their value and gradient where a chance underflows.
 
     Example:
         >>> chances = jaxseg.change_probabilities([0.0, 0.0, 1.0, 2.0, 2.0], 1, 0.1)
@@ -292,6 +301,6 @@ def change_probabilities(
     count = checks.change_count(n_changes, kept)
     heat = checks.scalar(temperature, "temperature", checks.is_positive, "positive")
     _require_time(x, len(x), _SOFT_STEPS * count, "change_probabilities", "split the rows")
-    result = probabilities(x, mass, jnp.asarray(heat, x.dtype), count)
-    checks.explain_failure(data, result)
-    return result
+    logs = log_probabilities(x, mass, jnp.asarray(heat, x.dtype), count)
+    checks.explain_failure(data, chances := jnp.exp(logs))
+    return logs if log else chances

@@ -5,12 +5,21 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 _T = TypeVar("_T")
 _CACHED_ELEMENTS = 2**19
 _STRIPS_FROM = 512
+
+
+def namespace(*arrays: Any) -> Any:
+    """Return `jax.numpy` if any of these is a JAX array, and else NumPy."""
+    for x in arrays:
+        if type(x) is not np.ndarray and isinstance(x, jax.Array):  # the first test is far quicker
+            return jnp
+    return np
 
 
 def by_platform(*args: Any, sequential: Callable[..., Any], parallel: Callable[..., Any]) -> Any:
@@ -95,12 +104,12 @@ def sum_over_columns(kernel: Callable[[Array], Any], y: Float[Array, "n d"]) -> 
 
 def matmul(a: Array, b: Array) -> Array:
     """Multiply at full precision: by default a GPU rounds float32 factors to 10 bits."""
-    return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+    return a @ b if namespace(a, b) is np else jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
 
 
 def outer(x: Float[Array, "n d"]) -> Float[Array, "n n"]:
     """Return x x'. XLA has no symmetric product, so a tall one is built from its upper strips."""
-    if len(x) < _STRIPS_FROM:
+    if len(x) < _STRIPS_FROM or namespace(x) is np:
         return matmul(x, x.T)
     step = -(-len(x) // 4)
     strips = [
@@ -120,13 +129,14 @@ def norms(x: Float[Array, "rows d"]) -> Float[Array, " rows"]:
 
 def root(x: Array) -> Array:
     """Return the square root of the positive part, with derivative zero at zero."""
-    flat = x <= 0
-    return jnp.where(flat, 0, jnp.sqrt(jnp.where(flat, 1, x)))
+    flat, xp = x <= 0, namespace(x)
+    return xp.where(flat, 0, xp.sqrt(xp.where(flat, 1, x)))
 
 
 def divide(top: Array, bottom: Array) -> Array:
     """Return the quotient, or zero with derivative zero where `bottom` is zero."""
-    return jnp.where(bottom == 0, 0, top / jnp.where(bottom == 0, 1, bottom))
+    xp = namespace(top, bottom)
+    return xp.where(bottom == 0, 0, top / xp.where(bottom == 0, 1, bottom))
 
 
 def _reduce(combine: Callable[[Array, Array], Array], x: Array) -> Array:
@@ -150,3 +160,15 @@ def first_argmax(x: Float[Array, " m"], ulps: int = 4) -> Int[Array, ""]:
     """Return the first index of the maximum, counting values within rounding of it as ties."""
     top = jnp.max(x)
     return jnp.argmax(x >= top - ulps * jnp.finfo(x.dtype).eps * jnp.abs(top))
+
+
+def column_sums(x: Float[Array, "n d"]) -> Float[Array, " d"]:
+    """XLA's own reduction down columns is slower, and a product needs its operand written out.
+
+    So quarters of the rows are added first, which fuses with whatever makes them.
+    """
+    if namespace(x) is np:
+        return matmul(namespace(x).ones(len(x), x.dtype), x)
+    size = len(x) // 4
+    quarters = sum(x[i * size : (i + 1) * size] for i in range(1, 4)) + x[:size]
+    return sum(x[4 * size :], matmul(jnp.ones(size, x.dtype), quarters))

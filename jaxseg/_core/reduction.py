@@ -6,10 +6,11 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxseg._core.forms import alike, divide, matmul, outer, root, sum_over_columns
+from jaxseg._core.forms import alike, divide, matmul, namespace, outer, root, sum_over_columns
 from jaxseg._core.passes import step_sizes
 from jaxseg._core.scans import latest, running
 from jaxseg._core.segments import Mass, Rows, as_rows, power_of_two
@@ -46,6 +47,29 @@ def _factor(gram: Float[Array, "m m"]) -> Float[Array, "m m"]:
 
     start = alike((jnp.zeros_like(correlation), jnp.diagonal(correlation)))
     return size[:, None] * lax.fori_loop(0, len(gram), eliminate, start)[0]
+
+
+def eigen_factor(gram: Float[Array, "m m"]) -> tuple[Array, Array]:
+    """Return F with F F' = gram, which may be singular, and a generalized inverse of F'."""
+    xp, size = namespace(gram), root(gram.diagonal())[:, None]
+    values, vectors = xp.linalg.eigh(divide(gram, size * size.T))
+    values = root(values * (values > 4 * np.finfo(np.float32).eps * values[-1]).astype(gram.dtype))[
+        None
+    ]
+    return size * vectors * values, divide(vectors, size * values)
+
+
+@jax.custom_jvp
+def rotated(x: Float[Array, "m d"]) -> Float[Array, "m m"]:
+    """Return m columns with the same Gram matrix, for a smooth function of that alone."""
+    return eigen_factor(outer(x))[0]
+
+
+@rotated.defjvp
+def _rotated_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    # Only the Gram matrix of the result is used, so the rotation may be held fixed.
+    factor, inverse = eigen_factor(outer(*primals))
+    return factor, matmul(matmul(tangents[0], primals[0].T), inverse)
 
 
 def _add_up(steps: Float[Array, "n-1 d"]) -> Float[Array, "n d"]:

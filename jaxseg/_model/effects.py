@@ -6,6 +6,7 @@ import functools
 import numpy as np
 
 from jaxseg._model.means import segment_means
+from jaxseg._model.panel_tests import discoveries, scores, single_steps, to_p_values
 from jaxseg._model.panels import Structure, loudness
 
 
@@ -22,7 +23,7 @@ class Effects:
     aside: np.ndarray
     t: np.ndarray
     moments: np.ndarray
-    step_p_values: np.ndarray | None  # a second test, for persistent noise
+    steps: np.ndarray | None  # for persistent noise, the single steps and their p-values
 
     def fill(self, columns: slice, block: np.ndarray, weights: np.ndarray | None) -> None:
         spread = np.fmax.reduce(block) - np.fmin.reduce(block)
@@ -40,11 +41,10 @@ class Effects:
             self.estimates[:, columns] = np.sqrt(segment_means(residuals**2, lengths)) * unit
             fit = Structure(self.structure.edges).fit(loudness(x, *self.around))
         if self.rate and len(self.t):
-            from jaxseg._model.panel_tests import scores, step_p_values  # SciPy is slow to import
-
             self.t[:, columns], self.moments[:, columns] = scores(fit)
-            if self.step_p_values is not None:
-                self.step_p_values[:, columns] = step_p_values(fit, self.structure.edges)
+            if self.steps is not None:
+                self.steps[..., columns] = single_steps(fit, self.structure.edges)
+                self.steps[0, :, columns] *= unit
 
     def curves(self, panels: np.ndarray | slice) -> np.ndarray:
         """Return the fitted value of some panels at each row."""
@@ -53,18 +53,23 @@ class Effects:
 
     @functools.cached_property
     def p_values(self) -> np.ndarray:
-        from jaxseg._model.panel_tests import to_p_values
-
         if self.rate and len(self.t):
             to_p_values(self.t, self.moments, self.structure.lengths)
-            if self.step_p_values is not None:
-                np.minimum(2 * np.fmin(self.t, self.step_p_values), 1, out=self.t)
+            if self.steps is not None:
+                self.steps[0, ~(self.steps[1] < self.t)] = np.nan
+                np.minimum(2 * np.fmin(self.t, self.steps[1]), 1, out=self.t)
         self.t[:, self.aside] = np.nan
         return self.t
 
+    @property
+    def jumps(self) -> np.ndarray:
+        """What was tested. In a random walk the segments' means may differ the other way."""
+        jumps = np.diff(self.estimates, axis=0)
+        if self.steps is None or not self.p_values.size:
+            return jumps
+        return np.where(np.isnan(self.steps[0]), jumps, self.steps[0])
+
     @functools.cached_property
     def changed(self) -> np.ndarray:
-        from jaxseg._model.panel_tests import discoveries
-
         found = [discoveries(p, self.rate or 0) for p in self.p_values]
         return np.array(found, bool).reshape(self.t.shape)

@@ -2,11 +2,10 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Literal
 
 import numpy as np
 
-Kind = Literal["mean", "slope", "variance"]
+from jaxseg._detect.detect import Kind
 
 
 @dataclasses.dataclass(frozen=True)
@@ -44,7 +43,7 @@ class Request:
     change: Kind = "mean"
     covariates: np.ndarray | None = None  # (p, n)
     periods: tuple[float, ...] | None = None  # None to look for them
-    per_panel: bool = False
+    trend: bool = True  # whether to look for one
 
 
 @dataclasses.dataclass(frozen=True)
@@ -62,7 +61,6 @@ class Estimate:
     noise: Noise | None = None
     candidate: int | None = None  # the best split, where none is significant
     outlier_rows: np.ndarray = dataclasses.field(default_factory=lambda: np.zeros(0, int))
-    uneven: bool = False  # whether the noise has slow parts, as panels' own changes would leave
     trend: bool = False
     periods: tuple[float, ...] = ()
     frequencies: tuple[float, ...] = ()

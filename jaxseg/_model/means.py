@@ -1,8 +1,20 @@
-"""Means over runs of rows, with missing values masked."""
+"""Sums, and means over runs of rows with missing values masked."""
 
 import numpy as np
 
 _LOOP_FROM = 4096  # numbers in a typical segment
+
+
+def levels(steps: np.ndarray) -> np.ndarray:
+    """Undo differencing along the last axis, starting from zero."""
+    result = np.zeros((*steps.shape[:-1], steps.shape[-1] + 1))
+    np.cumsum(steps, axis=-1, out=result[..., 1:])
+    return result
+
+
+def squares(x: np.ndarray) -> np.ndarray:
+    """Sum the squares over the first axis."""
+    return np.einsum("i...,i...->...", x, x)
 
 
 def segment_means(x: np.ndarray, lengths: np.ndarray) -> np.ndarray:

@@ -3,9 +3,8 @@
 import itertools
 
 import numpy as np
-from scipy import special
 
-from jaxseg._model.components import squares
+from jaxseg._model.means import squares
 from jaxseg._model.panels import PanelFit
 
 _MOST_CORRELATED = 0.95
@@ -25,15 +24,21 @@ def scores(fit: PanelFit) -> tuple[np.ndarray, np.ndarray]:
     return t, np.array([*lagged, freedom])
 
 
-def step_p_values(fit: PanelFit, edges: np.ndarray) -> np.ndarray:
-    """Test each panel's single step across each change against its other steps."""
+def _two_sided(t: np.ndarray, degrees: np.ndarray) -> np.ndarray:
+    from scipy import special  # slow to import
+
+    return 2 * special.stdtr(np.maximum(degrees, 1), -np.abs(t))
+
+
+def single_steps(fit: PanelFit, edges: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return each panel's single step across each change, and its p-value among the other steps."""
     steps, at = np.diff(fit.residuals, axis=0), edges[1:-1] - 1
     across = steps[at] + np.diff(fit.means, axis=0)
     steps[at] = np.nan
     count = np.sum(~np.isnan(steps), axis=0)
     with np.errstate(divide="ignore", invalid="ignore"):
         t = across / np.sqrt(squares(np.nan_to_num(steps)) / count)
-    return 2 * special.stdtr(np.maximum(count / 1.5, 1), -np.abs(t))  # steps share their rows
+    return across, _two_sided(t, count / 1.5)  # steps share their rows
 
 
 def _inflation(length: np.ndarray, first: np.ndarray, decay: np.ndarray) -> np.ndarray:
@@ -41,7 +46,7 @@ def _inflation(length: np.ndarray, first: np.ndarray, decay: np.ndarray) -> np.n
     return 1 + 2 * first * (1 - (1 - decay**length) / (length * (1 - decay))) / (1 - decay)
 
 
-def _typical(observed: np.ndarray, lengths: np.ndarray) -> tuple[float, float]:
+def autocorrelation(observed: np.ndarray, lengths: np.ndarray) -> tuple[float, float]:
     """Return the correlation and its rate of decay, undoing the bias from the segments' means."""
     first, decay, n = observed[0], 0.0, lengths.sum()
     for _ in range(6):
@@ -61,7 +66,7 @@ def to_p_values(t: np.ndarray, moments: np.ndarray, lengths: np.ndarray) -> None
     """
     known, freedom = np.isfinite(moments[0]), moments[2].astype(float)
     observed = moments[:2, known].mean(axis=1, dtype=float) if known.any() else np.zeros(2)
-    first, decay = _typical(observed, lengths)
+    first, decay = autocorrelation(observed, lengths)
     error = (1 - first**2) / freedom
     excess = max(np.var(moments[0, known]) - 1.1 * error[known].mean(), 0) if known.sum() > 1 else 0
     trust = excess / (excess + error)
@@ -83,7 +88,7 @@ def to_p_values(t: np.ndarray, moments: np.ndarray, lengths: np.ndarray) -> None
             a + b
         )
         scaled = np.abs(t[change]) * np.sqrt(kept / variance)
-        t[change] = 2 * special.stdtr(np.maximum(degrees, 1), -scaled)
+        t[change] = _two_sided(scaled, degrees)
 
 
 def discoveries(p: np.ndarray, rate: float) -> np.ndarray:

@@ -6,9 +6,9 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from jaxseg._model.components import background, centred
 from jaxseg._model.estimate import Estimate, Request
 from jaxseg._model.means import segment_counts, segment_means
+from jaxseg._model.terms import background, centred
 
 
 class PanelFit(NamedTuple):

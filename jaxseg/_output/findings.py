@@ -108,4 +108,4 @@ class Findings:
 
     @property
     def jumps(self) -> np.ndarray:
-        return np.diff(self.effects.estimates, axis=0)
+        return self.effects.jumps

@@ -47,7 +47,7 @@ def spread(kernel: Kernel, mesh: Mesh) -> Any:
 
 def run(kernel: Kernel, block: np.ndarray | jax.Array, mesh: Mesh | None) -> Any:
     if mesh is None:
-        return kernel(jax.device_put(block))
+        return jax.jit(kernel)(jax.device_put(block))
     if isinstance(block, jax.Array):
         block = jax.device_put(block, NamedSharding(mesh, PartitionSpec(None, _AXIS)))
     return spread(kernel, mesh)(block)

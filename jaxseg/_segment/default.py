@@ -1,74 +1,61 @@
-"""From a source of panels to the default method's estimate."""
+"""From a source of panels to the default method's estimate, a stretch of rows at a time."""
 
 import dataclasses
-import functools
 
 import numpy as np
 
-from jaxseg._core.standardize import Standardized, standardize
+from jaxseg._detect import sketch
 from jaxseg._input import sources
-from jaxseg._model import method, season, stitching
+from jaxseg._input.panel import listing
+from jaxseg._model import method, stitching, terms
 from jaxseg._model.estimate import Estimate, Request
-from jaxseg._model.observations import Observations, imputed
-from jaxseg._model.panels import Structure, loudness
+from jaxseg._model.panels import Structure
 from jaxseg._runtime import checks
 from jaxseg._runtime.progress import bar
-from jaxseg._segment.measure import require_second_pass
 from jaxseg._segment.summation import Summation
-from jaxseg._segment.sums import Sums
 
+_RESTARTING = 0.05  # of the panels: fewer that enter or leave at once do no harm
 _READ_AT_ONCE = 2**26  # values of a stretch; more are summed a block at a time
 
 
-@dataclasses.dataclass(frozen=True)
-class Read:
-    seen: Observations | None  # None if no panel is usable
-    observed: np.ndarray  # panels in each row
-    count: int
-    gaps: int
-
-
-def of_sums(sums: Sums) -> Read:
-    seen = None
-    if usable := int(sums["usable"]):
-        leaders = sums["leaders"][sums["leaders"][:, 0] > 0, 1:]
-        seen = Observations.of_gram(sums["steps"], usable, sums["restarts"] / usable, leaders)
-    return Read(seen, sums["observed"], int(sums["count"]), int(sums["gaps"]))
-
-
-def of_panels(y: np.ndarray, standardized: Standardized, gaps: int) -> Read:
-    (x, usable, whole, observed, restarts), seen = map(np.asarray, standardized), None
-    if panels := int(usable.sum()):
-        x = x if usable.all() else x[usable]
-        x, kept = imputed(x, ~np.isnan(y.T[usable])) if gaps else (x, 1.0)
-        seen = Observations(np.diff(x), panels, kept * restarts / panels, whole=whole[usable])
-    return Read(seen, observed, y.shape[1], gaps)
-
-
-def _read(summation: Summation) -> Read:
-    if summation.is_wide:
-        return of_sums(summation.sums(["steps"]))
-    y, gaps = summation.source.load(12, 'method="auto"').astype(np.float64), 0
+def _sketched(summation: Summation) -> tuple[method.Sketched, int, int]:
+    """Return the panels' sketch, their number, and that of their missing values."""
+    source = summation.source
+    if summation.is_summed_only or (summation.is_wide and (source.d or 0) > sketch.WHOLE):
+        sums = summation.sums(["steps"])
+        if summation.is_summed_only or sums["usable"] > sketch.WHOLE or not source.in_memory:
+            found = sketch.of_sums({name: x.astype(np.float32) for name, x in sums.items()})
+            restarts = np.flatnonzero(sums["restarts"] > _RESTARTING * sums["usable"]) + 1
+            return (
+                method.Sketched(found, None, tuple(restarts.tolist())),
+                int(sums["count"]),
+                int(sums["gaps"]),
+            )
+    y, gaps = source.load(12, 'method="auto"').astype(np.float64), 0
     if not np.isfinite(y).all():
         checks.require_finite(y, allow_nan=True)
         gaps = int(np.isnan(y).sum())
-    return of_panels(y, standardize(y, gaps > 0), gaps)
+    return method.of_values(y), y.shape[1], gaps
 
 
-def fitted(read: Read, breaks: np.ndarray, request: Request, alone: bool = True) -> Estimate:
-    n = len(read.observed)
-    if read.seen is None or (not alone and np.count_nonzero(read.observed) < 4):
-        if alone and read.count * n - read.gaps < 3 * read.count:
+def _fitted(summation: Summation, request: Request, alone: bool = True) -> Estimate:
+    n, (data, count, gaps) = summation.source.n, _sketched(summation)
+    if not (usable := int(data.sketch.usable)):
+        if alone and count * n - gaps < 3 * count:
             raise ValueError(
                 "nearly every value is missing (NaN): no panel varies over three or more values"
             )
-        return method.nothing(n, read.count, "the data are constant, so there is no change")
-    estimate = method.run(read.seen, read.observed, breaks, request)
-    aside = read.count - read.seen.panels
-    notes = (
-        f"{aside:,} constant or empty {'panel was' if aside == 1 else 'panels were'} set aside",
-    ) * bool(aside)
-    return dataclasses.replace(estimate, n_panels=read.count, notes=notes + estimate.notes)
+        said = "the data are constant, so there is no change"
+        estimate = Estimate(np.zeros(0, int), count, np.zeros(n - 1).copy, (said,))
+        return dataclasses.replace(estimate, p_value=1.0, p_values=np.zeros(0), confidence_sets=[])
+    estimate, aside = method.run(data, summation.source.breaks, request), count - usable
+    said = f"{aside:,} constant or empty {'panel was' if aside == 1 else 'panels were'} set aside"
+    unseen = (
+        "a summary of an earlier release cannot show a change where many panels enter or leave, as "
+        f"at {listing(data.untestable)}; summarize them again for that"
+    )
+    notes = (said,) * bool(aside) + (unseen,) * bool(data.untestable)
+    return dataclasses.replace(estimate, n_panels=count, notes=notes + estimate.notes)
 
 
 def _stretch(summation: Summation, request: Request, start: int, stop: int) -> Estimate:
@@ -85,14 +72,14 @@ def _stretch(summation: Summation, request: Request, start: int, stop: int) -> E
         count=request.count and min(request.count, max(room - len(breaks) - 1, 0)),
         covariates=None if request.covariates is None else request.covariates[:, start:stop],
     )
-    return fitted(_read(dataclasses.replace(summation, source=part)), breaks, request, alone=False)
+    return _fitted(dataclasses.replace(summation, source=part), request, alone=False)
 
 
 def _estimate(summation: Summation, request: Request) -> Estimate:
     source = summation.source
     spans = stitching.stretches(source.n, source.d or 1, source.breaks)
     if len(spans) == 1 or summation.is_summed_only:
-        return fitted(_read(summation), source.breaks, request)
+        return _fitted(summation, request)
     each, parts = dataclasses.replace(request, alpha=request.alpha / len(spans)), []
     with bar("segmenting stretches", len(spans), source.shows_progress) as shown:
         for start, stop in spans:
@@ -101,43 +88,29 @@ def _estimate(summation: Summation, request: Request) -> Estimate:
     estimate = stitching.joined(parts, spans, request.count)
     # A period found in one stretch stays in phase over all of them only if it is exact.
     exact = request.periods or tuple(p for p in estimate.periods if p == round(p))
-    return dataclasses.replace(estimate, frequencies=season.harmonics(exact))
+    return dataclasses.replace(estimate, frequencies=terms.harmonics(exact))
 
 
+@np.errstate(all="ignore")  # as in XLA, both sides of a `where` are computed
 def run(summation: Summation, request: Request) -> tuple[Estimate, tuple[Structure, float] | None]:
     """Return the estimate, and for changes in variance the mean that they are taken around."""
     source = summation.source
     checks.panel_shape((source.n,), min_rows=3)
-    if request.change != "variance":
-        return _estimate(summation, request), None
-    require_second_pass(source, "changes in variance")
-    mean = _estimate(summation, dataclasses.replace(request, count=None, min_size=2))
-    correlation = max(mean.noise.correlation, 0) if mean.noise else 0
-    plain = dataclasses.replace(request, covariates=None, periods=())
-
-    def around_mean(points: np.ndarray) -> tuple[Estimate, tuple[Structure, float]]:
-        cut = dataclasses.replace(mean, change_points=points)
-        structure = Structure.of(cut, source.n, source.breaks, request)
-        loud = source.mapped(functools.partial(loudness, mean=structure, correlation=correlation))
-        loud = dataclasses.replace(loud, dtype=np.dtype(float))
-        return _estimate(dataclasses.replace(summation, source=loud), plain), (
-            structure,
-            correlation,
-        )
-
-    estimate, around = around_mean(mean.change_points)
-    if len(mean.change_points) and len(found := estimate.change_points):
-        # The error of a mean over loud rows would pass for noise in the calm rows beside them.
-        apart = np.abs(found[:, None] - mean.change_points).min(axis=1) > 2
-        estimate, around = around_mean(np.union1d(mean.change_points, found[apart]))
-    moves = len(mean.change_points)
+    estimate = _estimate(summation, request)
+    if request.change != "variance" or not source.repeatable:
+        return estimate, None
+    mean = _estimate(summation, dataclasses.replace(request, count=None, min_size=2, change="mean"))
+    # The error of a mean over loud rows would pass for noise in the calm rows beside them.
+    found, moves = estimate.change_points, mean.change_points
+    apart = np.abs(found[:, None] - moves).min(axis=1, initial=source.n) > 2
+    cut = dataclasses.replace(
+        mean, change_points=np.union1d(moves, found[apart & bool(len(moves))])
+    )
     notes = (
-        f"the mean changes at {moves} place{'s' * (moves > 1)}, which was allowed for",
-    ) * bool(moves)
-    return dataclasses.replace(
-        estimate,
-        notes=estimate.notes + notes,
-        trend=mean.trend,
-        periods=mean.periods,
-        frequencies=mean.frequencies,
-    ), around
+        f"the mean changes at {len(moves)} place{'s' * (len(moves) > 1)}, which was allowed for",
+    ) * bool(len(moves))
+    fitted = {name: getattr(mean, name) for name in ("noise", "trend", "periods", "frequencies")}
+    return dataclasses.replace(estimate, notes=estimate.notes + notes, **fitted), (
+        Structure.of(cut, source.n, source.breaks, request),
+        max(mean.noise.correlation, 0) if mean.noise else 0,
+    )

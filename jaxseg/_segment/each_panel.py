@@ -15,6 +15,7 @@ from jaxseg._segment.measure import require_second_pass
 
 _COPIES = 20  # of a stretch, in float64
 _SAMPLE = 2**14  # values that are searched for the note
+_TRACE = 0.03  # the least correlation that changes of single panels would leave
 _DEPENDENT = 0.6  # a correlation too high to be their trace, which is seldom a pure AR(1)
 _NEAR = 10  # rows, within which a panel's change may be a common one
 
@@ -67,7 +68,7 @@ def changes(source: Source, structure: Structure, min_size: int) -> list[np.ndar
 def note(source: Source, structure: Structure, estimate: Estimate) -> tuple[str, ...]:
     """Search a few panels for clear changes of their own, if the noise shows a trace of any."""
     n, d, noise = source.n, source.d or 0, estimate.noise
-    if not (noise and estimate.uneven and d > 1 and n >= 100):
+    if not (noise and noise.correlation > _TRACE and d > 1 and n >= 100):
         return ()
     if noise.correlation > (_DEPENDENT / 2 if noise.serial == "AR(1)" else _DEPENDENT):
         return ()

@@ -73,7 +73,7 @@ def measure(
         t[:] = np.nan
         estimates = np.empty((rows, d)) if around or structure.sloped else means
         coefficients, moments = np.empty((len(structure.terms), d)), np.empty((3, d), np.float32)
-        steps = np.empty(t.shape, np.float32) if structure.persistent else None
+        steps = np.empty((2, *t.shape)) if structure.persistent and rate else None
         aside = np.empty(d, bool)
         effects = Effects(
             structure, around, rate, means, estimates, coefficients, aside, t, moments, steps

@@ -30,9 +30,9 @@ class Segmentation:
             segments. The ends of chromosomes are among them.
         labels: The label of the first row after each change.
         is_boundary: Whether each change point is the given end of a chromosome or an arm.
-        p_value: The p-value of "no common change".
+        p_value: The p-value of "no common change". Below about 0.001 it is extrapolated.
         p_values: Each change's own p-value, adjusted for the search. NaN at a boundary.
-        confidence_sets: For each change, the change points that the data cannot rule out.
+        confidence_sets: For each change, the likeliest change points near it.
         panel_change_points: With `per_panel`, each panel's own changes, chromosome ends included.
         change: What changes: "mean", "slope" or "variance".
         outlier_rows: Rows at which the panels leave together and come straight back.
@@ -81,7 +81,7 @@ class Segmentation:
 
     @property
     def statistic(self) -> np.ndarray:
-        """For each u from 1 to n-1: t(u), or for "auto" what a change at u gains over the noise."""
+        """For each u from 1 to n-1: t(u), or for "auto" the probability of a change at u."""
         return self._findings.statistic
 
     @property
@@ -101,7 +101,10 @@ class Segmentation:
 
     @property
     def jumps(self) -> np.ndarray:
-        """The estimate after each change less the one before it: (k, d)."""
+        """The estimate after each change less the one before it: (k, d).
+
+        Under persistent noise it is the single step across the change, where that is the surer.
+        """
         return self._findings.jumps
 
     @property

@@ -13,13 +13,14 @@ from jax.typing import ArrayLike
 
 from jaxseg._arrays.lasso import Solver
 from jaxseg._arrays.schemes import Weights
+from jaxseg._detect.detect import Kind
 from jaxseg._input import baseline as baselines
 from jaxseg._input.baseline import Scale
-from jaxseg._model.estimate import Kind, Request
+from jaxseg._model.estimate import Request
 from jaxseg._model.panels import Structure
 from jaxseg._output.findings import Findings
 from jaxseg._runtime import checks, files
-from jaxseg._segment import measure, own_means, terms, textbook
+from jaxseg._segment import default, measure, own_means, terms, textbook
 from jaxseg._segment.result import Segmentation
 from jaxseg._segment.summation import open_data
 
@@ -171,10 +172,8 @@ def segment(
         min_size = checks.whole(min_size, "min_size", 1, source.n)
         wanted = 1 if chosen == "cusum" and count is None else count
         checks.change_count(wanted or 0, np.diff([0, *source.breaks, source.n]), min_size)
-        request = Request(count, alpha, min_size, confidence, change, per_panel=per_panel)
+        request = Request(count, alpha, min_size, confidence, change)
         if chosen == "auto":
-            from jaxseg._segment import default  # SciPy is slow to import
-
             source, request = terms.resolved(source, request, covariates, period)
             estimate, around = default.run(summation, request)
         else:

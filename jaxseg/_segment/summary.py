@@ -16,7 +16,7 @@ from jaxseg._output import report
 from jaxseg._runtime import checks, files, limits, sharding
 from jaxseg._segment import sums
 
-FORMAT, VERSION = "jaxseg.Summary", 2
+FORMAT, VERSION = "jaxseg.Summary", 3
 _STATISTICS: tuple[sums.Statistic, ...] = ("moments", "steps")
 
 
@@ -26,8 +26,9 @@ class Summary:
     Summaries add: sites can each summarize their own cohort, and share only that. `segment`
     takes one in place of the data, and gives everything but the results for single panels.
 
-    Besides sums, a summary holds the z-scores, without names, of the eight panels with the largest
-    CUSUM: without them a change in very few panels would be lost.
+    Besides sums, a summary holds the standardized values, without names, of the eight panels with
+    the largest CUSUM: without them a change in very few panels would be lost. With more than 64
+    panels, it gives what the panels themselves would.
 
     Args:
         data: The first panels, as anything that `segment` reads. Leave it out to start empty.
@@ -144,7 +145,7 @@ class Summary:
                 size = sum(entry.file_size for entry in stored.zip.infolist()) if stored.zip else 0
                 limits.require_memory(size, f"loading {path}", "use a machine with more")
                 header = json.loads(stored["header"].tobytes())
-                if header["format"] == FORMAT and header["version"] in (1, VERSION):
+                if header["format"] == FORMAT and header["version"] in (1, 2, VERSION):
                     summary._restore(header, stored)
                     return summary
         except (zipfile.BadZipFile, zlib.error, EOFError, KeyError, TypeError, ValueError) as error:
@@ -161,6 +162,8 @@ class Summary:
         n = checks.whole(header["positions"], "positions", 0, limits.MAX_GRAM_ROWS)
         if n and header["version"] == 1:
             stored = _from_version_1(stored)
+        if n and header["version"] <= 2:
+            stored = _from_version_2(stored)
         for name, zero in (sums.empty(n, _STATISTICS) if n else {}).items():
             self._sums[name] = np.asarray(stored[name], np.float64)
             if self._sums[name].shape != zero.shape or not np.isfinite(self._sums[name]).all():
@@ -195,6 +198,13 @@ def _from_version_1(stored: Any) -> sums.Sums:
     restarts = np.where(restarts > 2 * np.median(restarts), restarts, 0)
     new = {"steps": steps, "observed": observed, "restarts": restarts, "unranked": old["count"]}
     return sums.empty(n, ["steps"]) | old | new
+
+
+def _from_version_2(stored: Any) -> sums.Sums:
+    """Stand in for the sums over panels that are observed on both sides of a split."""
+    pairs = np.minimum(stored["observed"][1:], stored["observed"][:-1])
+    adjacent = np.diagonal(stored["steps"]) * pairs / max(stored["usable"], 1)
+    return dict(stored) | {"pairs": pairs, "adjacent": adjacent}
 
 
 def contents(summary: Summary) -> tuple[Source, sums.Sums]:

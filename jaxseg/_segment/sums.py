@@ -1,5 +1,6 @@
 """The one pass over wide data. Disk, devices and hosts are all the same sum over panels."""
 
+import functools
 from collections.abc import Collection, Iterable, Iterator
 from typing import Any, Literal
 
@@ -9,15 +10,16 @@ import numpy as np
 from jax.sharding import Mesh
 
 from jaxseg._arrays import in_place
-from jaxseg._core import standardize
 from jaxseg._core.cusum import cusum_energy
 from jaxseg._core.gram import centred_gram, row_sums
+from jaxseg._detect import sketch
 from jaxseg._input.sources import Source
 from jaxseg._runtime import blocks, checks, limits, sharding
 from jaxseg._runtime.progress import bar
 
 Statistic = Literal["cusum", "moments", "steps"]
 Sums = dict[str, np.ndarray]
+_CACHED_VALUES = 2**17
 GRAM_COPIES = 14  # n x n matrices alive at once in the default method
 
 
@@ -30,10 +32,11 @@ def _moments(block: jax.Array) -> dict[str, jax.Array]:
     return {"gram": centred_gram(block), "row_sums": row_sums(block)}
 
 
+_steps, GAPPED_STEPS = (functools.partial(sketch.step_sums, gaps=gaps) for gaps in (False, True))
 KERNELS: dict[Statistic, sharding.Kernel] = {
     "cusum": _cusum,
     "moments": _moments,
-    "steps": standardize.step_sums,
+    "steps": _steps,
 }
 
 
@@ -44,8 +47,10 @@ def empty(n: int, wanted: Collection[Statistic]) -> Sums:
         "steps": {
             "steps": (n - 1, n - 1),
             "observed": (n,),
-            "restarts": (n - 1,),
-            "leaders": (standardize.LEADERS, n + 1),
+            "pairs": (n - 1,),
+            "adjacent": (n - 1,),
+            "leaders": (sketch.LEADERS, n + 1),
+            "restarts": (n - 1,),  # panels that a summary of version 1 or 2 bridged up to here
             "usable": (),
             "unranked": (),  # panels that had no chance to be among the leaders
         },
@@ -60,7 +65,7 @@ def _best(*leaders: np.ndarray) -> np.ndarray:
     rows = np.concatenate([np.reshape(x, (-1, x.shape[-1])) for x in leaders])
     rows = rows[np.isfinite(rows).all(axis=1)]
     # Ties go by the values, so that the order in which blocks are finished does not matter.
-    return rows[np.lexsort(-rows.T[::-1])[: standardize.LEADERS]]
+    return rows[np.lexsort(-rows.T[::-1])[: sketch.LEADERS]]
 
 
 def add(one: Sums, other: Sums) -> Sums:
@@ -69,6 +74,14 @@ def add(one: Sums, other: Sums) -> Sums:
     if "leaders" in one and "leaders" in other:
         total["leaders"] = _best(one["leaders"], other["leaders"])
     return total
+
+
+@np.errstate(all="ignore")
+def _at_once(kernel: Any, block: np.ndarray) -> Sums:
+    """Sum a block in NumPy, which needs no compiling and has BLAS's symmetric product."""
+    width = max(_CACHED_VALUES // len(block), 4 * len(block))
+    parts = [kernel(np.ascontiguousarray(part)) for part in blocks.columns(block, width)]
+    return functools.reduce(add, parts)
 
 
 def _on_device(y: jax.Array, width: int) -> Iterator[jax.Array]:
@@ -101,6 +114,7 @@ def _local(source: Source, wanted: Collection[Statistic], mesh: Mesh | None) -> 
     width = devices * blocks.block_width(n, -(-(source.d or 2**40) // devices), source.dtype)
     sums, leaders, gapped = empty(n, wanted), [], False
     threads = blocks.thread_count(n) if mesh is None else 1
+    on_host = mesh is None and jax.default_backend() == "cpu"
 
     def counted() -> Iterator[np.ndarray]:
         for block in source.blocks(width, "summing panels"):
@@ -119,7 +133,10 @@ def _local(source: Source, wanted: Collection[Statistic], mesh: Mesh | None) -> 
             mesh = mesh if mesh and y.shape[1] % mesh.size == 0 else sharding.devices_of(y)
 
     def run(kernel: sharding.Kernel, block: Any) -> blocks.Terms:
-        terms = dict(sharding.run(kernel, block, mesh))
+        if on_host and kernel in (_steps, GAPPED_STEPS) and isinstance(block, np.ndarray):
+            terms = _at_once(kernel, block)
+        else:
+            terms = dict(sharding.run(kernel, block, mesh))
         if "leaders" in terms:
             leaders.append(terms.pop("leaders"))
         return terms
@@ -132,7 +149,7 @@ def _local(source: Source, wanted: Collection[Statistic], mesh: Mesh | None) -> 
         if not (gaps := int(xp.isnan(block).sum())):
             raise ValueError("the data overflows when squared; rescale it or use float64")
         gapped = True
-        return run(standardize.gapped_step_sums, block) | {"gaps": gaps}
+        return run(GAPPED_STEPS, block) | {"gaps": gaps}
 
     def kernel(block: Any) -> blocks.Terms:
         # A bad value shows in the result, so blocks are only searched once there has been one.

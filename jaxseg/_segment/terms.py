@@ -93,10 +93,10 @@ def resolved(
 ) -> tuple[Source, Request]:
     """Return the source with all its covariates, and the request with their values."""
     known, notes = _covariates(covariates, source.covariates, source.n, source.order)
-    if period is None and (source.genome or len(source.breaks)):
-        period = 0
+    in_time = not (source.genome or len(source.breaks))  # a genome has no trend or season
+    periods = _periods(0 if period is None and not in_time else period, source.n)
     values = np.array(list(known.values())) if known else None
     return (
         dataclasses.replace(source, covariates=known, notes=(*source.notes, *notes)),
-        dataclasses.replace(request, covariates=values, periods=_periods(period, source.n)),
+        dataclasses.replace(request, covariates=values, periods=periods, trend=in_time),
     )

@@ -10,12 +10,12 @@ from jaxseg._simulation.model import Model
 def tally(found: np.ndarray, models: Model) -> np.ndarray:
     """Add up (repetitions, variants, widths, outputs) as hits and powers 0 to 4 of the error."""
     truth = np.asarray(models.changes, float)[:, None, :]
-    found = np.sort(found.astype(float), axis=-1)
-    if found.shape[-1] == truth.shape[-1]:
-        hit = np.all(np.abs(np.rint(found) - truth) == models.jitter, axis=-1, keepdims=True)
-    else:  # the estimator gives another number of changes; only -1 can stand for none
-        hit = np.all(found == -1, axis=-1, keepdims=True) & (truth.shape[-1] == 0)
-    valid = np.isfinite(found) & (found != -1)
+    found = np.sort(np.where(found == -1, np.inf, found), axis=-1)  # -1 pads an output
+    valid, count = np.isfinite(found), truth.shape[-1]
+    hit = np.all(found[..., count:] == np.inf, axis=-1, keepdims=True) & (found.shape[-1] >= count)
+    if found.shape[-1] >= count:
+        right = np.abs(np.rint(found[..., :count]) - truth) == models.jitter
+        hit &= right.all(axis=-1, keepdims=True)
     error, term = np.where(valid, found - models.n // 2, 0), valid.astype(float)
     sums = [np.broadcast_to(hit, found.shape).sum(axis=0)]
     for _ in range(5):

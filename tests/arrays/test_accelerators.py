@@ -10,7 +10,6 @@ from numpy.testing import assert_allclose
 
 import jaxseg
 from jaxseg import simulate, theory, weights
-from jaxseg._core import standardize
 from jaxseg._segment import sums
 from tests import oracles
 from tests.oracles import panels
@@ -29,11 +28,13 @@ ON_DATA = {
     "group_fused_lasso": lambda y: jaxseg.group_fused_lasso(y, y[0, 0]),
     "fista": lambda y: jaxseg.group_fused_lasso(y, 1.0, solver="fista"),
     "lasso_path": jaxseg.lasso_path,
+    "detect": lambda y: jaxseg.detect(jnp.tile(y, 2), mask=y[:, 0] > 0),
     "penalty_for_changes": lambda y: jaxseg.penalty_for_changes(y, 2),
     "group_fused_lars": lambda y: jaxseg.group_fused_lars(y, 2),
     "least_squares": lambda y: jaxseg.least_squares(y, 2),
     "least_squares_path": lambda y: jaxseg.least_squares_path(y, 2),
     "penalized_least_squares": lambda y: jaxseg.penalized_least_squares(y, y[0, 0]),
+    "change_posterior": lambda y: jaxseg.change_posterior(y, 1.0, 2.0, 0.1),
     "change_probabilities": lambda y: jaxseg.change_probabilities(y, 2, 1.0, row_weights=y[:, 0]),
 }
 ON_PARAMETERS = {
@@ -84,7 +85,7 @@ def test_very_wide_data_exports():
     assert_portable(with_gradient(ON_DATA["group_fused_lasso"]), (N, 10**5))
 
 
-@pytest.mark.parametrize("kernel", [*sums.KERNELS.values(), standardize.gapped_step_sums])
+@pytest.mark.parametrize("kernel", [*sums.KERNELS.values(), sums.GAPPED_STEPS])
 def test_the_passes_of_segment_export(kernel):
     assert_portable(kernel, (N, 60))
 

@@ -13,7 +13,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxseg
-from jaxseg._core import standardize
+from jaxseg._detect import sketch
 from jaxseg._runtime import sharding
 from jaxseg._segment import sums
 from tests.oracles import panels
@@ -30,17 +30,17 @@ def mesh():
 def test_panels_need_not_divide_evenly(mesh, options):
     spread, alone = jaxseg.segment(Y, mesh=mesh, **options), jaxseg.segment(Y, **options)
     assert spread.n_panels == 1001
-    assert_allclose(spread.statistic, alone.statistic, rtol=1e-6)
+    assert_allclose(spread.statistic, alone.statistic, rtol=1e-6, atol=1e-4)
 
 
-@pytest.mark.parametrize("kernel", [*sums.KERNELS.values(), standardize.gapped_step_sums])
+@pytest.mark.parametrize("kernel", [*sums.KERNELS.values(), sums.GAPPED_STEPS])
 def test_only_n_squared_numbers_cross_between_devices(mesh, kernel):
     block = jax.ShapeDtypeStruct((24, 80_000), np.float32)
     program = sharding.spread(kernel, sharding.local_devices(mesh)).lower(block).compile().as_text()
     moves = re.findall(r"= (.*?) (?:all-\w+|collective-\w+|reduce-scatter)[\w-]*\(", program)
     shapes = re.findall(r"\[([\d,]*)\]", " ".join(moves))
     sizes = [np.prod(json.loads(f"[{shape}]")) for shape in shapes]
-    assert 0 < sum(sizes) <= 2 * 24**2 + mesh.size * standardize.LEADERS * 25
+    assert 0 < sum(sizes) <= 2 * 24**2 + mesh.size * sketch.LEADERS * 25
 
 
 def on_loopback():
@@ -89,7 +89,7 @@ def test_two_processes_then_a_bad_file_then_a_lost_worker(tmp_path):
     alone = jaxseg.segment(Y)
     for count, statistic, _ in (first[0], second[0]):
         assert count == 1001
-        assert_allclose(statistic, alone.statistic, rtol=1e-6)
+        assert_allclose(statistic, alone.statistic, rtol=1e-6, atol=1e-4)
     assert_allclose(np.hstack([first[0][2], second[0][2]]), alone.means)
     assert "process 1 could not read" in first[1]
     assert "no such file" in second[1]

@@ -135,6 +135,13 @@ def test_a_users_estimators_and_their_failures():
     assert_allclose(table["accuracy"][2], 1 - table["failures"][2] / 200)
 
 
+def test_an_estimator_may_pad_with_minus_one():
+    estimators = {"right": lambda y: jnp.array([8, -1, 3]), "extra": lambda y: jnp.array([3, 5, 8])}
+    table = monte_carlo(0, Model(12, 2, [3, 8]), estimators, repetitions=3)
+    assert table["accuracy"].to_list() == [1, 1, 1, 0, 0, 0]
+    assert table["mean"][:2].to_list() == [3, 8]
+
+
 @pytest.mark.slow
 def test_the_papers_accuracies(reference):
     known, runs = reference["paper_section_3_1"]["accuracy"], 300

@@ -34,7 +34,7 @@ def _soft_min_plus(temperature: Array, best: Array, left: Array, right: Array) -
     return least[:, 0] - temperature * jnp.log(jnp.sum(weights, axis=1))
 
 
-def _probabilities(count: int, rows: Rows, temperature: Array) -> Array:
+def _log_probabilities(count: int, rows: Rows, temperature: Array) -> Array:
     merged, zero = blocks(rows), jnp.zeros_like(rows.scale)
     m, valid = len(merged.start), jnp.isfinite(rows.scale) & (temperature > 0)
     heat = jnp.clip(temperature / rows.scale / rows.scale, 1 / _EXTREME, _EXTREME)
@@ -47,16 +47,20 @@ def _probabilities(count: int, rows: Rows, temperature: Array) -> Array:
 
     forward, backward = lax.map(before, jnp.stack([jnp.arange(m), jnp.arange(m)[::-1]]))
     # Change j has j segments before it. Each is normalised apart, so rounding does not add up.
-    least, weights = _boltzmann(forward + backward[::-1, ::-1], heat, axis=1)
-    chances = jnp.sum(weights / jnp.sum(weights, axis=1, keepdims=True), axis=0)
+    totals = jnp.minimum(forward + backward[::-1, ::-1], _IMPOSSIBLE)
+    least = lax.stop_gradient(jnp.min(totals, axis=1, keepdims=True))
+    counts = totals - least < _IMPOSSIBLE / 2 * jnp.minimum(heat, 1)
+    scores = jnp.where(counts, -jnp.where(counts, totals - least, 0) / heat, -_IMPOSSIBLE)
+    logs = jax.nn.logsumexp(jax.nn.log_softmax(scores, axis=1), axis=0)
+    possible = merged.cuts(counts.any(axis=0), m)
     valid &= jnp.all(least < _IMPOSSIBLE / 2)
-    return jnp.where(valid, merged.cuts(chances, m), jnp.nan)
+    return jnp.where(valid, jnp.where(possible, merged.cuts(logs, m), -jnp.inf), jnp.nan)
 
 
 @functools.partial(jax.jit, static_argnames="count")
-def probabilities(
+def log_probabilities(
     y: Float[Array, "n d"], mass: Mass, temperature: Float[Array, ""], count: int
 ) -> Float[Array, " n-1"]:
     y, mass, temperature = alike((y, mass, temperature))
-    kernel = functools.partial(_probabilities, count)
+    kernel = functools.partial(_log_probabilities, count)
     return evaluate(kernel, reduced(y, mass), y, mass, temperature)

@@ -16,7 +16,7 @@ from jaxseg._input.tables import build, genome, numbers, table
 from jaxseg._input.tables.hints import role_of
 from jaxseg._runtime import checks
 
-_SHORT_OF_FILL = {"i2": (-32766, np.inf), "i4": (2 - 2**31, np.inf)}
+_SHORT_OF_FILL = {"i2": (-32766.0, np.inf), "i4": (2.0 - 2**31, np.inf)}
 _SHORT_OF_FILL |= dict.fromkeys(["f4", "f8"], (-np.inf, 9.9e36))
 _GENOMIC = ("chromosome", "start", "end", "arm", "place")
 

@@ -4,9 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxseg._model.evidence import SHORTEST
-from jaxseg._model.merging import merged
-from jaxseg._model.single.profiles import Profiles
+from jaxseg._model.single.merging import merged
+from jaxseg._model.single.profiles import SHORTEST, Profiles
 
 CANDIDATE = 7.0  # squared deviations, which a split must explain to be considered
 LENGTH_COST = 1.0  # on top of log(length), for the choice of where a private event ends

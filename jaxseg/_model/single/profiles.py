@@ -5,9 +5,11 @@ import functools
 
 import numpy as np
 
-from jaxseg._model import directions
-from jaxseg._model.components import centred, levels, squares
+from jaxseg._model.factors import MOST_FACTORS, factors
+from jaxseg._model.means import levels, squares
+from jaxseg._model.terms import centred
 
+SHORTEST = 2  # rows in a segment; a single row is an outlier
 LONE = 1.5  # deviations that a value may lie beyond both of its neighbours
 SLIGHT = 0.45  # deviations: levels nearer the baseline than this are unlikely to be events
 LEVEL_SPREAD = 1.5  # deviations: the scale of the prior on a segment's level, which has heavy tails
@@ -121,14 +123,12 @@ class Cleaner:
         noise = 1 / np.maximum(self.weights, 1e-9)
         even = 1 / np.sqrt(noise[:, 1:] + np.where(seen, noise, 1)[:, :-1])
         x /= np.maximum(_spread(np.diff(x) * even, used), 1e-4)
-        if len(x) >= directions.MOST_FACTORS:
+        if len(x) >= MOST_FACTORS:
             # A row at which many panels jump must not pass for a wave.
             steps = np.diff(x[:, : 2**13])
             largest = np.sqrt(squares(steps))
             steps = np.clip(steps, -4, 4) * (largest <= np.quantile(largest, 0.95))
-            self.loadings = directions.factors(
-                steps @ steps.T, steps.shape[1], len(x), _MOST_WAVES
-            )[0]
+            self.loadings = factors(steps @ steps.T, steps.shape[1], len(x), _MOST_WAVES)
         self.x, self.genomic, self.corrected = x, genomic, x
         self._excess: np.ndarray | None = None
 

@@ -6,9 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
-from jaxseg._model.evidence import SHORTEST
 from jaxseg._model.single.events import AGAINST, Events
-from jaxseg._model.single.profiles import Profiles
+from jaxseg._model.single.profiles import SHORTEST, Profiles
 
 REACH = 24  # rows by which a change may move
 SHARED_COST = 3.5  # on top of log n, for an event that is found in the cohort as a whole

@@ -109,7 +109,7 @@ def _statistic(axes: Axes, result: Findings, axis: Axis) -> None:
             color=canvas.LOSS,
             linewidth=1.2 if len(statistic) < 600 else 0.7,
         )
-    axes.set_ylabel("gain over noise" if result.method == "auto" else "t(i)")
+    axes.set_ylabel("probability" if result.method == "auto" else "t(i)")
     marks.confidence_sets(axes, result, axis)
 
 

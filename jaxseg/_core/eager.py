@@ -1,0 +1,92 @@
+"""Loops and indexing that are traced for JAX arrays, and run at once on NumPy arrays.
+
+Code that is written in these and in `forms.namespace` is pure JAX under a trace, and needs no
+compiling for a small problem on the host.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxseg._core.forms import alike, namespace
+from jaxseg._runtime.cores import on_cores
+
+Array: TypeAlias = Any  # of either library, which no one type describes
+_THREADS_FROM = 2**15  # values; for fewer, threads would only wait for the interpreter
+
+
+def _is_eager(*trees: Any) -> bool:
+    return namespace(*jax.tree.leaves(trees)) is np
+
+
+def fold(step: Callable[[Any, Any], Any], state: Any, items: Any) -> Any:
+    """Update the state by each item along the leading axis."""
+    if not _is_eager(state, items):
+        return lax.scan(lambda *x: (step(*x), None), *alike((state, items)))[0]
+    leaves, structure = jax.tree.flatten(items)
+    for item in zip(*leaves, strict=True):
+        state = step(state, jax.tree.unflatten(structure, item))
+    return state
+
+
+def each(function: Callable[[Any], Any], items: Any) -> Any:
+    """Map over the leading axis: one item after another, or in NumPy on a thread each."""
+    if not _is_eager(items):
+        return lax.map(function, alike(items))
+    listed, quiet = fold(lambda done, item: [*done, item], [], items), np.errstate(all="ignore")
+    run = on_cores if jax.tree.leaves(items)[0].size >= _THREADS_FROM else map
+    results = list(run(quiet(function), listed))  # type: ignore[operator]
+    return jax.tree.map(lambda *x: np.stack(x), *results)
+
+
+def in_chunks(x: Array, count: int) -> Array:
+    """Split the leading axis into so many equal chunks, with zeros to fill the last."""
+    xp, more = namespace(x), (-len(x) % count, *x.shape[1:])
+    return xp.concatenate([x, xp.zeros_like(x, shape=more)]).ravel().reshape(count, -1, *more[1:])
+
+
+def shifted(x: Array, by: int, axis: int = 0) -> Array:
+    """Return x[i + by] at i, or zero past the ends."""
+    if namespace(x) is jnp:
+        edges = [(-by, by, 0) if i == axis % x.ndim else (0, 0, 0) for i in range(x.ndim)]
+        return lax.pad(x, alike(jnp.zeros((), x.dtype), x), edges)
+    result = np.zeros_like(x)
+    kept = max(x.shape[axis] - abs(by), 0)
+    result.swapaxes(0, axis)[max(-by, 0) :][:kept] = x.swapaxes(0, axis)[max(by, 0) :][:kept]
+    return result
+
+
+def overwritten(x: Array, columns: Array, start: Array) -> Array:
+    """Replace a run of columns. A NumPy array is changed in place."""
+    if namespace(x) is jnp:
+        return lax.dynamic_update_slice_in_dim(x, columns, start, 1)
+    x[:, start : start + columns.shape[1]] = columns
+    return x
+
+
+def running_max(x: Array, reverse: bool = False) -> Array:
+    if namespace(x) is jnp:
+        return lax.cummax(x, reverse=reverse)
+    return np.maximum.accumulate(x[::-1])[::-1] if reverse else np.maximum.accumulate(x)
+
+
+def grouped(how: str, x: Array, groups: Array, count: int) -> Array:
+    """Reduce rows by "add", or from zero by "max", into groups whose numbers do not fall."""
+    result = namespace(x).zeros_like(x, shape=(count, *x.shape[1:]))
+    if namespace(x) is jnp:
+        return getattr(result.at[groups], how)(x, indices_are_sorted=True)
+    starts = np.flatnonzero(np.append(True, groups[1:] != groups[:-1]))
+    reduce = np.add.reduceat if how == "add" else np.maximum.reduceat
+    result[groups[starts]] = x if len(starts) == len(x) else reduce(x, starts)
+    return result
+
+
+def largest(x: Array, count: int) -> Array:
+    """Return the indices of the largest values, from the largest down."""
+    if namespace(x) is jnp:
+        return lax.top_k(lax.stop_gradient(x), count)[1]
+    return np.argsort(-x, kind="stable")[:count]

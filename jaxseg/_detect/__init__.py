@@ -1,0 +1,1 @@
+"""The default method: CUSUM statistics at every split and scale, read by a trained network."""

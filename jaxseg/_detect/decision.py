@@ -1,0 +1,44 @@
+"""From the network's log odds to change points."""
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from jaxseg._core.eager import Array, fold, grouped, running_max, shifted
+from jaxseg._core.forms import namespace
+
+
+def change_points(mass: Float[Array, " n"], rows: Array, least: float, given: Array) -> Array:
+    """Put a change wherever a window of splits expects `least` more changes than it has been given.
+
+    Narrow windows come first, so a diffuse change is found once, and beside a sharp one too.
+    """
+    xp, n = namespace(mass), len(mass)
+    row = xp.arange(n)
+
+    def at_radius(chosen: Array, radius: Array) -> Array:
+        totals = xp.pad((mass - chosen).cumsum(), (1, 0))
+        reach = xp.stack([radius // 2, radius, 2 * radius + 1])[:, None]
+        core, window, wide = totals[(row + reach + 1).clip(0, n)] - totals[(row - reach).clip(0)]
+        free = (mass > 0) & ~(chosen | shifted(chosen, 1) | shifted(chosen, -1))
+        enough = free & (window >= least) & (wide >= least) & (radius <= rows // 8 + 2)
+        runs, score = (~enough).cumsum(), enough * (2 + mass + core + window / 2)
+        best = row * (enough & (score == grouped("max", score, runs, n + 1)[runs]))
+        return chosen | ((best > 0) & (best == grouped("max", best, runs, n + 1)[runs]))
+
+    radii = np.append(0, 1 << np.arange((n // 8 + 2).bit_length()))
+    return fold(at_radius, given, radii)
+
+
+def cells(is_change: Bool[Array, " n"]) -> Array:
+    """Return the nearest change to each split, or 0 if there is none."""
+    xp, n = namespace(is_change), len(is_change)
+    row = xp.arange(n)
+    last, following = running_max(row * is_change), n - running_max((n - row) * is_change, True)
+    backwards = (following == n) | ((last > 0) & (row - last <= following - row))
+    return xp.where(backwards, last, following)
+
+
+def nearest_to(is_change: Bool[Array, " n"], odds: Array, z: Array) -> tuple[Array, Array]:
+    """Return at each change the total odds, and the largest z-score, of the splits nearest it."""
+    nearest = cells(is_change)
+    return grouped("add", odds, nearest, len(odds)), grouped("max", z, nearest, len(z))

@@ -1,0 +1,145 @@
+"""Two views of a sketch: as it is, and less its season, strong factors and milder wild values.
+
+Whatever is taken out of the second may have been the signal, so the network sees both.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from jaxseg._core.eager import Array, fold, grouped, shifted
+from jaxseg._core.forms import column_sums, divide, matmul, namespace, root
+from jaxseg._detect import season
+from jaxseg._detect.sketch import Sketch
+from jaxseg._detect.standardize import noise_scale, persistence_weights, winsorized
+
+MOST_PANELS = 20_000  # that were simulated. More count as so many, which errs towards no change.
+_ALWAYS_PADDED = (
+    4  # rows, which is as far as a statistic looks past the end. So more change nothing.
+)
+_MILDLY_WILD = 2.5
+_FAINTEST = 0.003  # noise that a fit may leave, against what it was given. Below lies rounding.
+
+
+class Frame(NamedTuple):
+    """What the views share. The rows that have values are moved to the front."""
+
+    source: Int[Array, " n"]  # where each row came from
+    live: Bool[Array, " n"]
+    is_break: Bool[Array, " n"]  # whether a given edge, such as a chromosome's, lies before the row
+    whole: Bool[Array, " m"]  # the columns are the whole panels, then the pool
+    inner: Float[Array, " n"]  # 1 for the rows whose step may be noise
+    seen: Float[Array, "n m"]
+    in_pool: Float[Array, " m"]  # 1 for the columns that stand for all panels
+    panels: Float[Array, ""]
+
+    @property
+    def times(self) -> Int[Array, " n"]:
+        return self.source - self.source[0]
+
+    @property
+    def spacing(self) -> Int[Array, " n"]:
+        """The time from the row before, or 1."""
+        return namespace(self.source).diff(self.times, prepend=0).clip(1)
+
+
+class View(NamedTuple):
+    values: Float[Array, "n m"]  # in units of their noise
+    weights: Float[Array, " m"]  # in pooled statistics
+    panels: Float[Array, ""]  # how many independent ones the pool is worth
+
+
+def framed(sketch: Sketch, breaks: Bool[Array, " n-1"]) -> tuple[Frame, Float[Array, "n m"]]:
+    """Return the frame, and the step of each column into each of its rows."""
+    xp, present, dtype = namespace(sketch.panels), sketch.observed > 0, sketch.panels.dtype
+    n = len(present) + _ALWAYS_PADDED
+    row, rank = xp.arange(n), present.cumsum()
+    source = grouped("add", row[: len(present)] * present, xp.maximum(rank - 1, 0), n)
+    live, stepped = row < rank[-1], (row < rank[-1]) & (row > 0)
+    source = xp.where(live, source, source.max())
+    steps = xp.column_stack([sketch.panels, sketch.pool, breaks])
+    steps = grouped("add", steps, rank[:-1], n) * stepped[:, None]
+    steps, is_break = steps[:, :-1], steps[:, -1] > 0
+    seen = sketch.seen[source] & (column_sums(abs(sketch.panels)) > 0)
+    seen = xp.hstack([seen, xp.ones((n, sketch.pool.shape[1]), bool)]) & live[:, None]
+    whole = xp.arange(seen.shape[1]) < sketch.panels.shape[1]
+    inner, in_pool = (stepped ^ is_break).astype(dtype), (whole ^ sketch.pooled).astype(dtype)
+    panels = xp.maximum(sketch.usable, 1).astype(dtype)
+    return Frame(source, live, is_break, whole, inner, seen.astype(dtype), in_pool, panels), steps
+
+
+def _rescaled(steps: Array, frame: Frame) -> tuple[Array, Array]:
+    """Put each whole panel, and the pool, in units of its noise. Return the rows' norms too."""
+
+    def norms(steps: Array) -> Array:
+        return root(matmul(steps**2, frame.in_pool / frame.panels)) * frame.inner
+
+    xp = namespace(steps)
+    used = xp.column_stack([frame.seen, frame.inner]) * frame.inner[:, None]
+    scales = noise_scale(xp.column_stack([steps, 0.8 * norms(steps)]) * used, column_sums(used))
+    scales = xp.where(frame.whole, scales[:-1], scales[-1])
+    steps = steps * (1 / xp.maximum(scales, _FAINTEST))
+    return steps, norms(steps)
+
+
+def _row_weights(norms: Array, frame: Frame) -> Array:
+    """Return weights that pull the rows of jumps in to the size of the rest."""
+    limit = 1.7 + 3.5 / frame.panels**0.5
+    return frame.inner * limit / namespace(norms).maximum(norms, limit)
+
+
+def _without_factors(steps: Array, weights: Array, frame: Frame) -> Array:
+    """Subtract a ridge regression on the pool, which spares the Marchenko-Pastur bulk."""
+    xp = namespace(steps)
+    x = weights[:, None] * (steps - divide(matmul(weights**2, steps), (weights**2).sum()))
+    rows, identity = xp.maximum(frame.inner.sum(), 1), xp.eye(x.shape[1], dtype=x.dtype)
+    cross = frame.in_pool[:, None] * matmul(x.T, x) / rows
+    total, edge = cross.trace() + 1e-3, (1 + (frame.panels / rows) ** 0.5) ** 2 / frame.panels
+
+    def refit(state: tuple[Array, Array], _: int) -> tuple[Array, Array]:
+        ridge = 3 * edge * state[0]
+        fit = xp.linalg.solve(cross * frame.in_pool + ridge * identity, cross)
+        bulk = ridge * (fit * frame.in_pool * (identity - fit)).sum()  # the variance that is left
+        return xp.maximum(bulk, total / 300), fit
+
+    return steps - matmul(steps, fold(refit, (total, cross), np.arange(2))[1])
+
+
+def both_steps(steps: Array, frame: Frame, seasonal: bool) -> tuple[Float[Array, "2 n m"], Array]:
+    """Return the steps of both views, and the frequencies and weights of the season's lines."""
+    xp, (steps, norms) = namespace(steps), _rescaled(steps, frame)
+    rest, lines, times = steps, xp.zeros((2, 0), steps.dtype), frame.times
+    if seasonal:
+        weights = _row_weights(norms, frame)
+        centred = (steps - divide(matmul(weights, steps), weights.sum())) * frame.in_pool
+        lines = season.spectral_lines(centred * weights[:, None], times)
+        fitted = season.seasonal_steps(steps, weights**2, times, lines)
+        rest, norms = _rescaled(steps - fitted, frame)
+    return xp.stack([steps, _without_factors(rest, _row_weights(norms, frame), frame)]), lines
+
+
+def effective_panels(steps: Array, most: Array) -> Array:
+    """Return tr(C)^2 / tr(C^2), from products of rows three or more apart (Chen and Qin 2010)."""
+    xp, twice = namespace(steps), np.array([[1], [2], [2]], steps.dtype)
+    near = xp.stack([column_sums((steps * shifted(steps, lag)).T) for lag in range(3)])
+    sizes = xp.stack([near[0] * shifted(near[0], lag) for lag in range(3)])
+    products = (matmul(steps.T, steps) ** 2).sum() - (twice * near**2).sum()
+    squares = xp.maximum(near[0].sum() ** 2 - (twice * sizes).sum(), 1e-3)
+    return 1 / xp.clip(products / squares, 1 / most, 1)
+
+
+def view(steps: Array, frame: Frame, second: Bool[Array, ""]) -> View:
+    """Add the steps up, and centre them between breaks."""
+    xp, (steps, norms), inner = namespace(steps), _rescaled(steps, frame), frame.inner[:, None]
+    y, robust, block = steps.cumsum(axis=0), second & frame.whole, frame.is_break.cumsum()
+    y = xp.where(robust, winsorized(y, _MILDLY_WILD, y - steps, y + shifted(steps, 1)), y)
+    sums, counts = (grouped("add", x, block, len(y)) for x in (y * frame.seen, frame.seen))
+    weights = persistence_weights(steps * inner, inner.sum() - 3)
+    weights = frame.in_pool * xp.where(robust, weights, 1)
+    total = (weights**2 * (column_sums(frame.seen) > 0)).sum() + 1e-9
+    directions = steps * weights * (inner / (norms[:, None] + 0.5))
+    panels = effective_panels(directions, xp.minimum(frame.panels, MOST_PANELS))
+    # The pool's columns share the variance of all the panels.
+    y = (y - divide(sums, counts)[block]) * xp.where(frame.whole, 1, (total / frame.panels) ** 0.5)
+    return View(y, weights**2 / total, panels)

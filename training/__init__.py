@@ -1,0 +1,1 @@
+"""Remake the default method's weights and calibration:  python -m training FOLDER"""

@@ -1,0 +1,118 @@
+"""The prior that the network learns from: one draw is a panel with its true changes."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.random import Generator
+
+from training import changes, noise, observation
+from training.noise import chance, log_uniform, one_of, pick
+
+MEAN, SLOPE, VARIANCE = range(3)
+
+
+class Draw(NamedTuple):
+    y: np.ndarray
+    breaks: np.ndarray  # (n,): whether a given edge lies before the row
+    labels: np.ndarray  # (n, 3): whether the mean, the slope or the variance changes before the row
+    known: np.ndarray  # (3,): whether those labels are beyond dispute
+    kind: int  # of the slowest noise, in `noise.KINDS`
+
+
+def panel_count(rng: Generator, n: int) -> int:
+    widths = {(1, 1): 15, (2, 11): 25, (11, 65): 19, (65, 600): 17, (600, 20_000): 24}
+    low, high = one_of(rng, widths)
+    most = one_of(rng, {70_000: 50, 220_000: 47, 1_000_000: 3}) / n  # values cost time
+    if low > most or (low > 64 and n > 400 and chance(rng, 0.6)):
+        return int(log_uniform(rng, 1, min(65, 40_000 / n)))
+    return int(log_uniform(rng, low, min(high, most, 100 if n > 400 else high)))
+
+
+def _add_mean(rng: Generator, to: Draw, own: np.ndarray, loadings: np.ndarray, clutter: float):
+    """Return a mean that changes, and add to the draw its labels and what changes along with it."""
+    (n, d), (y, _, labels, known, _) = own.shape, to
+    most = n / one_of(rng, {12: 5 * clutter, 7: 3.5, 3.5: 1.5})
+    points = changes.change_points(rng, n, min(most, 70))
+    length = n / (len(points) + 1) / 1.5
+    if episodes := chance(rng, 0.15) and n > 15:
+        length = int(log_uniform(rng, 2, 9))
+        starts = points[::2][np.diff(points[::2], append=n + 1) > length + 3]
+        ends = starts + length + rng.integers(2, size=len(starts))
+        points = np.union1d(starts, ends) if len(starts) else points
+    labels[points, MEAN] = True
+    segment, room = labels[:, MEAN].cumsum(), np.quantile(np.diff([*points, n]), 0.25)
+    vectors, hidden = changes.directions(rng, len(points) + 1, d, loadings)
+    errors = changes.resolution(y if hidden else own, length)
+    errors = errors if chance(rng, 0.6) else np.quantile(errors, 0.7)
+    # In clean wide data, as in the paper, what matters is the limit of detection.
+    strength = changes.strength(rng, faint=100 if d > 64 and clutter < 1 else 27)
+    levels = changes.segment_levels(rng, vectors * errors * strength, episodes)
+    mean, sizes = levels[segment], np.median(np.abs(np.diff(levels, axis=0)), axis=0)
+    if (
+        room > 5
+        and np.abs(levels / errors).max() < 2000
+        and chance(rng, 0.15 + 0.2 * clutter * (1 + (n > 300) / 2))
+    ):
+        mean, known[1:] = changes.response(rng, 1.8 * mean, room), False
+    if chance(rng, 0.16 * clutter):
+        scales = changes.scales(rng, len(levels), d)  # none so loud as to hide the jump
+        y[:] = (y - y.mean(axis=0)) * (scales / scales.max(axis=0))[segment]
+        labels[points, VARIANCE] = True
+    if room > 5 and chance(rng, 0.17 * clutter):
+        y[:], known[1:] = y + changes.regimes(rng, segment, sizes), False
+    if room > 5 and chance(rng, 0.13 * clutter):
+        slopes = rng.standard_normal(levels.shape) * sizes * log_uniform(rng, 0.07, 0.5) / length
+        mean, known[SLOPE] = mean + slopes[segment].cumsum(axis=0), False
+    return mean
+
+
+def draw(rng: Generator, rows: int, d: int, null: bool = False) -> Draw:
+    """Draw d panels that have values in so many rows. With `null`, their mean does not change."""
+    times = observation.uneven_times(rng, rows) if chance(rng, 0.05) else np.arange(rows)
+    n = int(times[-1]) + 1
+    # Some data is clean, with little `clutter` such as trends, wild values or slow noise.
+    clutter = one_of(rng, {0.1: 120 if d > 64 else 20, 1.1: 80})
+    labels, known, breaks = np.zeros((n, 3), bool), np.ones(3, bool), np.zeros(n, bool)
+    scales, mean, moves = np.ones((n, 1)), np.zeros((n, 1)), not null and chance(rng, 0.64)
+    if n >= 12 and chance(rng, 0.04 + 0.17 * clutter):
+        labels[points := changes.change_points(rng, n, min(n / 20, 6)), VARIANCE] = True
+        scales = changes.scales(rng, len(points) + 1, d)[labels[:, VARIANCE].cumsum()]
+    if chance(rng, 0.14 * clutter):
+        scales, known[VARIANCE] = scales * noise.volatility(rng, n, d), False
+
+    slow = {"persistent": 8, "walk": 12, "smooth": 7, "cycle": 3, "mixed": 26 * (d > 1)}
+    kind = pick(rng, white=24, ARMA=22, **{name: x * clutter for name, x in slow.items()})
+    tails, loadings = log_uniform(rng, 2.5, 10) * chance(rng, 0.28), np.zeros((0, d))
+    own = noise.own_noise(rng, np.broadcast_to(scales, (n, d)), kind, tails)
+    y = own.astype(float)
+    if d > 1 and chance(rng, 0.25 + 0.27 * clutter):
+        common = pick(rng, white=40, ARMA=30, persistent=10, walk=8, smooth=7, cycle=5)
+        common = kind if kind in noise.PROCESSES[2:] and chance(rng, 0.6) else common
+        loadings, kind = noise.loadings(rng, d), max(kind, common, key=noise.KINDS.index)
+        y += noise.process(rng, scales[:, [0] * len(loadings)], common, tails) @ loadings
+    drawn = Draw(y, breaks, labels, known, noise.KINDS.index(kind))
+
+    if moves:
+        mean = _add_mean(rng, drawn, own, loadings, clutter)
+    if moves and chance(rng, 0.04):  # hardly any noise, or none
+        y, known[VARIANCE] = mean + y * rng.choice([0, 1e-6]), False
+    else:
+        if n >= 12 and chance(rng, 0.04 if moves else 0.2):
+            labels[changes.change_points(rng, n, min(n / 25, 8)), SLOPE] = True
+            y += changes.bends(rng, y, labels[:, SLOPE].cumsum())
+        y += mean
+        for part, p in ((noise.trend, 0.22), (noise.season, 0.2), (noise.season, 0.04)):
+            y += part(rng, n, d) if chance(rng, p * clutter) else 0
+        noise.add_wild_values(rng, y, clutter)
+        if chance(rng, 0.23):
+            y = observation.measured(rng, y, mean, labels[:, MEAN])
+            known[1:] &= not labels.any() and kind in ("white", "ARMA")
+    y = observation.published(rng, y, clutter)
+    if n >= 30 and chance(rng, 0.06):
+        breaks[rng.integers(1, n, int(log_uniform(rng, 1, min(n / 10, 40))))] = True
+        shifts = rng.standard_normal((breaks.sum() + 1, d)) * log_uniform(rng, 0.01, 10)
+        y += shifts[breaks.cumsum()] * np.diff(y, axis=0).std(axis=0)
+    if n >= 12 and chance(rng, 0.17):
+        y[observation.missing(rng, n, d)] = np.nan
+    y[np.setdiff1d(np.arange(n), times)] = np.nan
+    return drawn._replace(y=y)

@@ -3,7 +3,7 @@
 from jaxseg._cli import interrupt as _interrupt  # noqa: F401
 
 # isort: split
-from jaxseg import simulate, theory, weights
+from jaxseg import online, simulate, theory, weights
 from jaxseg._arrays.lasso import (
     LassoPath,
     LassoResult,
@@ -36,12 +36,14 @@ from jaxseg._detect.detect import Detection, detect
 from jaxseg._input.inputs import read_panel
 from jaxseg._input.panel import Panel
 from jaxseg._model.estimate import Noise
+from jaxseg._segment.monitor import Alarm, Monitor
 from jaxseg._segment.result import Segmentation
 from jaxseg._segment.segment import segment
 from jaxseg._segment.summary import Summary
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 __all__ = [
+    "Alarm",
     "ChangePosterior",
     "Detection",
     "LarsResult",
@@ -49,6 +51,7 @@ __all__ = [
     "LassoResult",
     "LearnedPenalty",
     "LeastSquaresResult",
+    "Monitor",
     "Noise",
     "Panel",
     "PenalizedResult",
@@ -68,6 +71,7 @@ __all__ = [
     "least_squares_path",
     "locate_change",
     "max_penalty",
+    "online",
     "partial_sum_variance",
     "penalized_least_squares",
     "penalty_for_changes",

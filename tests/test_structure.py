@@ -10,10 +10,10 @@ import pytest
 import jaxseg
 
 PUBLIC = {
-    jaxseg: """ChangePosterior Detection LarsResult LassoPath LassoResult LearnedPenalty
-        LeastSquaresResult Noise Panel PenalizedResult PenaltySearch Segmentation Summary
+    jaxseg: """Alarm ChangePosterior Detection LarsResult LassoPath LassoResult LearnedPenalty
+        LeastSquaresResult Monitor Noise Panel PenalizedResult PenaltySearch Segmentation Summary
         change_posterior change_probabilities cusum detect gram group_fused_lars group_fused_lasso
-        lasso_path learn_penalty least_squares least_squares_path locate_change max_penalty
+        lasso_path learn_penalty least_squares least_squares_path locate_change max_penalty online
         partial_sum_variance penalized_least_squares penalty_for_changes read_panel segment simulate
         soft_change_location theory weights""",
     jaxseg.weights: """banded estimated exact from_differences ma1 select_bandwidth simple smooth
@@ -21,16 +21,18 @@ PUBLIC = {
     jaxseg.theory: """Plan boundary change_profile consistency_bound critical_function critical_peak
         gives_perfect_estimation limit_bound limit_bound_quarter ma1_variance noise_to_change_ratio
         plan spurious_locations uncorrelated_variance""",
+    jaxseg.online: "Signal State init update",
     jaxseg.simulate: "Model draw monte_carlo",
 }
 LAYERS = [
     ("_cli",),
-    ("simulate",),
+    ("simulate", "online"),
     ("_segment",),
     ("_output",),
+    ("_genomics",),
     ("_model",),
     ("_input",),
-    ("_arrays", "_detect", "weights", "theory", "_theory", "_simulation"),
+    ("_arrays", "_detect", "_online", "weights", "theory", "_theory", "_simulation"),
     ("_core",),
     ("_runtime",),
 ]

@@ -5,7 +5,7 @@ from numpy.random import Generator
 from scipy.ndimage import gaussian_filter1d, uniform_filter1d
 from scipy.signal import lfilter
 
-from training.noise import chance, log_uniform, one_of, oscillator, pick
+from training.noise import chance, log_uniform, one_of, oscillator, pick, spread
 
 
 def change_points(rng: Generator, n: int, most: float) -> np.ndarray:
@@ -15,6 +15,13 @@ def change_points(rng: Generator, n: int, most: float) -> np.ndarray:
         return np.array([n // 2])
     shares = rng.dirichlet(np.full(count + 1, rng.choice([0.3, 1, 2, 2, 6, 1000])))
     return np.cumsum(least + rng.multinomial(n - least * (count + 1), shares))[:-1]
+
+
+def episodes(rng: Generator, points: np.ndarray, n: int, length: int) -> np.ndarray:
+    """Return the ends of short stretches that start at every other one of these points."""
+    starts = points[::2][np.diff(points[::2], append=n + 1) > length + 3]
+    ends = starts + length + rng.integers(2, size=len(starts))
+    return np.union1d(starts, ends) if len(starts) else points
 
 
 def resolution(noise: np.ndarray, length: float) -> np.ndarray:
@@ -43,8 +50,7 @@ def directions(rng: Generator, count: int, d: int, loadings: np.ndarray) -> tupl
         x = np.sign(x) * rng.uniform(1, rng.choice([1, 1.5, 2]), x.shape)
     elif way == "together":
         common = rng.choice([-1, 1], (count, 1)) * rng.uniform(0.6, 1.4, (count, 1))
-        spread = max(rng.uniform(-0.3, 0.6), 0)
-        x = common * (1 + spread * rng.standard_normal(d) + 0.3 * rng.random() * x)
+        x = common * (1 + spread(rng, 1) * (0.6 * rng.standard_normal(d) + 0.3 * rng.random() * x))
     elif way != "normal":
         basis = rng.standard_normal((3, d)) if way == "few" else loadings
         x = rng.standard_normal((count, len(basis))) @ basis
@@ -64,8 +70,8 @@ def segment_levels(rng: Generator, vectors: np.ndarray, episodes: bool) -> np.nd
     count = len(vectors)
     style = pick(rng, walk=4, classes=2.2, states=1.8, excursions=2 + 12 * episodes)
     if chance(rng, 0.5):
-        spread = rng.choice([0.3, 0.7, 1.2, 4], p=[0.45, 0.3, 0.15, 0.1])
-        vectors = vectors * np.exp(np.minimum(spread * np.abs(rng.standard_normal((count, 1))), 12))
+        uneven = rng.choice([0.3, 0.7, 1.2, 4], p=[0.45, 0.3, 0.15, 0.1])
+        vectors = vectors * np.exp(np.minimum(uneven * np.abs(rng.standard_normal((count, 1))), 12))
     if style == "excursions":
         vectors = vectors if chance(rng, 0.5) else vectors[0] * rng.uniform(0.8, 1.4, (count, 1))
         return vectors * ((np.arange(count) + (not episodes and chance(rng, 0.2))) % 2)[:, None]
@@ -84,14 +90,16 @@ def response(rng: Generator, mean: np.ndarray, room: float) -> np.ndarray:
     (n, d), mean = mean.shape, mean - mean[0]
     width = log_uniform(rng, 1.5, min(0.6 * room, 80))
     transient = {"ringing": 1.5 * (room > 20), "fading": 1.5 * (room > 12)}
-    way = pick(rng, spread=3, lag=3.5, delays=d > 1, **transient)
+    way = pick(rng, spread=3.5, lag=3.5, delays=0.7 * (d > 1), **transient)
+    if way == "delays" or (d > 1 and way == "spread" and chance(rng, 0.4)):
+        delays = np.round(rng.standard_normal(d) * min(width / 3, 5)).astype(int)
+        mean = np.take_along_axis(mean, np.clip(np.arange(n)[:, None] - delays, 0, n - 1), 0)
     if way == "spread":
         if chance(rng, 0.5):
             return uniform_filter1d(mean, 2 * int(width / 2) + 1, 0, mode="nearest")
         return gaussian_filter1d(mean, width / 4, 0, mode="nearest")
     if way == "delays":
-        delays = np.round(rng.standard_normal(d) * min(width / 3, 5)).astype(int)
-        return np.take_along_axis(mean, np.clip(np.arange(n)[:, None] - delays, 0, n - 1), 0)
+        return mean
     groups = rng.integers(rng.choice([1, 1, 3, 5]), size=d)
     period = log_uniform(rng, 10, room / 1.5)
     for group in np.unique(groups):

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from numpy.random import Generator
 
-from jaxseg._detect import sketch, statistics
+from jaxseg._detect import sketch, statistics, views
 from jaxseg._detect.statistics import Features
 from jaxseg._model import method
 from jaxseg._runtime import files
@@ -17,8 +17,6 @@ from training.noise import chance, one_of
 
 LENGTHS = {32: 14, 64: 17, 128: 25, 256: 18, 512: 13, 1024: 11, 2048: 5, 8192: 1}  # and how often
 _ROWS_IN_BATCH = 3072
-_COMPILED_UP_TO = 256  # rows; longer series have too many shapes, and NumPy is as quick
-_compiled = jax.jit(statistics.features, static_argnums=2)
 
 
 class Batch(NamedTuple):
@@ -44,18 +42,15 @@ def _sketch(rng: Generator, y: np.ndarray) -> sketch.Sketch:
 def _example(rng: Generator, n: int, null: bool) -> tuple:
     rows = int(rng.integers(max((m for m in LENGTHS if m < n), default=3), n)) + 1
     drawn = simulator.draw(rng, rows, simulator.panel_count(rng, rows), null)
-    if len(drawn.y) > n or np.sum((found := _sketch(rng, drawn.y)).observed > 0) < 4:
+    if np.sum((found := _sketch(rng, drawn.y)).observed > 0) < 4:
         return _example(rng, n, null)
-    given, run = (found, drawn.breaks[1:]), statistics.features
-    if n <= _COMPILED_UP_TO and found.seen.shape[1] == 1:
-        widths = lambda m: m and min(x for x in (1, 8, 24, 64, n) if x >= m)  # noqa: E731
-        given, run = method.padded(given, 0, widths), _compiled
-    features, frame, _ = jax.device_get(run(*method.padded(given, n - len(drawn.y)), True))
+    times = None if drawn.times is None else drawn.times / views.time_unit(drawn.times)
+    found, breaks, times = method.padded((found, drawn.breaks[1:], times), n - rows)
+    features, frame, _ = statistics.features(found, breaks, True, times)
     if not (np.isfinite(features.nodes).all() and np.isfinite(features.rows).all()):
         raise FloatingPointError(f"a feature is not finite, for data of shape {drawn.y.shape}")
-    # A change among empty rows belongs to the next row that has values.
-    counts, allowed = drawn.labels.cumsum(axis=0)[frame.source], frame.inner > 0
-    labels = (np.diff(counts, axis=0, prepend=0) > 0) & allowed[:, None]
+    allowed = frame.inner > 0
+    labels = simulator.thinned(drawn.labels, frame.source) & allowed[:, None]
     small = Features(*(x.astype(np.float16, order="C") for x in features[:2]), features.live)
     return small, labels, allowed, drawn.known, drawn.kind, found.usable
 

@@ -28,6 +28,11 @@ def pick(rng: Generator, **weights: float) -> str:
     return one_of(rng, weights)
 
 
+def spread(rng: Generator, most: float) -> float:
+    """Return how much panels differ in something that they share: often not at all."""
+    return max(rng.uniform(-0.4, 1), 0) * most
+
+
 def autoregression(e: np.ndarray, rho: float) -> np.ndarray:
     """Return a stationary AR(1) of unit variance."""
     return lfilter([np.sqrt(1 - rho**2)], [1, -rho], e, axis=0, zi=rho * e[-1:])[0]
@@ -91,8 +96,17 @@ def loadings(rng: Generator, d: int) -> np.ndarray:
     k = int(log_uniform(rng, 1, min(d, 24) + 1)) if chance(rng, 0.65) else 1
     found = rng.standard_normal((k, d)) / np.arange(1, k + 1)[:, None] ** rng.uniform(0, 1)
     if chance(rng, 0.5):
-        found[0] = 1 + rng.uniform(0, 0.6) * found[0]
+        found[0] = 1 + spread(rng, 0.6) * found[0]
     return found * log_uniform(rng, 1 / np.sqrt(d + 10), one_of(rng, {1.5: 5, 4: 4, 12: 1}))
+
+
+def scores(rng: Generator, scales: np.ndarray, kind: str, tails: float) -> np.ndarray:
+    """Return the factors' series. White ones may be those of classes, in random order."""
+    if kind != "white" or chance(rng, 0.7):
+        return process(rng, scales, kind, tails)
+    (n, k), shares = scales.shape, rng.dirichlet(np.full(rng.integers(2, 12), 2))
+    centres = rng.standard_normal((len(shares), k))[rng.choice(len(shares), n, p=shares)]
+    return scales * (centres + log_uniform(rng, 0.05, 0.7) * rng.standard_normal((n, k)))
 
 
 def volatility(rng: Generator, n: int, d: int) -> np.ndarray:
@@ -100,13 +114,13 @@ def volatility(rng: Generator, n: int, d: int) -> np.ndarray:
     if chance(rng, 0.25):
         return np.exp(rng.uniform(-1.3, 1.3) * np.linspace(-1, 1, n))[:, None]
     e = rng.standard_normal((n, d if d < 100 and chance(rng, 0.25) else 1))
-    return np.exp(rng.uniform(0.2, 0.7) * autoregression(e, rng.choice([0, 0.8, 0.9, 0.97])))
+    return np.exp(rng.uniform(0.2, 0.8) * autoregression(e, rng.choice([0, 0, 0.8, 0.9, 0.97])))
 
 
 def trend(rng: Generator, n: int, d: int) -> np.ndarray:
     x = np.linspace(-0.5, 0.5, n)[:, None]
     size = log_uniform(rng, 0.5, 30 if chance(rng, 0.65) else 5 * n)
-    y = x * (rng.integers(2) + rng.uniform(0.2, 1) * rng.standard_normal(d))
+    y = x * (rng.normal(1, spread(rng, 1), d) if chance(rng, 0.6) else rng.normal(0, 0.6, d))
     if chance(rng, 0.35):
         curve = x**2 if chance(rng, 0.6) else np.exp(rng.uniform(2, 7) * (x - 0.5))
         y = y + rng.uniform(0.3, 2) * curve * rng.normal(rng.normal(), rng.uniform(0.2, 1), d)
@@ -115,36 +129,41 @@ def trend(rng: Generator, n: int, d: int) -> np.ndarray:
 
 def season(rng: Generator, n: int, d: int) -> np.ndarray:
     """Return a pattern that comes round: any for a short period, and a smooth one for a long."""
-    period = rng.choice([4, 7, 7, 12, 12, 24, 52.18, *log_uniform(rng, 2, n / 2.5, 4)])
+    period = rng.choice([4, 6, 7, 7, 7, 12, 12, 24, 52.18, *log_uniform(rng, 2, n / 2.5, 4)])
     if period > n / 2.5:
         return np.zeros((n, 1))
     t = np.arange(n)[:, None] + rng.integers(100)
-    if period in (4, 7, 12) and chance(rng, 0.6):
+    if period in (4, 6, 7, 12) and chance(rng, 0.6):
         shape = rng.standard_normal((int(period), 1))
         if period == 7 and chance(rng, 0.7):
             shape = 2.0 * (np.arange(7) > 4)[:, None]
-        own = rng.uniform(0, 1) ** 2 * rng.standard_normal((int(period), d))
+        own = spread(rng, 1) ** 2 * rng.standard_normal((int(period), d))
         y = (shape + own)[t[:, 0] % int(period)]
     else:
-        phase = 2 * np.pi * t / period + rng.choice([0.1, 0.5, 3]) * rng.standard_normal(min(d, 16))
+        phase = 2 * np.pi * t / period + rng.choice([0, 0.5, 3]) * rng.standard_normal(min(d, 16))
         harmonics = range(1, rng.integers(2, 5))
         y = sum(np.sin(h * phase + rng.uniform(0, 7)) / h**1.5 for h in harmonics)
         if period > 15 and chance(rng, 0.25):  # peaks of unequal height, as of an infection
             heights = np.exp(0.4 * rng.standard_normal(n + 110))[(t / period + 0.5).astype(int)]
             y = 2 * np.exp(rng.uniform(1, 6) * (np.cos(phase) - 1)) * heights
         y = y[:, np.arange(d) % y.shape[1]]
-    sizes = rng.uniform(0.4, 1.6, d) * (rng.random(d) < rng.choice([1, 1, 1, 0.4]))
+    sizes = (1 + spread(rng, 0.7) * rng.uniform(-1, 1, d)) * (
+        rng.random(d) < rng.choice([1, 1, 1, 0.4])
+    )
     growth = np.exp(rng.uniform(-1, 1.5) * chance(rng, 0.25) * np.linspace(-0.5, 0.5, n))
     return log_uniform(rng, 0.4, 12) * y * sizes * growth[:, None]
 
 
-def add_wild_values(rng: Generator, y: np.ndarray, clutter: float) -> None:
+def add_wild_values(rng: Generator, y: np.ndarray, changes: np.ndarray, clutter: float) -> None:
     n, d = y.shape
-    if chance(rng, 0.13 * clutter):
+    if chance(rng, 0.05 + 0.1 * clutter):
         rows = rng.integers(0, n, rng.integers(1, 3 + n // 80))
+        if chance(rng, 0.35):  # at an end, or at a change
+            rows[0] = rng.choice([0, 1, n - 2, n - 1, *np.flatnonzero(changes)[:2].repeat(2)])
         rows[1:2] = min(rows[0] + 1, n - 1) if d > 10 and chance(rng, 0.2) else rows[1:2]
         way = rng.standard_normal((len(rows), d))
-        way += chance(rng, 0.5) * (np.ptp(rows[:2]) != 1) * rng.standard_normal((len(rows), 1))
+        if np.ptp(rows[:2]) != 1 and chance(rng, 0.5):
+            way = rng.standard_normal((len(rows), 1)) + spread(rng, 1) * way
         y[rows] += log_uniform(rng, 2, 30) * way * (rng.random(d) < log_uniform(rng, 0.1, 3))
     if chance(rng, 0.1 * clutter):
         at = rng.integers(0, y.size, 1 + int(y.size * log_uniform(rng, 0.0005, 0.03)))

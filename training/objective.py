@@ -12,7 +12,7 @@ from training.examples import Batch
 
 PANEL_CLASSES = (1.5, 10, 64)  # upper ends
 GROUPS = len(noise.KINDS) * (len(PANEL_CLASSES) + 1)
-_KIND_WEIGHTS = np.array([1, 0.25, 0.25], np.float32)
+_KIND_WEIGHTS = np.array([1, 0.3, 0.3], np.float32)
 _bce = optax.sigmoid_binary_cross_entropy
 
 

@@ -10,7 +10,7 @@ from training.noise import autoregression, chance, log_uniform, pick
 
 def measured(rng: Generator, y: np.ndarray, mean: np.ndarray, changes: np.ndarray) -> np.ndarray:
     """Pass some or all panels through a monotone link. `mean` is the part that changes."""
-    way = pick(rng, skewed=9, floored=3, rounded=7, binary=6, counts=9 * (y.size < 40_000))
+    way = pick(rng, skewed=9, floored=3, rounded=7, binary=7, counts=9 * (y.size < 40_000))
     moves, (n, d) = np.ptp(mean, axis=0), y.shape
     z = (y - np.median(y[:: n // 50 + 1], axis=0)) / (y.std(axis=0) + 1e-9)
     if way == "skewed":
@@ -21,8 +21,14 @@ def measured(rng: Generator, y: np.ndarray, mean: np.ndarray, changes: np.ndarra
         x = np.round(y / log_uniform(rng, 0.5, 3.5) + rng.random(d))
     elif way == "binary" and moves.any():
         flips = changes[:, None] & (np.diff(mean, axis=0, prepend=mean[:1]) != 0)
-        rare = log_uniform(rng, 0.003, min(0.05 * (n * d / (changes.sum() + 1) / 6) ** 0.5, 0.35))
-        x = (flips.cumsum(axis=0) % 2 > 0) ^ (rng.random(y.shape) < rare * rng.uniform(0.7, 1.1, d))
+        rare = log_uniform(
+            rng,
+            rng.choice([0.003, 0.03]),
+            min(0.05 * (n * d / (changes.sum() + 1) / 6) ** 0.5, 0.35),
+        )
+        errors = rare * rng.uniform(0.5, 1.2, (2, d))  # in each of the two states
+        x = flips.cumsum(axis=0) % 2 > 0
+        x ^= rng.random(y.shape) < np.where(x, *errors)
     elif way == "binary":
         # Cutting slow noise at a level would leave steps that anyone would call changes.
         e = rng.standard_normal((n, d)) + rng.integers(2) * rng.standard_normal((n, 1))
@@ -67,7 +73,7 @@ def missing(rng: Generator, n: int, d: int) -> np.ndarray:
         share = log_uniform(rng, 0.01, 0.3) if chance(rng, 0.5) else rng.uniform(0.2, 0.75)
         gaps = rng.random((n, d)) < share
     else:
-        waves = rng.integers(d if chance(rng, 0.7) else 3, size=d)  # panels may come in cohorts
+        waves = rng.integers(d if chance(rng, 0.6) else 3, size=d)  # panels may come in cohorts
         first, last = (rng.uniform(-0.5 * chance(rng, 0.4), 1, (2, d + 2)) * n)[:, waves]
         gaps = t < first * rng.uniform(0.2, 0.75)
         gaps |= (t >= n - last / 3) & chance(rng, 0.5)
@@ -77,10 +83,12 @@ def missing(rng: Generator, n: int, d: int) -> np.ndarray:
     return gaps
 
 
-def uneven_times(rng: Generator, n: int) -> np.ndarray:
-    """Return the rows that have values, among others that are empty."""
-    gaps = rng.geometric(1 - log_uniform(rng, 0.03, 0.6), n)
-    if chance(rng, 0.35):
-        gaps = np.ones(n, int)
-        gaps[rng.integers(1, n, rng.integers(1, 4))] += int(log_uniform(rng, 2, n / 4))
+def uneven_times(rng: Generator, n: int, most: float) -> np.ndarray:
+    """Return times at random, with holes, or at two rates. `most` bounds their mean interval."""
+    way, mean = pick(rng, random=6, holes=3, rates=1.5), log_uniform(rng, 1.03, min(most, 10))
+    gaps = rng.geometric(1 / mean, n) if way == "random" else np.ones(n, int)
+    if way == "holes":
+        gaps[rng.integers(1, n, rng.integers(1, 4))] += int(log_uniform(rng, 2, n / 2))
+    elif way == "rates":
+        gaps[(np.arange(n) < rng.integers(n)) ^ chance(rng, 0.5)] += round(mean)
     return np.cumsum(gaps) - gaps[0]

@@ -17,6 +17,7 @@ class Draw(NamedTuple):
     labels: np.ndarray  # (n, 3): whether the mean, the slope or the variance changes before the row
     known: np.ndarray  # (3,): whether those labels are beyond dispute
     kind: int  # of the slowest noise, in `noise.KINDS`
+    times: np.ndarray | None = None  # (n,), if they are uneven
 
 
 def panel_count(rng: Generator, n: int) -> int:
@@ -28,24 +29,27 @@ def panel_count(rng: Generator, n: int) -> int:
     return int(log_uniform(rng, low, min(high, most, 100 if n > 400 else high)))
 
 
+def thinned(marks: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """Keep these rows. A mark on a row that is left out passes to the next one."""
+    return np.diff(marks.cumsum(axis=0)[rows], axis=0, prepend=0) > 0
+
+
 def _add_mean(rng: Generator, to: Draw, own: np.ndarray, loadings: np.ndarray, clutter: float):
     """Return a mean that changes, and add to the draw its labels and what changes along with it."""
-    (n, d), (y, _, labels, known, _) = own.shape, to
+    (n, d), (y, _, labels, known, *_) = own.shape, to
     most = n / one_of(rng, {12: 5 * clutter, 7: 3.5, 3.5: 1.5})
     points = changes.change_points(rng, n, min(most, 70))
     length = n / (len(points) + 1) / 1.5
     if episodes := chance(rng, 0.15) and n > 15:
         length = int(log_uniform(rng, 2, 9))
-        starts = points[::2][np.diff(points[::2], append=n + 1) > length + 3]
-        ends = starts + length + rng.integers(2, size=len(starts))
-        points = np.union1d(starts, ends) if len(starts) else points
+        points = changes.episodes(rng, points, n, length)
     labels[points, MEAN] = True
     segment, room = labels[:, MEAN].cumsum(), np.quantile(np.diff([*points, n]), 0.25)
     vectors, hidden = changes.directions(rng, len(points) + 1, d, loadings)
     errors = changes.resolution(y if hidden else own, length)
     errors = errors if chance(rng, 0.6) else np.quantile(errors, 0.7)
-    # In clean wide data, as in the paper, what matters is the limit of detection.
-    strength = changes.strength(rng, faint=100 if d > 64 and clutter < 1 else 27)
+    # In clean data, as in the paper, what matters is the limit of detection.
+    strength = changes.strength(rng, faint=90 if clutter < 1 else 27)
     levels = changes.segment_levels(rng, vectors * errors * strength, episodes)
     mean, sizes = levels[segment], np.median(np.abs(np.diff(levels, axis=0)), axis=0)
     if (
@@ -54,7 +58,7 @@ def _add_mean(rng: Generator, to: Draw, own: np.ndarray, loadings: np.ndarray, c
         and chance(rng, 0.15 + 0.2 * clutter * (1 + (n > 300) / 2))
     ):
         mean, known[1:] = changes.response(rng, 1.8 * mean, room), False
-    if chance(rng, 0.16 * clutter):
+    if chance(rng, 0.14 * clutter):
         scales = changes.scales(rng, len(levels), d)  # none so loud as to hide the jump
         y[:] = (y - y.mean(axis=0)) * (scales / scales.max(axis=0))[segment]
         labels[points, VARIANCE] = True
@@ -67,15 +71,18 @@ def _add_mean(rng: Generator, to: Draw, own: np.ndarray, loadings: np.ndarray, c
 
 
 def draw(rng: Generator, rows: int, d: int, null: bool = False) -> Draw:
-    """Draw d panels that have values in so many rows. With `null`, their mean does not change."""
-    times = observation.uneven_times(rng, rows) if chance(rng, 0.05) else np.arange(rows)
-    n = int(times[-1]) + 1
+    """Draw d panels of so many rows. With `null`, their mean does not change."""
+    times = observation.uneven_times(rng, rows, 1e5 / rows / d) if chance(rng, 0.07) else None
+    n = rows if times is None else int(times[-1]) + 1
     # Some data is clean, with little `clutter` such as trends, wild values or slow noise.
-    clutter = one_of(rng, {0.1: 120 if d > 64 else 20, 1.1: 80})
+    clutter = one_of(rng, {0.1: 65 if d > 64 else 24, 1.1: 80})
     labels, known, breaks = np.zeros((n, 3), bool), np.ones(3, bool), np.zeros(n, bool)
     scales, mean, moves = np.ones((n, 1)), np.zeros((n, 1)), not null and chance(rng, 0.64)
-    if n >= 12 and chance(rng, 0.04 + 0.17 * clutter):
-        labels[points := changes.change_points(rng, n, min(n / 20, 6)), VARIANCE] = True
+    if n >= 12 and chance(rng, 0.13 + 0.11 * clutter):
+        points = changes.change_points(rng, n, min(n / 20, 6))
+        if chance(rng, 0.35):
+            points = changes.episodes(rng, points, n, int(log_uniform(rng, 4, 30)))
+        labels[points, VARIANCE] = True
         scales = changes.scales(rng, len(points) + 1, d)[labels[:, VARIANCE].cumsum()]
     if chance(rng, 0.14 * clutter):
         scales, known[VARIANCE] = scales * noise.volatility(rng, n, d), False
@@ -89,7 +96,8 @@ def draw(rng: Generator, rows: int, d: int, null: bool = False) -> Draw:
         common = pick(rng, white=40, ARMA=30, persistent=10, walk=8, smooth=7, cycle=5)
         common = kind if kind in noise.PROCESSES[2:] and chance(rng, 0.6) else common
         loadings, kind = noise.loadings(rng, d), max(kind, common, key=noise.KINDS.index)
-        y += noise.process(rng, scales[:, [0] * len(loadings)], common, tails) @ loadings
+        shared = scales if chance(rng, 0.7) else np.ones((n, 1))
+        y += noise.scores(rng, shared[:, [0] * len(loadings)], common, tails) @ loadings
     drawn = Draw(y, breaks, labels, known, noise.KINDS.index(kind))
 
     if moves:
@@ -97,13 +105,13 @@ def draw(rng: Generator, rows: int, d: int, null: bool = False) -> Draw:
     if moves and chance(rng, 0.04):  # hardly any noise, or none
         y, known[VARIANCE] = mean + y * rng.choice([0, 1e-6]), False
     else:
-        if n >= 12 and chance(rng, 0.04 if moves else 0.2):
+        if n >= 12 and chance(rng, 0.04 if moves else 0.25):
             labels[changes.change_points(rng, n, min(n / 25, 8)), SLOPE] = True
             y += changes.bends(rng, y, labels[:, SLOPE].cumsum())
         y += mean
         for part, p in ((noise.trend, 0.22), (noise.season, 0.2), (noise.season, 0.04)):
-            y += part(rng, n, d) if chance(rng, p * clutter) else 0
-        noise.add_wild_values(rng, y, clutter)
+            y += part(rng, n, d) if chance(rng, p * max(clutter, 0.3)) else 0
+        noise.add_wild_values(rng, y, labels[:, MEAN], clutter)
         if chance(rng, 0.23):
             y = observation.measured(rng, y, mean, labels[:, MEAN])
             known[1:] &= not labels.any() and kind in ("white", "ARMA")
@@ -114,5 +122,6 @@ def draw(rng: Generator, rows: int, d: int, null: bool = False) -> Draw:
         y += shifts[breaks.cumsum()] * np.diff(y, axis=0).std(axis=0)
     if n >= 12 and chance(rng, 0.17):
         y[observation.missing(rng, n, d)] = np.nan
-    y[np.setdiff1d(np.arange(n), times)] = np.nan
-    return drawn._replace(y=y)
+    if times is None:
+        return drawn._replace(y=y)
+    return Draw(y[times], thinned(breaks, times), thinned(labels, times), known, drawn.kind, times)

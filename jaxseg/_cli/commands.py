@@ -15,6 +15,7 @@ from jaxseg._input.inputs import open_source, paths_in
 from jaxseg._input.options import ReadOptions
 from jaxseg._output import region
 from jaxseg._runtime import checks, files
+from jaxseg._segment import each_panel
 from jaxseg._segment.summary import is_saved
 from jaxseg.simulate import Model, draw, monte_carlo
 
@@ -22,7 +23,13 @@ _SEGMENT_OPTIONS = (
     "method",
     "change",
     "period",
+    "times",
+    "average_repeats",
     "per_panel",
+    "baf",
+    "normals",
+    "waves",
+    "genes",
     "alpha",
     "min_size",
     "confidence",
@@ -50,16 +57,25 @@ def _check_picture(path: str | None, inputs: list[Path]) -> None:
         files.check_output(path, FORMATS, inputs)
 
 
+def _sex(given: list[str] | None) -> str | dict[str, str] | None:
+    if given is None or (len(given) == 1 and "=" not in given[0]):
+        return given[0] if given else None
+    return {name: sex for name, _, sex in (entry.rpartition("=") for entry in given)}
+
+
 def segment(arguments: Namespace) -> None:
     inputs = paths_in(arguments.files)
+    beside = [Path(x) for x in (arguments.baf, arguments.genes, *(arguments.normals or ())) if x]
     for output in arguments.output:
-        files.check_output(output, files.RESULT_FORMATS, inputs)
-    _check_picture(arguments.plot, inputs)
+        files.check_output(output, files.RESULT_FORMATS, inputs + beside)
+    _check_picture(arguments.plot, inputs + beside)
     if not arguments.plot and (arguments.plot_panel or arguments.plot_kind != "heatmap"):
         raise ValueError("--plot-kind and --plot-panel need --plot FILE")
     if not arguments.plot and arguments.region is not None:
         raise ValueError("--region chooses what is plotted, and needs --plot FILE")
-    if arguments.table == "carriers" and not arguments.per_panel:
+    if arguments.table == "carriers" and not (
+        arguments.per_panel or arguments.baf or arguments.normals
+    ):
         raise ValueError("--table carriers needs --per-panel")
     is_lasso = arguments.method == "lasso" or arguments.solver or arguments.penalty is not None
     if arguments.plot_kind == "path" and not is_lasso:
@@ -73,12 +89,16 @@ def segment(arguments: Namespace) -> None:
             )
     if arguments.region is not None and not all(map(is_saved, inputs)):
         data = open_source(data, reading)
-        region.parse(arguments.region, data.n, data.genome)
-    options = _given(arguments, _SEGMENT_OPTIONS) | reading
+        region.parse(
+            arguments.region, data.n, data.genome, each_panel.genes_of(data, arguments.genes)
+        )
+    options = _given(arguments, _SEGMENT_OPTIONS) | reading | {"sex": _sex(arguments.sex)}
     result = jaxseg.segment(data, arguments.changes, progress=not arguments.quiet, **options)
+    if wanted := _given(arguments, ("min_jump", "min_share", "top")):
+        result = result.select(**wanted)
     print(json.dumps(result.to_dict()) if arguments.json else result)
     for output in arguments.output:
-        result.save(output, arguments.table, threshold=arguments.threshold)
+        result.save(output, arguments.table, threshold=arguments.threshold, log2=arguments.log2)
     if arguments.plot:
         result.plot(
             arguments.plot_kind,
@@ -87,6 +107,12 @@ def segment(arguments: Namespace) -> None:
             threshold=arguments.threshold,
             path=arguments.plot,
         )
+
+
+def monitor(arguments: Namespace) -> None:
+    from jaxseg._cli.monitor import monitor  # Polars is slow to import
+
+    monitor(arguments)
 
 
 def summarize(arguments: Namespace) -> None:

@@ -28,6 +28,7 @@ _EXAMPLES = {
         "huge.npy --panel-output results",
         "site1.npz site2.npz",
     ],
+    "monitor": ["sensors.csv --train 500", "- --period 24 --state sensors.npz"],
     "summarize": ["cohort.zarr --output site1.npz"],
     "simulate": [
         "--changes 30 70 --phi -1 --output panel.csv",
@@ -56,7 +57,7 @@ def _limit(text: str) -> float:
         ) from None
 
 
-def _baseline(text: str) -> str | float:
+def _number_or_text(text: str) -> str | float:
     try:
         return float(text)
     except ValueError:
@@ -125,10 +126,12 @@ def _add_segment(parser: argparse.ArgumentParser) -> None:
     add(
         "--period",
         action="append",
-        type=float,
-        metavar="ROWS",
-        help="of a season; may be repeated (default: found; 0 for none)",
+        type=_number_or_text,
+        metavar="LENGTH",
+        help="of a season, in rows or as 7d; may be repeated (default: found; 0 for none)",
     )
+    add("--even", action="store_const", const=False, dest="times", help="ignore uneven dates")
+    add("--average-repeats", action="store_true", help="average the rows that share a time stamp")
     add("--per-panel", action="store_true", help="also find each panel's own changes")
     add("--alpha", type=float, help="the significance level (default: 0.05)")
     add(
@@ -155,7 +158,45 @@ def _add_segment(parser: argparse.ArgumentParser) -> None:
         metavar="LIMIT",
         help="pull lone outliers in to LIMIT deviations (2.5)",
     )
+    _add_cohort(parser)
+    _add_output(parser)
+
+
+def _add_cohort(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("copy number").add_argument
+    add("--baf", metavar="FILE", help="B-allele frequencies, shaped like the log ratios")
+    add(
+        "--normals",
+        "--normal",
+        action="append",
+        metavar="NAME",
+        help="a normal sample, or a file of them; may be repeated",
+    )
+    add(
+        "--waves",
+        action=argparse.BooleanOptionalAction,
+        help="remove the waves that samples share (the default)",
+    )
+    add(
+        "--sex",
+        action="append",
+        metavar="[SAMPLE=]SEX",
+        help="male or female; may be repeated (default: inferred)",
+    )
+    add("--genes", metavar="FILE", help="a BED file (default: the gene column)")
+    add("--log2", action="store_true", help="write .seg as log2 ratios to the baseline")
+
+
+def _add_output(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("output").add_argument
+    add("--min-jump", type=float, metavar="SIZE", help="keep changes at which a panel jumps so far")
+    add(
+        "--min-share",
+        type=float,
+        metavar="SHARE",
+        help="keep changes that this share of panels has",
+    )
+    add("--top", type=int, metavar="K", help="keep the K largest changes")
     add("--json", action="store_true", help="print JSON in place of the summary")
     add(
         "--output",
@@ -178,7 +219,7 @@ def _add_segment(parser: argparse.ArgumentParser) -> None:
     )
     add(
         "--baseline",
-        type=_baseline,
+        type=_number_or_text,
         metavar="SCALE",
         help=f"{', '.join(get_args(Scale))} or the neutral level (default: recognised)",
     )
@@ -195,7 +236,40 @@ def _add_segment(parser: argparse.ArgumentParser) -> None:
         help="default: heatmap",
     )
     add("--plot-panel", action="append", metavar="NAME", help="a panel to show; may be repeated")
-    add("--region", help="the part to plot: chr8, chr8:100M-140M, or rows such as 100-199")
+    add("--region", help="the part to plot: chr8, chr8:100M-140M, a gene, or rows such as 100-199")
+
+
+def _add_monitor(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("file", metavar="FILE", help="text with one row on each line, or - for standard input")
+    add("--train", type=int, default=200, metavar="ROWS", help="to learn from (default: 200)")
+    add(
+        "--patience",
+        type=float,
+        default=5000,
+        metavar="ROWS",
+        help="the mean wait for a false alarm (default: 5000)",
+    )
+    add(
+        "--period",
+        action="append",
+        type=_number_or_text,
+        metavar="LENGTH",
+        help="of a season, in rows or as 7d; may be repeated",
+    )
+    add("--ignore", action="append", metavar="COLUMN", help="a column to leave out")
+    add(
+        "--check",
+        action=argparse.BooleanOptionalAction,
+        default=True,
+        help="refuse training rows that hold a change",
+    )
+    add("--state", metavar="FILE", help="keep the monitor here, and resume from it if it exists")
+    add(
+        "--replay",
+        action="store_true",
+        help="on resuming, FILE starts over, and the rows already seen are passed",
+    )
 
 
 def _add_simulate(parser: argparse.ArgumentParser) -> None:
@@ -266,6 +340,9 @@ def _parser() -> argparse.ArgumentParser:
         )
 
     _add_segment(command("segment", "find the common changes in a file, or in merged summaries"))
+    _add_monitor(
+        command("monitor", "watch rows as they arrive, and print a JSON line for each alarm")
+    )
     _add_input(
         summarize := command(
             "summarize", "reduce a cohort to a small summary that others can be merged with"

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from importlib import resources
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, get_args
 
 import jax
 import jax.numpy as jnp
@@ -43,6 +43,7 @@ class Inference(NamedTuple):
     probabilities: Float[Array, " n-1"]
     is_change: Bool[Array, " n-1"]
     p_value: Float[Array, ""]
+    p_values: Float[Array, " kinds"]  # of each kind of change, by the odds alone
     odds: Float[Array, " n-1"]  # which add up over a stretch to those of a change in it
     z: Float[Array, " n-1"]  # of a plain test, for p-values past the simulations
     lines: Float[Array, "2 lines"]  # the frequencies of a possible season, and their weights
@@ -59,19 +60,25 @@ def calibration(change: Kind) -> dict[str, np.ndarray]:
     return {name: x[network.KINDS.index(change)] for name, x in trained("calibration").items()}
 
 
-def infer(sketch: Sketch, breaks: Array, alpha: Any, change: Kind, seasonal: bool) -> Inference:
+def infer(
+    sketch: Sketch, breaks: Array, alpha: Any, change: Kind, seasonal: bool, times: Any = None
+) -> Inference:
     """Run the method on a sketch, with given edges at `breaks`, in JAX or at once in NumPy."""
-    features, frame, lines = statistics.features(sketch, breaks, seasonal)
+    features, frame, lines = statistics.features(sketch, breaks, seasonal, times)
     xp, n, inner = namespace(features.nodes), frame.live.sum(), frame.inner > 0
-    logits = network.logits(trained("weights"), features)[..., network.KINDS.index(change)]
+    outputs, kind = network.logits(trained("weights"), features), network.KINDS.index(change)
     allowed = inner & shifted(inner, 1) & shifted(inner, -1)  # a single row is an outlier
-    mass = xp.exp(-xp.logaddexp(0, -logits[:, 0])) * allowed
-    odds = xp.exp(logits[:, 1].clip(-70, 70)) * inner * allowed.any()
-    z = statistics.z_scores(features, change) * inner
-    tested = functools.partial(
-        significance.p_values, n=n, d=frame.panels, table=calibration(change)
-    )
+    mass = xp.exp(-xp.logaddexp(0, -outputs[:, 0, kind])) * allowed
+    each = xp.exp(outputs[:, 1].clip(-70, 70)).T * inner * allowed.any()
+    odds, z = each[kind], statistics.z_scores(features, change) * inner
+
+    def tested(odds: Array, z: Array, kind: Kind = change) -> Array:
+        return significance.p_values(odds, z, n, frame.panels, calibration(kind))
+
     p_value = tested(odds.sum(), z.max())
+    others = xp.stack(
+        [tested(x.sum(), 0, name) for x, name in zip(each, get_args(Kind), strict=True)]
+    )
 
     # Given that there is a change, the probabilities add up to one or more.
     found = decision.change_points(mass / mass.sum().clip(1e-9, 1), n, _ENOUGH, allowed & False)
@@ -80,9 +87,9 @@ def infer(sketch: Sketch, breaks: Array, alpha: Any, change: Kind, seasonal: boo
 
     # A change among empty rows may be at any of them, and is marked at the first.
     present = sketch.observed[:-1] > 0
-    after, splits = present.cumsum(), frame.spacing.astype(mass.dtype)
-    mass, odds = ((x / splits)[after] for x in (mass, odds))
-    return Inference(mass, found[after] & present, p_value, odds, z[after], lines)
+    after, splits = present.cumsum(), xp.diff(frame.source, prepend=frame.source[:1]).clip(1)
+    mass, odds = ((x / splits.astype(x.dtype))[after] for x in (mass, odds))
+    return Inference(mass, found[after] & present, p_value, others, odds, z[after], lines)
 
 
 @functools.partial(jax.jit, static_argnames="change")

@@ -3,7 +3,7 @@
 import functools
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float
 
 from jaxseg._core.eager import Array, grouped, largest
 from jaxseg._core.forms import matmul, namespace
@@ -13,11 +13,13 @@ _FEWEST_CYCLES = 3.3
 _REACH = 16  # ordinates on each side that give the background, which is 4 to 8 Fourier frequencies
 
 
-def spectral_lines(steps: Float[Array, "n m"], times: Int[Array, " n"]) -> Float[Array, "2 lines"]:
+def spectral_lines(steps: Float[Array, "n m"], times: Array) -> Float[Array, "2 lines"]:
     """Return the frequencies of the sharpest peaks, and for each a weight from 0 (noise) to 1."""
     xp, dtype = namespace(steps), steps.dtype
-    most, span = max(1 << (len(steps) - 1).bit_length(), _LINES), times[-1] + 1
-    spectrum = xp.fft.rfft(grouped("add", steps, times, len(steps)).T, 2 * most)
+    span = (times := times.round().astype(np.int32))[-1] + 1
+    length = int(span) if xp is np else len(steps)  # only on the host may times outrun the rows
+    most = max(1 << (length - 1).bit_length(), _LINES)
+    spectrum = xp.fft.rfft(grouped("add", steps, times, length).T, 2 * most)
     # The grid is set by the rows that are there, so that padding does not move it.
     half = 2 << ((2 << np.arange(30, dtype=np.int32)) < span).sum()
     index = xp.arange(-_REACH, most + 1 + _REACH)

@@ -99,23 +99,26 @@ def _design(sketch: Sketch, frame: Frame, panels: Array) -> tuple[list[Array], l
         *(2 * (middle - start)[0] / sizes[0], 2 * (stop - middle)[0] / sizes[1]),
         *(xp.minimum((stop - start)[1], 2), xp.log(n.clip(1, LONGEST)) / 3 - 1.5),
         *(xp.log(x) / 4 - 1 for x in (xp.minimum(count, views.MOST_PANELS), *panels)),
-        *(sketch.pooled, (frame.seen * frame.whole).any()),
+        *(sketch.pooled, sketch.panels.any()),
     ]
     pairs, adjacent = (x[frame.source - 1] * (frame.live & (frame.times > 0)) for x in sketch[-2:])
     adjacent = divide(adjacent, pairs)
     adjacent = divide(adjacent, noise_scale(root(adjacent)[:, None], (pairs > 0).sum()) ** 2 * 1.27)
+    intervals = frame.times - shifted(frame.times, -1)
     rows = [
-        *(frame.is_break, xp.log(frame.spacing)),
+        *(frame.is_break, xp.log(xp.where(intervals > 0, intervals, 1).clip(0.2, 200))),
         *(pairs / count - 1, 3 * (present + shifted(present, -1) - 2 * pairs / count)),
         *(_log(adjacent), _squashed((adjacent - 1) * (pairs.clip(1, panels[0]) / 2) ** 0.5)),
     ]
     return nodes, rows
 
 
-def features(sketch: Sketch, breaks: Array, seasonal: bool) -> tuple[Features, Frame, Array]:
+def features(
+    sketch: Sketch, breaks: Array, seasonal: bool, times: Array | None = None
+) -> tuple[Features, Frame, Array]:
     """Return the features of the rows that have values, those rows, and the season's lines."""
-    frame, steps = views.framed(sketch, breaks)
-    both, lines = views.both_steps(steps, frame, seasonal)
+    frame, steps = views.framed(sketch, breaks, times)
+    both, lines = views.both_steps(sketch, steps, frame, seasonal)
     xp, n, k, dtype = namespace(steps), len(steps), sketch.panels.shape[1], steps.dtype
     scale, split = map(xp.asarray, windows.layout(n))
     members = scale == xp.arange(len(windows.sizes(n)))[:, None]

@@ -1,6 +1,8 @@
 """Two views of a sketch: as it is, and less its season, strong factors and milder wild values.
 
-Whatever is taken out of the second may have been the signal, so the network sees both.
+Whatever is taken out of the second may have been the signal, so the network sees both. Where the
+panels are pooled, the first view's whole panels are their principal components, for faint changes
+that many share, and the second's are the leaders, for changes of a few.
 """
 
 from typing import NamedTuple
@@ -11,13 +13,11 @@ from jaxtyping import Bool, Float, Int
 from jaxseg._core.eager import Array, fold, grouped, shifted
 from jaxseg._core.forms import column_sums, divide, matmul, namespace, root
 from jaxseg._detect import season
-from jaxseg._detect.sketch import Sketch
+from jaxseg._detect.sketch import LEADERS, Sketch
 from jaxseg._detect.standardize import noise_scale, persistence_weights, winsorized
 
 MOST_PANELS = 20_000  # that were simulated. More count as so many, which errs towards no change.
-_ALWAYS_PADDED = (
-    4  # rows, which is as far as a statistic looks past the end. So more change nothing.
-)
+_ALWAYS_PADDED = 4  # rows: as far as a statistic looks past the end, so that more change nothing
 _MILDLY_WILD = 2.5
 _FAINTEST = 0.003  # noise that a fit may leave, against what it was given. Below lies rounding.
 
@@ -26,6 +26,7 @@ class Frame(NamedTuple):
     """What the views share. The rows that have values are moved to the front."""
 
     source: Int[Array, " n"]  # where each row came from
+    times: Float[Array, " n"]  # from zero
     live: Bool[Array, " n"]
     is_break: Bool[Array, " n"]  # whether a given edge, such as a chromosome's, lies before the row
     whole: Bool[Array, " m"]  # the columns are the whole panels, then the pool
@@ -34,15 +35,6 @@ class Frame(NamedTuple):
     in_pool: Float[Array, " m"]  # 1 for the columns that stand for all panels
     panels: Float[Array, ""]
 
-    @property
-    def times(self) -> Int[Array, " n"]:
-        return self.source - self.source[0]
-
-    @property
-    def spacing(self) -> Int[Array, " n"]:
-        """The time from the row before, or 1."""
-        return namespace(self.source).diff(self.times, prepend=0).clip(1)
-
 
 class View(NamedTuple):
     values: Float[Array, "n m"]  # in units of their noise
@@ -50,7 +42,13 @@ class View(NamedTuple):
     panels: Float[Array, ""]  # how many independent ones the pool is worth
 
 
-def framed(sketch: Sketch, breaks: Bool[Array, " n-1"]) -> tuple[Frame, Float[Array, "n m"]]:
+def time_unit(times: np.ndarray) -> float:
+    """Return the unit in which uneven times are given to the method: about a short interval."""
+    intervals = np.diff(np.unique(times))
+    return float(max(intervals.min(), np.median(intervals) / 3, intervals.mean() / 8))
+
+
+def framed(sketch: Sketch, breaks: Array, times: Array | None) -> tuple[Frame, Float[Array, "n m"]]:
     """Return the frame, and the step of each column into each of its rows."""
     xp, present, dtype = namespace(sketch.panels), sketch.observed > 0, sketch.panels.dtype
     n = len(present) + _ALWAYS_PADDED
@@ -61,12 +59,15 @@ def framed(sketch: Sketch, breaks: Bool[Array, " n-1"]) -> tuple[Frame, Float[Ar
     steps = xp.column_stack([sketch.panels, sketch.pool, breaks])
     steps = grouped("add", steps, rank[:-1], n) * stepped[:, None]
     steps, is_break = steps[:, :-1], steps[:, -1] > 0
-    seen = sketch.seen[source] & (column_sums(abs(sketch.panels)) > 0)
+    leading = sketch.pooled & (np.arange(sketch.panels.shape[1]) < LEADERS)
+    seen = sketch.seen[source] & (leading | (column_sums(abs(sketch.panels)) > 0))
     seen = xp.hstack([seen, xp.ones((n, sketch.pool.shape[1]), bool)]) & live[:, None]
     whole = xp.arange(seen.shape[1]) < sketch.panels.shape[1]
     inner, in_pool = (stepped ^ is_break).astype(dtype), (whole ^ sketch.pooled).astype(dtype)
     panels = xp.maximum(sketch.usable, 1).astype(dtype)
-    return Frame(source, live, is_break, whole, inner, seen.astype(dtype), in_pool, panels), steps
+    times = source if times is None else times[source]
+    times, seen = (times - times[0]).astype(dtype), seen.astype(dtype)
+    return Frame(source, times, live, is_break, whole, inner, seen, in_pool, panels), steps
 
 
 def _rescaled(steps: Array, frame: Frame) -> tuple[Array, Array]:
@@ -106,7 +107,33 @@ def _without_factors(steps: Array, weights: Array, frame: Frame) -> Array:
     return steps - matmul(steps, fold(refit, (total, cross), np.arange(2))[1])
 
 
-def both_steps(steps: Array, frame: Frame, seasonal: bool) -> tuple[Float[Array, "2 n m"], Array]:
+def _components(steps: Array, frame: Frame, count: int) -> Float[Array, "n count"]:
+    """Return the steps of the pool's leading principal components, by subspace iteration.
+
+    It starts from slow cosines and stops early, so it is smooth in the data, as eigenvectors aren't.
+    """
+    xp, live = namespace(steps), frame.live[:, None].astype(steps.dtype)
+    x = (steps * frame.inner[:, None]).cumsum(axis=0) / frame.panels**0.5
+    x, row = (x - matmul(live.T, x) / live.sum()) * live, live.cumsum(axis=0) - 0.5
+    slots = np.eye(count, dtype=steps.dtype)
+
+    def orthogonalized(v: Array, slot: Array) -> Array:  # modified Gram-Schmidt
+        column = matmul(v, slot)[:, None]
+        shares = matmul(column.T, v) / ((column**2).sum() + 1e-4)
+        return v - column * shares * (slot.cumsum() - slot)
+
+    def iterate(v: Array, _: int) -> Array:
+        v = v / xp.sqrt(column_sums(v**2) + 1e-4)
+        return fold(orthogonalized, matmul(x, matmul(x.T, v)) - v, slots)  # less the noise's part
+
+    cosines = xp.cos(np.pi * row / live.sum() * np.arange(1, count + 1, dtype=steps.dtype)) * live
+    v = fold(iterate, cosines, np.arange(4))
+    return (v - shifted(v, -1)) / (column_sums(v**2) + 1e-4) ** 0.25 * frame.inner[:, None]
+
+
+def both_steps(
+    sketch: Sketch, steps: Array, frame: Frame, seasonal: bool
+) -> tuple[Float[Array, "2 n m"], Array]:
     """Return the steps of both views, and the frequencies and weights of the season's lines."""
     xp, (steps, norms) = namespace(steps), _rescaled(steps, frame)
     rest, lines, times = steps, xp.zeros((2, 0), steps.dtype), frame.times
@@ -116,6 +143,12 @@ def both_steps(steps: Array, frame: Frame, seasonal: bool) -> tuple[Float[Array,
         lines = season.spectral_lines(centred * weights[:, None], times)
         fitted = season.seasonal_steps(steps, weights**2, times, lines)
         rest, norms = _rescaled(steps - fitted, frame)
+    if sketch.pool.size:
+        count = min(LEADERS, whole := sketch.panels.shape[1])
+        leading = xp.where(
+            sketch.pooled, _components(rest[:, whole:], frame, count), steps[:, :count]
+        )
+        steps = xp.hstack([leading, steps[:, count:]])
     return xp.stack([steps, _without_factors(rest, _row_weights(norms, frame), frame)]), lines
 
 

@@ -6,10 +6,11 @@ from typing import Literal, NamedTuple, get_args
 
 import numpy as np
 
+from jaxseg._input.options import option
 from jaxseg._input.sources import Source
 
-Scale = Literal["log_ratio", "ratio", "copies", "counts"]
-_LEVELS = {"log_ratio": 0.0, "ratio": 1.0, "copies": 2.0, "counts": None}
+Scale = Literal["log_ratio", "ratio", "copies", "counts", "median"]
+_LEVELS = {"log_ratio": 0.0, "ratio": 1.0, "copies": 2.0, "counts": None, "median": None}
 _WORDS = {
     "log_ratio": "log ratios",
     "ratio": "ratios",
@@ -17,13 +18,15 @@ _WORDS = {
     "counts": "counts",
 }
 _SAMPLE = 2**20  # values that are looked at
+_UNCENTRED = 0.2  # the median log ratio from which half of a genome is called
 _NEAR = 1.33  # the factor by which a typical value may miss the 1 of ratios or the 2 of copies
 
 
 class Baseline(NamedTuple):
-    """A level of 0 means log ratios. None means each sample's own median, as depths differ."""
+    """A level of None means each sample's own median, as depths differ."""
 
     level: float | None = 0.0
+    is_log: bool = True
     notes: tuple[str, ...] = ()
 
     def __str__(self) -> str:
@@ -40,8 +43,7 @@ def check(given: object) -> None:
         )
 
 
-def _recognised(block: np.ndarray) -> Scale:
-    samples = [x for x in (column[np.isfinite(column)] for column in block.T) if len(x) > 1]
+def _recognised(samples: list[np.ndarray]) -> Scale:
     if not samples or np.mean((values := np.concatenate(samples)) < 0) > 0.01:
         return "log_ratio"
     typical = np.median([np.median(x) for x in samples])
@@ -52,19 +54,29 @@ def _recognised(block: np.ndarray) -> Scale:
         return "ratio"
     if 2 / _NEAR < typical < 2 * _NEAR:
         return "copies"
-    return "counts" if typical > 0 else "log_ratio"
+    return "counts" if typical > 0 and (typical > 1 or values.min() >= 0) else "log_ratio"
 
 
 def of(source: Source, given: Scale | float | None) -> Baseline:
     """Return the baseline that was given, or else the one that a genome's values show."""
     if given is not None:
-        baseline = Baseline(_LEVELS[given] if isinstance(given, str) else float(given))
+        level = _LEVELS[given] if isinstance(given, str) else float(given)
+        baseline = Baseline(level, level == 0 or given == "median")
         return baseline._replace(notes=(f"gains and losses are judged against {baseline}",))
     if source.genome is None or not source.repeatable:
         return Baseline()
-    scale = _recognised(next(source.read(max(_SAMPLE // source.n, 1))))
-    note = (
+    columns = next(source.read(max(_SAMPLE // source.n, 1))).T
+    samples = [x for x in (column[np.isfinite(column)] for column in columns) if len(x) > 1]
+    scale, medians = _recognised(samples), np.array([np.median(x) for x in samples])
+    baseline = Baseline(_LEVELS[scale], scale == "log_ratio")
+    notes = [
         f"the values look like {_WORDS[scale]}, so gains and losses are judged against "
-        f"{Baseline(_LEVELS[scale])}; baseline (--baseline) sets another"
-    )
-    return Baseline(_LEVELS[scale], (note,))
+        f"{baseline}; baseline (--baseline) sets another"
+    ]
+    if baseline.is_log and len(off := medians[np.abs(medians) > _UNCENTRED]):
+        notes.append(
+            f"the log ratios of {len(off):,} of {len(medians):,} samples do not seem centred, with "
+            f"medians as far as {off[np.abs(off).argmax()]:+.2f}, so most of their genome is "
+            f"called; {option('baseline', 'median')} judges each against its own median"
+        )
+    return baseline._replace(notes=tuple(notes))

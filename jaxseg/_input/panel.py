@@ -16,6 +16,7 @@ class Genome:
     start: np.ndarray | None
     end: np.ndarray | None
     breaks: np.ndarray  # the first row of each chromosome or arm after the first
+    gene: np.ndarray | None = None  # each row's entry in a column of genes
 
 
 @dataclasses.dataclass(frozen=True)
@@ -31,6 +32,8 @@ class Panel:
         covariates: An (n,) array for each column named in `covariates`, and GC content as "gc".
         weights: The (n, d) relative precision of each value, if the files give one.
         order: The input's row for each position, if its rows had to be sorted.
+        baf: The (n, d) B-allele frequencies, if the files give them.
+        times: Each row's date, as `datetime64`, or its numeric position, if the table has either.
     """
 
     values: np.ndarray
@@ -41,6 +44,8 @@ class Panel:
     covariates: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
     weights: np.ndarray | None = None
     order: np.ndarray | None = None
+    baf: np.ndarray | None = None
+    times: np.ndarray | None = None
 
     def __repr__(self) -> str:
         return "; ".join(

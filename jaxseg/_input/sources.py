@@ -39,6 +39,8 @@ class Source:
     covariates: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
     weights: np.ndarray | None = None  # (n, d) relative precisions
     order: np.ndarray | None = None  # the input's row for each position, if they were sorted
+    baf: np.ndarray | None = None  # (n, d) B-allele frequencies
+    times: np.ndarray | None = None  # (n,) dates or numbers
     on_device: jax.Array | None = None  # the matrix itself, if it was given as a JAX array
     read_rows: Callable[[slice], np.ndarray] | None = None  # if rows can be read on their own
 

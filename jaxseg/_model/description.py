@@ -7,7 +7,7 @@ import numpy as np
 from jaxseg._detect.sketch import Sketch
 from jaxseg._detect.standardize import noise_scale
 from jaxseg._detect.views import effective_panels
-from jaxseg._model import terms
+from jaxseg._core import terms
 from jaxseg._model.estimate import Estimate, Noise, Request
 from jaxseg._model.factors import factors
 from jaxseg._model.means import levels, squares
@@ -36,9 +36,12 @@ def _plain_terms(x: np.ndarray, structure: Structure, panels: float) -> np.ndarr
     n, total = len(residuals), squares(residuals) + 1e-6
     rho = _lagged(residuals, 1) / total
     rho = np.clip(rho + np.maximum(rho, 0) * 5 * len(fit.means) / n, -0.5, 1 - 1 / n)  # unbiased
-    spectrum = (1 - rho**2) / abs(1 - rho * np.exp(2j * np.pi * frequencies[:, None])) ** 2
+    interval = np.ptp(terms.elapsed(structure.times, len(x))) / (len(x) - 1)
+    angles = 2 * np.pi * np.minimum(frequencies * interval, 0.5)[:, None]
+    spectrum = (1 - rho**2) / abs(1 - rho * np.exp(1j * angles)) ** 2
     spectrum *= total / max(n - len(fit.means) - len(structure.terms), 1)
-    within = Structure(structure.edges, sloped=structure.sloped).fit(structure.terms.T).residuals
+    plain = dataclasses.replace(structure, trend=False, frequencies=())
+    within = plain.fit(structure.terms.T + 0 * x[:, :1]).residuals[~np.isnan(x[:, 0])]
     gains = squares(within)[:, None] * fit.coefficients**2
     gains = np.vstack([gains[0], (gains[1::2] + gains[2::2]) / 2])  # a wave is a cosine and a sine
     searched = np.log(np.where(frequencies > 0, n, 1)) + 4
@@ -109,10 +112,13 @@ def described(
     steps = np.asarray(sketch.pool if sketch.pooled else sketch.panels, float)
     x = levels(steps[:, steps.any(axis=0)].T).T
     x[np.asarray(sketch.observed) == 0] = np.nan
-    tried = Structure(edges, None, True, tuple(lines), sloped=request.change == "slope")
+    tried = Structure(
+        edges, None, True, tuple(lines), False, request.change == "slope", request.times
+    )
     trend, *waves = _plain_terms(x, tried, panels)
     trend = bool(trend) and request.trend
-    periods, frequencies = terms.seasons(lines[np.array(waves, bool)].tolist(), n)
+    span = np.ptp(terms.elapsed(request.times, n)) + 1
+    periods, frequencies = terms.seasons(lines[np.array(waves, bool)].tolist(), span, request.tick)
     fit = dataclasses.replace(tried, trend=trend, frequencies=frequencies).fit(x)
     lengths = np.diff(np.unique(np.searchsorted(rows, edges).clip(0, _SAMPLED_ROWS)))
     noise = _noise(fit.residuals[rows[:_SAMPLED_ROWS]], lengths, panels, bool(sketch.pooled))

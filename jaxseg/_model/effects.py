@@ -5,9 +5,10 @@ import functools
 
 import numpy as np
 
-from jaxseg._model.means import segment_means
+from jaxseg._model.means import segment_means, squares
 from jaxseg._model.panel_tests import discoveries, scores, single_steps, to_p_values
-from jaxseg._model.panels import Structure, loudness
+from jaxseg._model.panels import Structure, root_innovations
+from jaxseg._core.terms import elapsed
 
 
 @dataclasses.dataclass
@@ -15,11 +16,12 @@ class Effects:
     """Arrays have a column for each panel, and may be mapped from files."""
 
     structure: Structure
-    around: tuple[Structure, float] | None  # for variances, the arguments of `loudness`
+    around: tuple[Structure, float] | None  # for variances, the arguments of `root_innovations`
     rate: float | None  # of false discoveries, or None for no tests
     means: np.ndarray
     estimates: np.ndarray  # what changes: the means themselves, slopes or standard deviations
     coefficients: np.ndarray
+    deviations: np.ndarray  # of the residuals
     aside: np.ndarray
     t: np.ndarray
     moments: np.ndarray
@@ -34,12 +36,17 @@ class Effects:
         self.means[:, columns] = self.structure.weighted_means(fit, weights) * unit
         self.coefficients[:, columns] = fit.coefficients * unit
         self.aside[columns] = ~(spread > 0) | (fit.counts.sum(axis=0) < min(3, len(x)))
+        gapped = fit.counts.sum(axis=0).min() < len(x)
+        total = squares(np.nan_to_num(fit.residuals) if gapped else fit.residuals)
+        self.deviations[columns] = (
+            np.sqrt(total / np.maximum((fit.counts - 1).clip(0).sum(0), 1)) * unit
+        )
         if fit.slopes is not None:
             self.estimates[:, columns] = fit.slopes * unit
         if self.around:
             residuals = self.around[0].fit(x).residuals
             self.estimates[:, columns] = np.sqrt(segment_means(residuals**2, lengths)) * unit
-            fit = Structure(self.structure.edges).fit(loudness(x, *self.around))
+            fit = Structure(self.structure.edges).fit(root_innovations(x, *self.around))
         if self.rate and len(self.t):
             self.t[:, columns], self.moments[:, columns] = scores(fit)
             if self.steps is not None:
@@ -68,6 +75,17 @@ class Effects:
         if self.steps is None or not self.p_values.size:
             return jumps
         return np.where(np.isnan(self.steps[0]), jumps, self.steps[0])
+
+    def standardized(self, jumps: np.ndarray, change: int) -> np.ndarray:
+        """Return a change's jumps in deviations. A slope's is what it adds over the shorter segment."""
+        if self.structure.sloped:
+            times = elapsed(self.structure.times, self.structure.edges[-1])
+            jumps = (
+                jumps
+                * np.diff(times.take(self.structure.edges[change : change + 3], mode="clip")).min()
+            )
+        floor = 1e-6 * np.abs(jumps) + 1e-300  # for data without noise
+        return np.nan_to_num(jumps / np.maximum(self.deviations, floor))
 
     @functools.cached_property
     def changed(self) -> np.ndarray:

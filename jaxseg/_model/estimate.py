@@ -41,9 +41,12 @@ class Request:
     min_size: int = 2
     confidence: float = 0.95
     change: Kind = "mean"
+    fdr: float = 0.05
     covariates: np.ndarray | None = None  # (p, n)
     periods: tuple[float, ...] | None = None  # None to look for them
     trend: bool = True  # whether to look for one
+    times: np.ndarray | None = None  # (n,) in ticks, unless each row is one tick after the last
+    tick: float | None = None  # in seconds, if the rows are dated
 
 
 @dataclasses.dataclass(frozen=True)

@@ -39,3 +39,11 @@ def factors(gram: np.ndarray, n: int, panels: float, most: int | None = None) ->
         (values > mean * (1 + EDGE * spread) ** 2) & (values > 1e-9 * values[0])
     )
     return vectors[:, : strong[-1] + 1 if len(strong) else 0]
+
+
+def components(x: np.ndarray, most: int) -> np.ndarray:
+    """Return the loadings of the columns' factors, from the smaller of the two Gram matrices."""
+    wide = x.shape[1] > len(x)
+    gram = (x @ x.T if wide else x.T @ x).astype(float)
+    found = factors(gram, max(x.shape), len(gram), most)
+    return np.linalg.qr(x.T @ found).Q if wide else found

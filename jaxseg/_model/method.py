@@ -10,13 +10,18 @@ import numpy as np
 
 from jaxseg._detect import decision, significance, sketch
 from jaxseg._detect.detect import Inference, calibration, infer
+from jaxseg._detect.network import KINDS
 from jaxseg._detect.sketch import Sketch
-from jaxseg._model import description, selection, terms
+from jaxseg._detect.views import time_unit
+from jaxseg._input.options import option
+from jaxseg._core import terms
+from jaxseg._model import description, selection
 from jaxseg._model.estimate import Estimate, Request
 from jaxseg._model.means import levels
 from jaxseg._model.panels import Structure
 
 COMPILED_FROM = 2**40  # values of a sketch. For fewer, compiling would never pay on a CPU.
+_PLAIN = 0.01  # the p-value at which another kind of change is mentioned
 _compiled = jax.jit(infer, static_argnames=("change", "seasonal"))
 
 
@@ -50,6 +55,9 @@ def _inferred(found: Sketch, breaks: np.ndarray, request: Request) -> Inference:
     n, width = len(found.seen), found.panels.shape[1] + found.pool.shape[1]
     is_break = np.isin(np.arange(1, n), breaks)
     settings = request.alpha, request.change, request.periods is None
+    if (times := request.times) is not None:
+        result = infer(found, is_break, *settings, (times - times[0]) / (unit := time_unit(times)))
+        return result._replace(lines=result.lines / [[unit], [1]])
     if n * width < COMPILED_FROM and jax.default_backend() == "cpu":
         return infer(found, is_break, *settings)
 
@@ -66,9 +74,9 @@ def _inferred(found: Sketch, breaks: np.ndarray, request: Request) -> Inference:
     return result._replace(**cut)
 
 
-def _adjusted(data: Sketched, known: np.ndarray, edges: np.ndarray) -> Sketched:
+def _adjusted(data: Sketched, known: np.ndarray, edges: np.ndarray, request: Request) -> Sketched:
     """Take known terms out of the panels, fitted together with a trend and the segments' means."""
-    found, structure = data.sketch, Structure(edges, known, trend=True)
+    found, structure = data.sketch, Structure(edges, known, trend=True, times=request.times)
 
     def less_terms(x: np.ndarray) -> np.ndarray:
         return x - structure.terms[:-1].T @ structure.fit(x).coefficients[:-1]
@@ -92,17 +100,19 @@ def _with_known_terms(
 ) -> tuple[Sketched, Inference]:
     """Fit the covariates and given seasons, then the changes, and both once more (backfitting)."""
     n, given = len(data.sketch.seen), request.covariates
-    waves = terms.background(terms.harmonics(request.periods or ()), n)[1:]
+    waves = terms.background(
+        terms.harmonics(request.periods or ()), terms.elapsed(request.times, n)
+    )[1:]
     if not len(known := waves if given is None else np.vstack([given, waves])):
         return data, _inferred(data.sketch, breaks, request)
-    first = _adjusted(data, known, np.union1d([0, n], breaks))
+    first = _adjusted(data, known, np.union1d([0, n], breaks), request)
     if not (result := _inferred(first.sketch, breaks, request)).is_change.any():
         return first, result
     # Where a covariate itself jumps, the jump is the covariate's.
     moves = np.diff(known)
     leverage = np.convolve(np.sum(moves.T * np.linalg.pinv(moves), axis=1), np.ones(5))[2:-2]
     own = np.flatnonzero(result.is_change & (leverage < 0.4 + 10 * len(known) / n)) + 1
-    second = _adjusted(data, known, np.union1d(own, [0, *breaks, n]))
+    second = _adjusted(data, known, np.union1d(own, [0, *breaks, n]), request)
     return second, _inferred(second.sketch, breaks, request)
 
 
@@ -132,6 +142,12 @@ def run(data: Sketched, breaks: np.ndarray, request: Request) -> Estimate:
     found, points = data.sketch, np.flatnonzero(result.is_change) + 1
     mass, empty = np.pad(result.probabilities.astype(float), (1, 0)), np.sum(found.observed == 0)
     notes = (f"{empty:,} rows have no values",) * bool(empty)
+    notes += tuple(
+        f"the {request.change} does not change, but the {kind} plainly does; "
+        f"{option('change', kind)} finds where"
+        for kind, p in zip(KINDS, result.p_values, strict=True)
+        if p <= min(request.alpha, _PLAIN) and not len(points)
+    )
     estimate = Estimate(points, int(found.usable), mass[1:].copy, notes)
     lines = result.lines[0, result.lines[1] > 0].astype(float)
     edges = np.union1d(points, [0, *given, n]).astype(int)

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxseg._model.estimate import Estimate, Request
 from jaxseg._model.means import segment_counts, segment_means
-from jaxseg._model.terms import background, centred
+from jaxseg._core.terms import background, centred, elapsed
 
 
 class PanelFit(NamedTuple):
@@ -30,6 +30,7 @@ class Structure:
     frequencies: tuple[float, ...] = ()
     persistent: bool = False  # whether the noise is so slow that one step may tell more than means
     sloped: bool = False  # whether each segment has a line rather than a level
+    times: np.ndarray | None = None  # (n,), if they are uneven
 
     @classmethod
     def of(cls, estimate: Estimate, n: int, breaks: np.ndarray, request: Request) -> Self:
@@ -38,7 +39,8 @@ class Structure:
         slow = request.change == "mean" and bool(
             estimate.noise and estimate.noise.correlation > 0.5
         )
-        return cls(edges, request.covariates, estimate.trend, estimate.frequencies, slow, sloped)
+        terms = request.covariates, estimate.trend, estimate.frequencies
+        return cls(edges, *terms, slow, sloped, request.times)
 
     @functools.cached_property
     def lengths(self) -> np.ndarray:
@@ -51,7 +53,7 @@ class Structure:
         given = np.zeros((0, n)) if self.covariates is None else self.covariates
         if not self.trend and not self.frequencies:
             return centred(given)
-        line, *waves = background(self.frequencies, n)
+        line, *waves = background(self.frequencies, elapsed(self.times, n))
         return centred(
             np.vstack([given, *[line * line if self.sloped else line] * self.trend, *waves])
         )
@@ -61,9 +63,8 @@ class Structure:
 
     def _offsets(self) -> np.ndarray:
         """Each row's distance from the middle of its segment."""
-        return (np.arange(self.edges[-1]) - self.spread(self.edges[:-1] + (self.lengths - 1) / 2))[
-            :, None
-        ]
+        times = elapsed(self.times, self.edges[-1])[:, None].astype(float)
+        return times - self.spread(segment_means(times, self.lengths))
 
     def curves(
         self, means: np.ndarray, slopes: np.ndarray | None, coefficients: np.ndarray
@@ -131,7 +132,7 @@ class Structure:
         return fit.means + total / np.where(mass > 0, mass, 1)
 
 
-def loudness(x: np.ndarray, mean: Structure, correlation: float) -> np.ndarray:
+def root_innovations(x: np.ndarray, mean: Structure, correlation: float) -> np.ndarray:
     """Return root absolute innovations, in which a change of variance is a change of mean."""
     fit = mean.fit(x.astype(np.float64))
     kept = np.where(fit.counts > 1, 1 - 1 / np.maximum(fit.counts, 1), np.nan)  # of the variance

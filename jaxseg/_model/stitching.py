@@ -14,7 +14,9 @@ WIDE_ROWS = 2**11  # wide data is as large as its Gram matrix, however many pane
 _OVERLAP = 1 / 8
 
 
-def stretches(n: int, d: int, breaks: np.ndarray) -> list[tuple[int, int]]:
+def stretches(
+    n: int, d: int, breaks: np.ndarray, overlap: float = _OVERLAP
+) -> list[tuple[int, int]]:
     """Return the rows of each fit. They meet at breaks if they can, and overlap if not."""
     most = min(max(MOST_VALUES // d, WIDE_ROWS), MOST_ROWS)
     found, start = [], 0
@@ -24,7 +26,7 @@ def stretches(n: int, d: int, breaks: np.ndarray) -> list[tuple[int, int]]:
         ]
         stop = int(ends[-1]) if len(ends) else start + most
         found.append((start, stop))
-        start = stop if len(ends) else stop - int(_OVERLAP * most)
+        start = stop if len(ends) else stop - int(overlap * most)
     return [*found, (start, n)]
 
 

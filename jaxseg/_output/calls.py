@@ -1,12 +1,16 @@
 """Gains and losses: means against the baseline, and how many panels have each."""
 
-from typing import NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from jaxseg._output.findings import Findings
 from jaxseg._runtime import checks
 
+if TYPE_CHECKING:
+    import polars as pl
+
+WORDS = ("loss", "neutral", "gain")
 _LEAST_RATIO = 2.0**-10  # stands for no signal at all, which has no logarithm
 
 
@@ -18,41 +22,59 @@ class Shares(NamedTuple):
     lost: np.ndarray
 
 
-def level(result: Findings, panel: int) -> float:
-    """Return the value that is neither gain nor loss in a panel."""
-    if result.baseline.level is not None:
-        return result.baseline.level
+def _median(result: Findings, panel: int) -> float:
+    """Return the median of the segments' means, since that of small counts is a coarse whole number."""
     edges, means = result.segments_of(panel)
-    if not (seen := means > 0).any():
+    if not (seen := means > (-np.inf if result.baseline.is_log else 0)).any():
         return np.nan
-    # The median of the segments' means, since that of small counts is a coarse whole number.
     order = np.argsort(means[seen])
     rows = np.cumsum(np.diff(edges)[seen][order])
     return float(means[seen][order][np.searchsorted(rows, rows[-1] / 2)])
 
 
-def log_ratios(result: Findings, values: np.ndarray, panels: np.ndarray | int) -> np.ndarray:
+def level(result: Findings, panels: Any) -> Any:
+    """Return the baseline of one panel, or of each of an array of them."""
+    if result.baseline.level is not None:
+        return result.baseline.level
+    return np.reshape([_median(result, p) for p in np.ravel(panels)], np.shape(panels))
+
+
+def log2(ratios: np.ndarray) -> np.ndarray:
+    return np.log2(np.maximum(ratios, _LEAST_RATIO))
+
+
+def log_ratios(result: Findings, values: np.ndarray, panels: Any) -> np.ndarray:
     """Return the values of one panel, or of a panel in each column, as log2 over the baseline."""
-    if result.baseline.level == 0:
-        return values
-    levels = result.baseline.level or np.array([level(result, p) for p in np.atleast_1d(panels)])
-    return np.log2(np.maximum(values / levels, _LEAST_RATIO))
+    levels = level(result, panels)
+    return values - levels if result.baseline.is_log else log2(values / levels)
 
 
-def signs(
-    result: Findings, means: np.ndarray, panels: np.ndarray | int, threshold: float
-) -> np.ndarray:
-    """Return 1 for a gain, -1 for a loss, and otherwise 0."""
+def neutral(result: Findings, panels: Any, rows: np.ndarray) -> Any:
+    """Return the log ratio at these rows that is neither gain nor loss: 0, but on X and Y."""
+    karyotype = result.screen.karyotype
+    return 0 if karyotype is None else karyotype.neutral[:, panels][karyotype.kinds[rows]]
+
+
+def departures(result: Findings, means: np.ndarray, panels: Any, rows: np.ndarray) -> np.ndarray:
+    """Return how far above neutral the segments lie that start at these rows, in log2."""
+    return log_ratios(result, means, panels) - neutral(result, panels, rows)
+
+
+def signs(sizes: np.ndarray, threshold: float) -> np.ndarray:
+    """Return 1 for a departure that is a gain, -1 for a loss, and otherwise 0."""
     checks.scalar(threshold, "threshold", lambda x: x >= 0, "non-negative")
-    ratios = log_ratios(result, means, panels)
-    return (ratios > threshold).astype(np.int8) - (ratios < -threshold)
+    return (sizes > threshold).astype(np.int8) - (sizes < -threshold)
 
 
-def _states(
-    result: Findings, means: np.ndarray, panels: np.ndarray | int, threshold: float
-) -> np.ndarray:
-    sign = signs(result, means, panels, threshold)
-    return np.array([sign > 0, sign < 0, ~np.isnan(means)])
+def words(called: np.ndarray) -> "pl.Series":
+    import polars as pl
+
+    return pl.Series(WORDS).gather(called + 1)
+
+
+def _states(sizes: np.ndarray, threshold: float) -> np.ndarray:
+    sign = signs(sizes, threshold)
+    return np.array([sign > 0, sign < 0, ~np.isnan(sizes)])
 
 
 def _shares(edges: np.ndarray, counts: np.ndarray) -> Shares:
@@ -63,11 +85,12 @@ def shares(result: Findings, threshold: float) -> Shares:
     """Count over the common segments, or between the places where a panel's own call changes."""
     if result.profiles is None:
         means = result.effects.means
-        states = _states(result, means, np.arange(means.shape[1]), threshold)
-        return _shares(result.edges, states.sum(axis=2))
+        sizes = departures(result, means, np.arange(means.shape[1]), result.edges[:-1])
+        return _shares(result.edges, _states(sizes, threshold).sum(axis=2))
     steps = np.zeros((3, result.n_positions), int)
     for panel, own in enumerate(result.profiles):
-        steps[:, own.edges[:-1]] += np.diff(_states(result, own.means, panel, threshold), prepend=0)
+        sizes = departures(result, own.means, panel, own.edges[:-1])
+        steps[:, own.edges[:-1]] += np.diff(_states(sizes, threshold), prepend=0)
     ends = [0, *result.source.breaks, result.n_positions]
     edges = np.union1d(np.flatnonzero(steps.any(axis=0)), ends)
     return _shares(edges, np.cumsum(steps[:, edges[:-1]], axis=1))

@@ -2,5 +2,16 @@
 
 from typing import Literal
 
-Table = Literal["changes", "segments", "means", "panels", "carriers", "frequency"]
+Table = Literal[
+    "changes",
+    "segments",
+    "means",
+    "panels",
+    "carriers",
+    "frequency",
+    "regions",
+    "genes",
+    "clones",
+    "consensus",
+]
 Plot = Literal["heatmap", "panels", "frequency", "path"]

@@ -7,10 +7,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxseg._input.baseline import Baseline
+from jaxseg._genomics.screen import Screen
 from jaxseg._input.sources import Source
 from jaxseg._model.effects import Effects
 from jaxseg._model.estimate import Estimate, Request
+from jaxseg._model.panels import Structure
 
 
 class Profile(NamedTuple):
@@ -20,6 +21,7 @@ class Profile(NamedTuple):
     means: np.ndarray  # with every other term at its average, or NaN if unobserved
     counts: np.ndarray  # of observed values
     coefficients: np.ndarray  # of the covariates, the trend and the season
+    imbalance: np.ndarray | None  # of the alleles
 
 
 class OwnChanges(NamedTuple):
@@ -39,9 +41,9 @@ class Findings:
     request: Request
     estimate: Estimate
     source: Source
-    measure: Callable[[Source], Effects]
+    measure: Callable[..., Effects]  # the second pass
     profiles: list[Profile] | None
-    baseline: Baseline
+    screen: Screen
 
     def __post_init__(self) -> None:
         estimate, source = self.estimate, self.source
@@ -62,7 +64,8 @@ class Findings:
             sets = dict(zip(estimate.change_points, estimate.confidence_sets, strict=True))
             self.confidence_sets = [sets.get(u, np.array([u])) for u in self.change_points]
         self.covariate_names = tuple(source.covariates)
-        self.notes = (*source.notes, *self.baseline.notes, *estimate.notes)
+        self.baseline = self.screen.baseline
+        self.notes = (*source.notes, *self.screen.notes, *estimate.notes)
         self.panel_change_points = (
             None if self.profiles is None else [own.edges[1:-1] for own in self.profiles]
         )
@@ -77,7 +80,9 @@ class Findings:
 
     @functools.cached_property
     def effects(self) -> Effects:
-        return self.measure(self.source)
+        source, rate = self.source, self.request.fdr if self.is_tested else None
+        structure = Structure.of(self.estimate, source.n, source.breaks, self.request)
+        return self.measure(source, source.d or self.n_panels, structure, rate)
 
     @functools.cached_property
     def own_changes(self) -> OwnChanges:

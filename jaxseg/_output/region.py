@@ -1,15 +1,17 @@
-"""A part of the positions, as a user writes it: chr8:100M-140M, chr8, or the rows 100-200."""
+"""A part of the positions, as a user writes it: chr8:100M-140M, chr8, a gene, or the rows 100-200."""
 
 import re
 from typing import NamedTuple
 
 import numpy as np
 
+from jaxseg._genomics.genes import Genes
 from jaxseg._input.panel import Genome, bare, listing
 from jaxseg._output import coordinates
 
 _NUMBER = r"(\d[\d,]*(?:\.\d+)?)\s*([kmg]?)(?:bp?)?"
 _RANGE = re.compile(rf"(?i)\s*{_NUMBER}\s*(?:[-–]|\.\.)\s*{_NUMBER}\s*")
+_FLANK = 30  # probes
 _UNITS = {"": 1, "k": 1e3, "m": 1e6, "g": 1e9}
 
 
@@ -30,15 +32,32 @@ def _range(text: str, region: str, example: str) -> tuple[int, int]:
     return round(low), round(high)
 
 
-def _on_genome(region: str, genome: Genome) -> Region:
+def _around(region: str, genome: Genome, genes: Genes | None) -> Region | None:
+    """Return a gene with as much again on each side, and enough probes to see it against."""
+    if genes is None or not (
+        found := [i for i, x in enumerate(genes.name) if x.lower() == region.strip().lower()]
+    ):
+        return None
+    first, stop = int(genes.first[found[0]]), int(genes.stop[found[0]])
+    rows, margin = (
+        np.flatnonzero(genome.chromosome == genome.chromosome[first]),
+        max(stop - first, _FLANK),
+    )
+    return Region(max(first - margin, int(rows[0])), min(stop + margin, int(rows[-1]) + 1))
+
+
+def _on_genome(region: str, genome: Genome, genes: Genes | None) -> Region:
     names = {bare(name): name for name in dict.fromkeys(genome.chromosome.tolist())}
     # A contig's own name may have a colon.
     whole = bare(region.strip()) in names or ":" not in region
     name, _, span = (region, "", None) if whole else region.rpartition(":")
     if (key := bare(name.strip())) not in names:
+        if gene := _around(region, genome, genes):
+            return gene
+        also = "or name a gene" + " of a gene column or of genes= (--genes)" * (genes is None)
         raise ValueError(
             f"the region {region!r} is on no chromosome of the data; start it with one of "
-            f"{listing(list(names.values()))}"
+            f"{listing(list(names.values()))}, {also}"
         )
     rows, bases = np.flatnonzero(genome.chromosome == names[key]), None
     if span is not None:
@@ -53,13 +72,13 @@ def _on_genome(region: str, genome: Genome) -> Region:
     return Region(int(rows[0]), int(rows[-1]) + 1, bases)
 
 
-def parse(region: str | None, n: int, genome: Genome | None) -> Region:
+def parse(region: str | None, n: int, genome: Genome | None, genes: Genes | None) -> Region:
     if region is None:
         return Region(0, n)
     if not isinstance(region, str):
         raise TypeError(f'region must be text, such as "chr8:100M-140M" or "0-99", got {region!r}')
     if genome is not None:
-        return _on_genome(region, genome)
+        return _on_genome(region, genome, genes)
     first, last = _range(region, region, "0-99, in rows, since the data has no chromosomes")
     if first >= n - 1:
         raise ValueError(f"the region {region!r} is beyond the data; choose rows from 0 to {n - 1}")

@@ -9,10 +9,12 @@ from typing import Any
 import numpy as np
 
 from jaxseg._input.panel import listing
+from jaxseg._core.terms import spoken
 from jaxseg._output.findings import Findings
+from jaxseg._output.sizes import Size, sizes
 
 JSON_VERSION = 1
-_MOST_LISTED, _MOST_OUTLIERS, _MOST_SHARED = 30, 10, 5
+_MOST_LISTED, _MOST_OUTLIERS, _MOST_SHARED, _MOST_MOVERS = 30, 10, 5, 3
 
 
 def plain(label: Any) -> Any:
@@ -55,6 +57,16 @@ def _p(value: float) -> str:
     return "< 1e-12" if value < 1e-12 else f"{value:.2g}"
 
 
+def _movers(result: Findings, size: Size) -> str:
+    each = zip(size.movers[:_MOST_MOVERS], size.jumps, strict=False)
+    names = [
+        f"{'panel ' * (result.source.names is None)}{str(plain(result.panel_names[panel]))[:24]} "
+        f"{'up' if jump > 0 else 'down'} {abs(jump):.3g}"
+        for panel, jump in each
+    ]
+    return ", ".join(names) + " (this panel alone)" * (result.n_panels > 1 and size.is_alone)
+
+
 def _rows(result: Findings) -> list[list[str]]:
     found, sets = np.flatnonzero(~result.is_boundary), result.confidence_sets
     shown = found[:_MOST_LISTED]
@@ -69,6 +81,10 @@ def _rows(result: Findings) -> list[list[str]]:
         columns["p-value"] = [_p(result.p_values[i]) for i in shown]
         if result.has_effects:
             columns["panels changed"] = [f"{result.effects.changed[i].sum():,}" for i in shown]
+    if result.has_effects and len(shown):
+        each = sizes(result, shown)
+        columns["size"] = [f"{x.typical:.2g} sd" if x.typical < 100 else "> 100 sd" for x in each]
+        columns["moved most"] = [_movers(result, size) for size in each]
     return [list(columns), *map(list, zip(*columns.values(), strict=True))] if len(found) else []
 
 
@@ -89,7 +105,10 @@ def _background(result: Findings) -> list[str]:
     """Return lines on what was fitted besides the changes."""
     estimate, names = result.estimate, result.covariate_names
     terms = ["a common trend" if result.n_panels > 1 else "a trend"] * estimate.trend
-    terms += [f"a season of {period:g} rows" for period in estimate.periods]
+    for period in estimate.periods:
+        length = f"{period:g} {'rows' if result.request.times is None else 'steps'}"
+        tick = result.request.tick
+        terms.append(f"a season of {length}" + (f" ({spoken(period * tick)})" if tick else ""))
     terms += [f"the covariate{'s' * (len(names) > 1)} {listing(names)}"] * bool(names)
     lines = [f"Also fitted: {'; '.join(terms)}"] * bool(terms)
     if len(rows := estimate.outlier_rows):
@@ -133,6 +152,14 @@ def _unattributed(result: Findings) -> list[str]:
     ] * bool(silent.any())
 
 
+def _advice(result: Findings) -> list[str]:
+    if result.p_values is None or result.profiles or not result.has_effects or result.n_panels < 3:
+        return []
+    few = result.effects.changed[~result.is_boundary].sum(axis=1) <= max(result.n_panels / 20, 1)
+    text = "single panels have changes of their own; per_panel=True (--per-panel) finds them"
+    return [text] * bool(few.sum() >= max(len(few) / 2, 3) and result.request.change == "mean")
+
+
 def as_text(result: Findings) -> str:
     count, lines = int(np.sum(~result.is_boundary)), [headline(result)]
     rows = _rows(result)
@@ -149,5 +176,5 @@ def as_text(result: Findings) -> str:
         lines.append(f"Penalty: {result.estimate.penalty:.6g}")
     if result.estimate.noise:
         lines.append(f"Noise: {result.estimate.noise}")
-    lines += [f"Note: {note}" for note in (*result.notes, *_unattributed(result))]
+    lines += [f"Note: {note}" for note in (*result.notes, *_unattributed(result), *_advice(result))]
     return "\n".join(re.sub(r"[\x00-\x1f\x7f-\x9f]", " ", line) for line in lines)

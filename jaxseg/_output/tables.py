@@ -73,8 +73,10 @@ def own_segments(result: Findings, threshold: float, names: pl.Series) -> pl.Dat
     columns["n_probes" if result.source.genome else "n_values"] = counts
     columns["mean"] = np.concatenate([own.means for own in profiles])
     if result.source.genome:
-        signs = [calls.signs(result, own.means, p, threshold) for p, own in enumerate(profiles)]
-        columns["call"] = pl.Series(["loss", "neutral", "gain"]).gather(np.concatenate(signs) + 1)
+        sizes = [calls.departures(result, x.means, p, x.edges[:-1]) for p, x in enumerate(profiles)]
+        columns["call"] = calls.words(calls.signs(np.concatenate(sizes), threshold))
+    if imbalance := [own.imbalance for own in profiles if own.imbalance is not None]:
+        columns["allelic_imbalance"] = pl.Series(np.concatenate(imbalance), nan_to_null=True)
     return pl.DataFrame(columns).filter(counts > 0)
 
 
@@ -144,6 +146,19 @@ def carriers(result: Findings) -> pl.DataFrame:
     )
 
 
+def _of_cohort(result: Findings, table: str, threshold: float) -> pl.DataFrame:
+    from jaxseg._output import cohort  # SciPy is slow to import
+
+    if table == "regions":
+        return cohort.region_table(result, threshold, distinct_names(result))
+    if table == "genes":
+        return cohort.gene_table(result, threshold, _series(result.panel_names))
+    numbers = cohort.clone_numbers(result)
+    if table == "clones":
+        return pl.DataFrame({"panel": _series(result.panel_names), "clone": numbers})
+    return cohort.consensus(result, numbers, threshold)
+
+
 def frame(result: Findings, table: str, threshold: float) -> pl.DataFrame:
     checks.choice(table, "table", get_args(Table))
     match table:
@@ -153,6 +168,8 @@ def frame(result: Findings, table: str, threshold: float) -> pl.DataFrame:
             return carriers(result)
         case "frequency":
             return frequency(result, threshold)
+        case "regions" | "genes" | "clones" | "consensus":
+            return _of_cohort(result, table, threshold)
         case "panels":
             return panels(result) if result.profiles is None else own_changes(result)
     if result.profiles is not None:

@@ -7,7 +7,8 @@ import numpy as np
 from jaxseg._detect import sketch
 from jaxseg._input import sources
 from jaxseg._input.panel import listing
-from jaxseg._model import method, stitching, terms
+from jaxseg._core import terms
+from jaxseg._model import method, stitching
 from jaxseg._model.estimate import Estimate, Request
 from jaxseg._model.panels import Structure
 from jaxseg._runtime import checks
@@ -71,6 +72,7 @@ def _stretch(summation: Summation, request: Request, start: int, stop: int) -> E
         request,
         count=request.count and min(request.count, max(room - len(breaks) - 1, 0)),
         covariates=None if request.covariates is None else request.covariates[:, start:stop],
+        times=None if request.times is None else request.times[start:stop],
     )
     return _fitted(dataclasses.replace(summation, source=part), request, alone=False)
 
@@ -87,7 +89,10 @@ def _estimate(summation: Summation, request: Request) -> Estimate:
             shown.update(1)
     estimate = stitching.joined(parts, spans, request.count)
     # A period found in one stretch stays in phase over all of them only if it is exact.
-    exact = request.periods or tuple(p for p in estimate.periods if p == round(p))
+    calendar = [terms.in_ticks(x, request.tick) for x in terms.CALENDAR.values() if request.tick]
+    exact = request.periods or tuple(
+        x for p in estimate.periods for x in {round(p), *calendar} if round(x, 2) == p
+    )
     return dataclasses.replace(estimate, frequencies=terms.harmonics(exact))
 
 

@@ -46,8 +46,9 @@ def measure(
     source: Source,
     d: int,
     structure: Structure,
-    around: tuple[Structure, float] | None,
     rate: float | None,
+    *,
+    around: tuple[Structure, float] | None,
     folder: Path | None,
 ) -> Effects:
     """Go through the panels again. With a `folder`, large results are mapped from files there."""
@@ -74,9 +75,9 @@ def measure(
         estimates = np.empty((rows, d)) if around or structure.sloped else means
         coefficients, moments = np.empty((len(structure.terms), d)), np.empty((3, d), np.float32)
         steps = np.empty((2, *t.shape)) if structure.persistent and rate else None
-        aside = np.empty(d, bool)
+        panels = np.empty(d), np.empty(d, bool)
         effects = Effects(
-            structure, around, rate, means, estimates, coefficients, aside, t, moments, steps
+            structure, around, rate, means, estimates, coefficients, *panels, t, moments, steps
         )
         _fill(effects, source)
         if folder:

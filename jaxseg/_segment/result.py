@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxseg._model.effects import Effects
 from jaxseg._model.estimate import Noise
-from jaxseg._output import report
+from jaxseg._output import report, sizes
 from jaxseg._output.choices import Plot, Table
 from jaxseg._output.findings import Findings
 from jaxseg._runtime import limits
@@ -30,14 +30,15 @@ class Segmentation:
             segments. The ends of chromosomes are among them.
         labels: The label of the first row after each change.
         is_boundary: Whether each change point is the given end of a chromosome or an arm.
-        p_value: The p-value of "no common change". Below about 0.001 it is extrapolated.
+        p_value: The p-value of "no common change". Below about 0.002 it is extrapolated.
         p_values: Each change's own p-value, adjusted for the search. NaN at a boundary.
         confidence_sets: For each change, the likeliest change points near it.
         panel_change_points: With `per_panel`, each panel's own changes, chromosome ends included.
         change: What changes: "mean", "slope" or "variance".
         outlier_rows: Rows at which the panels leave together and come straight back.
         has_trend: Whether a trend was fitted.
-        periods: The length in rows of each season that was fitted.
+        periods: The length of each season that was fitted: in rows, or for uneven rows in the
+            steps of time that a note names.
         noise: The `Noise` that was found.
         penalty: The LASSO's penalty.
         weights_fell_back: Whether standard weights replaced an estimate that was not positive.
@@ -96,7 +97,7 @@ class Segmentation:
 
     @property
     def estimates(self) -> np.ndarray:
-        """Each segment's mean, slope per row or standard deviation, as `change` says: (k+1, d)."""
+        """Each segment's mean, slope per step or standard deviation, as `change` says: (k+1, d)."""
         return self._findings.effects.estimates
 
     @property
@@ -138,6 +139,26 @@ class Segmentation:
             for panel in np.flatnonzero(self._findings.effects.aside).tolist()
         ]
 
+    def select(
+        self,
+        *,
+        min_jump: float | None = None,
+        min_share: float | None = None,
+        top: int | None = None,
+    ) -> "Segmentation":
+        """Return a result with only the changes that are worth reporting, and the means between them.
+
+        Args:
+            min_jump: Keep a change if a panel that changed jumps this far, in the units of `jumps`.
+            min_share: Keep it only if this share of the panels changed, and jumped that far.
+            top: Of those, keep so many of the largest, by the root mean square of the panels' jumps
+                in units of their noise.
+        """
+        chosen = sizes.selected(self._findings, min_jump, min_share, top)
+        if chosen.source.in_memory:
+            chosen.effects  # noqa: B018
+        return Segmentation(chosen)
+
     def to_frame(self, table: Table = "changes", *, threshold: float = 0.2) -> "pl.DataFrame":
         """Return a tidy Polars frame.
 
@@ -147,6 +168,8 @@ class Segmentation:
                 change and panel, and "frequency" the shares gained and lost. With `per_panel`,
                 "segments" and "means" have a row for each panel's own segment, "panels" one for
                 its own change, and "carriers" one for each place with the panels that change there.
+                A genome also has "regions" for recurrent gains and losses, "genes" for each gene in
+                each sample, "clones" for each sample's clone, and "consensus" for their profiles.
             threshold: The log2 ratio of a mean to the baseline that counts as a gain or a loss.
         """
         from jaxseg._output import tables
@@ -163,7 +186,9 @@ class Segmentation:
 
     __str__ = __repr__ = summary
 
-    def save(self, path: PathArg, table: Table = "means", *, threshold: float = 0.2) -> None:
+    def save(
+        self, path: PathArg, table: Table = "means", *, threshold: float = 0.2, log2: bool = False
+    ) -> None:
         """Write a file atomically, and never over an input.
 
         Args:
@@ -171,10 +196,11 @@ class Segmentation:
                 .parquet for a table. With `per_panel`, .seg and .bed are of the own segments.
             table: Which table, as for `to_frame`.
             threshold: As for `to_frame`.
+            log2: Write a .seg file as log2 ratios to the baseline, and not in the data's units.
         """
         from jaxseg._output import export
 
-        export.save(self._findings, path, table, threshold)
+        export.save(self._findings, path, table, threshold, log2)
 
     def plot(
         self,
@@ -192,9 +218,9 @@ class Segmentation:
                 statistic. "panels" shows a few with their fits, "frequency" the share gained and
                 lost, and "path" the LASSO's changes by penalty. With `per_panel`, the first three
                 show each panel's own segments.
-            panels: The names or numbers of the panels to show. The default is those that jump most.
-            region: The part to show: "chr8" or "chr8:100M-140M", or without a genome the first
-                and last row, as "100-199".
+            panels: The names or numbers of the panels to show, in order. The default is those that jump most.
+            region: The part to show: "chr8", "chr8:100M-140M" or a gene, or without a genome the
+                first and last row, as "100-199".
             threshold: As for `to_frame`.
             path: A .png, .svg or .pdf file to write as well.
         """

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, Literal, get_args
 
@@ -16,16 +16,16 @@ from jaxseg._arrays.schemes import Weights
 from jaxseg._detect.detect import Kind
 from jaxseg._input import baseline as baselines
 from jaxseg._input.baseline import Scale
-from jaxseg._model.estimate import Request
-from jaxseg._model.panels import Structure
+from jaxseg._input.sources import Source
+from jaxseg._model.estimate import Estimate, Request
 from jaxseg._output.findings import Findings
 from jaxseg._runtime import checks, files
-from jaxseg._segment import default, measure, own_means, terms, textbook
+from jaxseg._segment import default, each_panel, measure, terms, textbook, timing
 from jaxseg._segment.result import Segmentation
-from jaxseg._segment.summation import open_data
+from jaxseg._segment.summation import Summation, open_data
 
 _TAKES = {
-    "auto": ("min_size", "change", "covariates", "period", "per_panel"),
+    "auto": ("min_size", "change", "covariates", "period", "per_panel", "times", "average_repeats"),
     "cusum": ("weights", "min_size"),
     "lasso": ("weights", "penalty", "solver"),
     "lars": ("weights",),
@@ -60,6 +60,45 @@ def _share(value: float, name: str) -> float:
     return float(checks.scalar(value, name, lambda x: (x > 0) & (x < 1), "between 0 and 1"))
 
 
+def _folder(path: files.PathArg | None, source: Source) -> Path | None:
+    if path is None:
+        return None
+    Path(path).mkdir(parents=True, exist_ok=True)
+    for name in measure.FILES:
+        files.check_output(Path(path) / name, (), source.paths)
+    return Path(path)
+
+
+def _with_min_size(request: Request, min_size: int | None, method: str, source: Source) -> Request:
+    if min_size is None:
+        min_size = 2 if method == "auto" and request.count is None and source.n > 3 else 1
+    min_size = checks.whole(min_size, "min_size", 1, source.n)
+    wanted = int(method == "cusum") if request.count is None else request.count
+    checks.change_count(wanted, np.diff([0, *source.breaks, source.n]), min_size)
+    return dataclasses.replace(request, min_size=min_size)
+
+
+def _textbook(
+    summation: Summation,
+    method: str,
+    request: Request,
+    weights: Any,
+    penalty: Any,
+    solver: Any,
+    candidates: Any,
+) -> Estimate:
+    if penalty is not None:
+        valid = "non-negative and finite"
+        penalty = float(
+            checks.scalar(penalty, "penalty", lambda x: (x >= 0) & np.isfinite(x), valid)
+        )
+    count = 1 if method == "cusum" and request.count is None else request.count
+    weights = "standard" if weights is None else weights
+    return textbook.run(
+        summation, method, count, weights, penalty, solver or "auto", request.min_size, candidates
+    )
+
+
 def segment(
     data: Any,
     n_changes: int | None = None,
@@ -67,8 +106,15 @@ def segment(
     method: Literal["auto", "cusum", "lasso", "lars", "least_squares"] = "auto",
     change: Kind = "mean",
     covariates: Any = None,
-    period: ArrayLike | Sequence[float] | None = None,
+    period: ArrayLike | str | Sequence[float | str] | None = None,
+    times: Any = None,
+    average_repeats: bool = False,
     per_panel: bool = False,
+    baf: Any = None,
+    normals: Any = None,
+    waves: bool = True,
+    sex: str | Sequence[str] | Mapping[Any, str] | None = None,
+    genes: files.PathArg | None = None,
     alpha: float = 0.05,
     min_size: int | None = None,
     confidence: float = 0.95,
@@ -88,7 +134,8 @@ def segment(
 
     Args:
         data: An (n, d) array; anything that `read_panel` reads; a .npy, HDF5, Zarr or Dask array;
-            an iterable of (n, any) blocks; or a `Summary`.
+            an iterable of (n, any) blocks; or a `Summary`. Blocks are more panels, not later rows:
+            for rows that arrive over time, use `Monitor`.
         n_changes: How many changes to report, besides the ends of chromosomes. By default, all
             that are significant.
         method: "auto" allows for dependent noise, unequal scales and gaps. "cusum", "lasso", "lars"
@@ -97,14 +144,26 @@ def segment(
         covariates: Known influences: names of columns, or (n,) or (n, p) values in the order of
             the rows, or a dict of such values. Each panel has its own coefficients, fitted
             together with its segment means.
-        period: The length in rows of a season, or of several. By default they are found, except
-            along a genome; 0 turns that off.
+        period: The length of a season, or of several: in rows, or for dated rows a duration such
+            as "7d" or "1y". By default they are found, except along a genome; 0 turns that off.
+        times: Each row's date or numeric time. By default a table's positions are used; False
+            counts the rows as evenly spaced.
+        average_repeats: Average the rows that share a time stamp.
         per_panel: Also find each panel's own changes of mean, borrowing strength from the rest.
-        alpha: The chance of reporting any change where there is none.
+        baf: B-allele frequencies to segment together with the log ratios: values or a file of the
+            same shape. It implies `per_panel`, which by itself uses a file's BAF columns.
+        normals: Samples without changes, to learn artefacts from: names of panels, or data on the
+            same bins. It implies `per_panel`.
+        waves: With `per_panel`, remove the waves that samples share, and weigh bins by their spread.
+        sex: "male" or "female": for all samples, in their order, or by name. The rest is inferred.
+        genes: A BED file of genes, in place of the table's `gene` column.
+        alpha: The chance of reporting any change where there is none. With `per_panel` it also
+            sets how readily a panel gets a segment of its own.
         min_size: The fewest rows in a segment: by default 2 when the number of changes is
             chosen, and otherwise 1.
         confidence: The level of the confidence sets for the locations.
-        fdr: The false discovery rate among the panels said to change, at each change.
+        fdr: The false discovery rate among the panels said to change at each change, and among
+            the recurrent regions.
         weights: For "cusum", "lasso" and "lars", as for `cusum`. Given alone, they choose "cusum"
             for one change and "lasso" for several.
         penalty: For "lasso" and "least_squares", in place of `n_changes`. Given alone, it chooses
@@ -114,7 +173,8 @@ def segment(
         winsorize: First pull lone values in to this many standard deviations, such as 2.5, from a
             running median. The means are then those of the winsorized data.
         baseline: What gains and losses are judged against: 0 for "log_ratio", 1 for "ratio", 2 for
-            "copies", each panel's median for "counts", or a level. A genome's is recognised.
+            "copies", each panel's median for "counts" and, of log ratios, for "median", or a level. A
+            genome's is recognised.
         panel_output: A folder for means.npy, p_values.npy and changed.npy, which the result then
             maps rather than holds.
         mesh: Devices to spread wide data over. If it spans processes, each passes its own panels.
@@ -131,78 +191,39 @@ def segment(
     count = None if n_changes is None else checks.whole(n_changes, "n_changes", 0)
     checks.choice(change, "change", get_args(Kind))
     baselines.check(baseline)
-    given = {
-        "weights": weights,
-        "penalty": penalty,
-        "solver": solver,
-        "candidates": candidates,
-        "min_size": min_size,
-        "change": None if change == "mean" else change,
-        "covariates": covariates,
-        "period": period,
-        "per_panel": per_panel or None,
-    }
-    chosen = _method(method, count, given)
-    alpha, confidence, fdr = (
-        _share(alpha, "alpha"),
-        _share(confidence, "confidence"),
-        _share(fdr, "fdr"),
-    )
-    if penalty is not None:
-        penalty = float(
-            checks.scalar(
-                penalty, "penalty", lambda x: (x >= 0) & np.isfinite(x), "non-negative and finite"
-            )
-        )
-    folder = None if panel_output is None else Path(panel_output)
+    per_panel = per_panel or baf is not None or normals is not None
+    named = {"weights": weights, "penalty": penalty, "solver": solver, "candidates": candidates}
+    given = {"min_size": min_size, "covariates": covariates, "period": period, "times": times}
+    flags = {"change": change != "mean", "per_panel": per_panel, "average_repeats": average_repeats}
+    chosen = _method(method, count, named | given | {name: x or None for name, x in flags.items()})
+    request = Request(count, _share(alpha, "alpha"), 0, _share(confidence, "confidence"), change)
+    request = dataclasses.replace(request, fdr=_share(fdr, "fdr"))
     if per_panel and change != "mean":
         raise ValueError(f"per_panel finds changes of mean, not of {change}; leave one of them out")
     if names := terms.column_names(covariates):
         options, covariates = options | {"covariates": names}, None
+    if isinstance(times, str):
+        options, times = options | {"position": times}, None
 
     with jax.enable_x64(True):
         summation = open_data(data, options, winsorize, mesh, progress)
-        source = summation.source
-        if folder:
-            folder.mkdir(parents=True, exist_ok=True)
-            for name in measure.FILES:
-                files.check_output(folder / name, (), source.paths)
-        if min_size is None:
-            min_size = 2 if chosen == "auto" and count is None and source.n > 3 else 1
-        min_size = checks.whole(min_size, "min_size", 1, source.n)
-        wanted = 1 if chosen == "cusum" and count is None else count
-        checks.change_count(wanted or 0, np.diff([0, *source.breaks, source.n]), min_size)
-        request = Request(count, alpha, min_size, confidence, change)
+        folder = _folder(panel_output, summation.source)
+        request = _with_min_size(request, min_size, chosen, summation.source)
+        screen = each_panel.screen(summation.source, baseline, baf, normals, sex, genes)
         if chosen == "auto":
+            source, request = timing.resolved(summation, request, times, average_repeats)
             source, request = terms.resolved(source, request, covariates, period)
-            estimate, around = default.run(summation, request)
+            estimate, around = default.run(dataclasses.replace(summation, source=source), request)
         else:
-            weights = "standard" if weights is None else weights
-            source, around = dataclasses.replace(source, covariates={}), None
-            estimate = textbook.run(
-                summation, chosen, wanted, weights, penalty, solver or "auto", min_size, candidates
-            )
+            source, around = dataclasses.replace(summation.source, covariates={}), None
+            estimate = _textbook(summation, chosen, request, **named)
 
-    structure, own = Structure.of(estimate, source.n, source.breaks, request), None
-    if chosen == "auto" and change == "mean":
-        from jaxseg._segment import each_panel
-
-        if per_panel:
-            splits = each_panel.changes(source, structure, max(min_size, 2))
-            own = own_means.profiles(source, structure, splits)
-        else:
-            notes = estimate.notes + each_panel.note(source, structure, estimate)
-            estimate = dataclasses.replace(estimate, notes=notes)
-    second_pass = functools.partial(
-        measure.measure,
-        d=source.d or estimate.n_panels,
-        structure=structure,
-        around=around,
-        rate=fdr if chosen == "auto" else None,
-        folder=folder,
+    source = dataclasses.replace(
+        source, paths=source.paths + each_panel.files_in(baf, normals, genes)
     )
-    neutral = baselines.of(source, baseline)
-    findings = Findings(chosen, request, estimate, source, second_pass, own, neutral)
+    own = each_panel.profiles(source, screen, estimate, request, waves) if per_panel else None
+    second_pass = functools.partial(measure.measure, around=around, folder=folder)
+    findings = Findings(chosen, request, estimate, source, second_pass, own, screen)
     # An array in memory may be changed by its owner, so it is not left for later. One on a device
     # cannot be, and stays there.
     small = source.in_memory or source.n * estimate.n_panels <= _EAGER_VALUES

@@ -1,8 +1,6 @@
 """The accumulated summary of a cohort of panels, and its file format."""
 
-import json
 import zipfile
-import zlib
 from pathlib import Path
 from typing import Any, Self
 
@@ -13,10 +11,10 @@ from jax.sharding import Mesh
 from jaxseg._input.inputs import open_source
 from jaxseg._input.sources import Source
 from jaxseg._output import report
-from jaxseg._runtime import checks, files, limits, sharding
+from jaxseg._runtime import archives, checks, files, limits, sharding
 from jaxseg._segment import sums
 
-FORMAT, VERSION = "jaxseg.Summary", 3
+VERSION = 3
 _STATISTICS: tuple[sums.Statistic, ...] = ("moments", "steps")
 
 
@@ -64,6 +62,8 @@ class Summary:
         self, data: Any, *, mesh: Mesh | None = None, progress: bool = True, **options: Any
     ) -> Self:
         """Add panels in place. If anything fails, the summary is as it was.
+
+        Later rows of the same panels would be taken for more panels; for those, use `Monitor`.
 
         Args:
             data: More panels over the same positions, as anything that `segment` reads.
@@ -119,44 +119,15 @@ class Summary:
 
     def save(self, path: files.PathArg) -> None:
         """Write a versioned .npz file, atomically and without pickle."""
-        header = {
-            "format": FORMAT,
-            "version": VERSION,
-            "positions": self.n_positions,
-            "labels": self._labels,
-            "breaks": self._breaks,
-        }
-        arrays: dict[str, Any] = {
-            "header": np.frombuffer(json.dumps(header).encode(), np.uint8),
-            **self._sums,
-        }
-        with (
-            files.atomic(files.check_output(path, (), self._inputs)) as temporary,
-            temporary.open("wb") as file,
-        ):
-            np.savez(file, **arrays)
+        header = {"positions": self.n_positions, "labels": self._labels, "breaks": self._breaks}
+        target = files.check_output(path, (), self._inputs)
+        archives.save(target, "Summary", VERSION, header, self._sums)
 
     @classmethod
     def load(cls, path: files.PathArg) -> Self:
         """Read what `save` wrote."""
-        summary = cls()
-        try:
-            with open(path, "rb") as file, np.lib.npyio.NpzFile(file, allow_pickle=False) as stored:
-                size = sum(entry.file_size for entry in stored.zip.infolist()) if stored.zip else 0
-                limits.require_memory(size, f"loading {path}", "use a machine with more")
-                header = json.loads(stored["header"].tobytes())
-                if header["format"] == FORMAT and header["version"] in (1, 2, VERSION):
-                    summary._restore(header, stored)
-                    return summary
-        except (zipfile.BadZipFile, zlib.error, EOFError, KeyError, TypeError, ValueError) as error:
-            raise ValueError(
-                f"{path} is not a jaxseg summary, or is truncated or damaged ({error}); save it "
-                "again"
-            ) from error
-        raise ValueError(
-            f"{path} has format version {header['version']}, and this release reads up to "
-            f"{VERSION}; upgrade jaxseg"
-        )
+        archives.load(path, "Summary", VERSION, (summary := cls())._restore)
+        return summary
 
     def _restore(self, header: dict[str, Any], stored: Any) -> None:
         n = checks.whole(header["positions"], "positions", 0, limits.MAX_GRAM_ROWS)

@@ -8,7 +8,9 @@ import numpy as np
 
 from jaxseg._input.sources import Source
 from jaxseg._model.estimate import Request
+from jaxseg._core.terms import elapsed
 from jaxseg._runtime import checks
+from jaxseg._segment import timing
 
 MOST_COVARIATES = 64
 
@@ -71,18 +73,14 @@ def _covariates(
     return found, notes
 
 
-def _periods(period: Any, n: int) -> tuple[float, ...] | None:
+def _periods(period: Any, span: float, tick: float | None) -> tuple[float, ...] | None:
     if period is None:
         return None
-    if isinstance(period, str):
-        raise TypeError(
-            f"period is a number of rows, not {period!r}; leave it out to have it found"
-        )
-    values = np.ravel(checks.numbers(period, "period")).astype(float)
+    values = np.ravel(checks.numbers(timing.in_rows(period, tick), "period")).astype(float)
     values = values[values != 0]
-    if not ((values >= 2) & (values <= n / 2)).all():
+    if not ((values >= 2) & (values <= span / 2)).all():
         raise ValueError(
-            f"each period must be from 2 to {n / 2:g} rows, half of the series, not {period}; "
+            f"each period must be from 2 to {span / 2:g} rows, half of the series, not {period}; "
             "0 turns the season off"
         )
     return tuple(values.tolist())
@@ -94,7 +92,8 @@ def resolved(
     """Return the source with all its covariates, and the request with their values."""
     known, notes = _covariates(covariates, source.covariates, source.n, source.order)
     in_time = not (source.genome or len(source.breaks))  # a genome has no trend or season
-    periods = _periods(0 if period is None and not in_time else period, source.n)
+    span = np.ptp(elapsed(request.times, source.n)) + 1
+    periods = _periods(0 if period is None and not in_time else period, span, request.tick)
     values = np.array(list(known.values())) if known else None
     return (
         dataclasses.replace(source, covariates=known, notes=(*source.notes, *notes)),

@@ -15,8 +15,8 @@ def test_every_draw_has_the_shape_and_the_labels_that_were_asked_for(rng):
     for trial in range(300):
         n, d = int(noise.log_uniform(rng, 4, 400)), int(noise.log_uniform(rng, 1, 80))
         drawn = simulator.draw(rng, n, d, null=(null := trial % 2 == 0))
-        assert drawn.y.shape == (len(drawn.labels), d)
-        assert np.sum(~np.isnan(drawn.y).all(axis=1)) <= n <= len(drawn.y)
+        assert drawn.y.shape == (n, d) == (len(drawn.labels), d)
+        assert drawn.times is None or (np.diff(drawn.times) > 0).all()
         assert not np.isinf(drawn.y).any()
         assert not drawn.labels[0].any()
         assert not null or not drawn.labels[:, simulator.MEAN].any()
@@ -36,8 +36,7 @@ def test_the_resolution_is_the_standard_error_of_a_jump(rng):
 
 
 @pytest.mark.slow
-def test_the_shipped_weights_fit_the_simulator_and_new_ones_learn(monkeypatch):
-    monkeypatch.setattr(examples, "_COMPILED_UP_TO", 0)
+def test_the_shipped_weights_fit_the_simulator_and_new_ones_learn():
     batch, even = examples.batch((2, 0), 32), np.ones(objective.GROUPS, np.float32)
     run = jax.jit(jax.value_and_grad(lambda weights: objective.loss(weights, batch, even)[0]))
     weights, shipped = train.initial_weights(batch), detect.trained("weights")

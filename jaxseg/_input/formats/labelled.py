@@ -69,7 +69,7 @@ def _source(
     beside = as_list(options.covariates) + [c for c in rows.columns if str(c).lower() == "gc"]
     kept = [c for c in rows.columns if c in beside and c not in placing]
     known = [c for c in placing if c in rows.columns]
-    frame = (rows.set_index(known) if known else rows)[kept].assign(values=np.arange(len(rows)))
+    frame = (rows.set_index(known) if known else rows)[kept].assign(values=np.arange(len(rows)) + 1)
     reading = ReadOptions(
         "rows",
         value="values",
@@ -88,7 +88,7 @@ def _source(
         found(options.value) or np.delete(np.arange(len(names)), found(options.ignore))
     )
     view = _View(
-        read, panel.values[:, 0].astype(int), columns, dtype, (1, width) if width else None
+        read, panel.values[:, 0].astype(int) - 1, columns, dtype, (1, width) if width else None
     )
     notes = (note, *(said for said in panel.notes if not said.startswith("panels:")))
     panel = dataclasses.replace(panel, names=table.picked(names, columns), notes=notes)

@@ -64,7 +64,7 @@ def _decode(raw: bytes, encoding: str | None, notes: list[str]) -> str:
     return text.replace("\r\n", "\n").replace("\r", "\n") if "\r" in text else text
 
 
-def _separator(lines: list[str]) -> str:
+def separator_of(lines: list[str]) -> str:
     """Return the separator that most lines agree on. A comma comes last: it may be a decimal."""
     sample = [
         re.sub(r'"[^"]*"', "q", line[:20_000])
@@ -136,7 +136,7 @@ def split(raw: bytes, options: ReadOptions, notes: list[str]) -> Rows:
         _blank_comments(lines, notes)
     if not any(map(str.strip, lines)):
         raise ValueError("the file is empty: it has no rows of data")
-    separator, numbers = separator or _separator(lines), np.arange(1, len(lines) + 1)
+    separator, numbers = separator or separator_of(lines), np.arange(1, len(lines) + 1)
     if separator == " ":
         return from_lists(_split_padded(lines), numbers, separator)
     if '"' not in text:

@@ -9,7 +9,7 @@ import polars as pl
 
 from jaxseg._input.options import ReadOptions, option
 from jaxseg._input.panel import Panel, listing
-from jaxseg._input.tables import missing_codes
+from jaxseg._input.tables import genome, missing_codes, times
 from jaxseg._input.tables.roles import Roles, assign
 from jaxseg._input.tables.table import Table, are_distinct, groups, picked
 from jaxseg._runtime import limits
@@ -72,6 +72,23 @@ def _covariate(roles: Roles, name: str, order: np.ndarray) -> np.ndarray:
     return own
 
 
+def _times(roles: Roles, options: ReadOptions) -> np.ndarray | None:
+    """Return the positions as dates or as numbers, if they are either."""
+    table, axis = roles.table, roles.axis
+    if roles.sites or axis.labels is None:
+        return None
+    seconds, numbers = axis.seconds, None
+    if roles.across:
+        headings = pl.Series([str(label) for label in axis.labels])
+        numbers = headings.cast(pl.Float64, strict=False).to_numpy()
+        seconds = None if numbers.max() < 1e5 else times.dates(headings, options.date_format)
+    elif len(axis.columns) == 1 and not (axis.cyclic or table.is_text[axis.columns[0]]):
+        numbers = axis.keys
+    if seconds is not None and np.isfinite(seconds).all():
+        return times.as_dates(seconds)
+    return numbers if numbers is not None and np.isfinite(numbers).all() else None
+
+
 def _describe(roles: Roles) -> None:
     table, source = roles.table, roles.table.listed(roles.axis.columns)
     naming, values = table.listed(roles.naming), table.listed(roles.values, 3)
@@ -86,7 +103,17 @@ def _describe(roles: Roles) -> None:
         said.append(f"covariates: {table.listed(list(roles.covariates.values()))}")
     if roles.weight is not None:
         said.append(f"weights from {table.name(roles.weight)!r}")
-    used = {*roles.values, *roles.axis.columns, *roles.naming, *roles.covariates.values()}
+    if roles.baf:
+        said.append(f"B-allele frequencies from {table.listed(roles.baf, 3)}")
+    used = {
+        *roles.values,
+        *roles.baf,
+        *roles.axis.columns,
+        *roles.naming,
+        *roles.covariates.values(),
+    }
+    if roles.sites and (gene := genome.gene_column(table, list(table.columns))) is not None:
+        used.add(gene)
     if rest := [c for c in table.columns if c not in used and c != roles.weight]:
         said.append(f"left out: {table.listed(rest)}")
     table.notes.extend(said)
@@ -97,7 +124,7 @@ def panel(table: Table, options: ReadOptions) -> Panel:
     """Return a table's panel. A genome is left for `genome.finished` to label."""
     roles = assign(table, options)
     table, values, place = roles.table, roles.values, roles.place
-    beside = [c for c in (*roles.covariates.values(), roles.weight) if c is not None]
+    beside = [c for c in (*roles.covariates.values(), roles.weight, *roles.baf) if c is not None]
     table.require_numbers(values + [c for c in beside if not table.is_text[c]], options.missing)
     _describe(roles)
 
@@ -138,6 +165,8 @@ def panel(table: Table, options: ReadOptions) -> Panel:
         {name: _covariate(roles, name, order) for name in roles.covariates},
         None if roles.weight is None else _weights(roles, spread([roles.weight])),
         None if (roles.naming and not roles.across) or (np.diff(order) == 1).all() else order,
+        spread(roles.baf) if roles.baf else None,
+        None if (when := _times(roles, options)) is None else when[order],
     )
 
 

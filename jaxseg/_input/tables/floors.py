@@ -1,4 +1,4 @@
-"""Bins without reads, which tools write as a huge negative log ratio."""
+"""Bins without reads, which tools write as zero or as a huge negative log ratio."""
 
 import dataclasses
 
@@ -9,6 +9,7 @@ from jaxseg._input.panel import Panel
 
 _FLOOR = -9.0  # a five-hundredth of the expected signal, which is less than stray reads give
 _MOST_SPREAD = 1.0  # the median size of values that can be log ratios
+_FEWEST_READS = 12  # in a usual bin, over all samples
 _DELETION = 5  # empty bins in a row, which are no accident where other samples have reads
 
 
@@ -20,11 +21,29 @@ def _in_runs(marked: np.ndarray, breaks: np.ndarray) -> np.ndarray:
     return marked & (np.bincount(run)[run] >= _DELETION)
 
 
+def _without_unread(panel: Panel) -> Panel:
+    """Make missing the bins that are zero in every sample, if chance would not empty one."""
+    values = panel.values
+    if np.fmin.reduce(values, axis=None) != 0 or not (unread := ~(values > 0).any(axis=1)).any():
+        return panel
+    totals, whole = np.nansum(values[~unread], axis=1), not np.any(values[~unread][:1000] % 1 > 0)
+    if unread.mean() > 0.5 or (whole and np.median(totals) < _FEWEST_READS):
+        return panel
+    values[unread] = np.nan
+    note = (
+        f"{unread.sum():,} bins have no reads in any sample, and are taken for missing; "
+        f"{option('missing', 'NA')} keeps them"
+    )
+    return dataclasses.replace(panel, notes=(*panel.notes, note))
+
+
 def removed(panel: Panel) -> Panel:
     """Make a genome's empty bins missing, in place, but for those that are a deletion."""
     values = panel.values
-    if panel.genome is None or not (empty := values < _FLOOR).any():
+    if panel.genome is None:
         return panel
+    if not (empty := values < _FLOOR).any():
+        return _without_unread(panel)
     covered = np.sum(values >= _FLOOR, axis=1) >= empty.sum(axis=1)
     lowest, missing, deleted = 0.0, 0, 0
     for sample in np.flatnonzero(empty.any(axis=0)):

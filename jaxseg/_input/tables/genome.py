@@ -25,6 +25,8 @@ _LOCI = (
 )
 _SEGMENTED = {"segmean", "segmentmean", "segmedianlogr", "meanlog2copyratio"}
 _GC = re.compile("(pct|percent)?gc(content|pct|percent|perc|frac|fraction|ratio)?")
+_GENE = re.compile("(hugo|hgnc)symbol|genes?(name|symbol)?")
+_BAF = re.compile("baf|ballelefreq(uency)?")
 _OF_THE_BIN = re.compile("map|mappability|width|bases|blacklist|valid|ideal|rmask|strand")
 # The signal in one sample's file, best first, and what its tools write beside that.
 _SIGNALS = (
@@ -45,6 +47,7 @@ class Sites(NamedTuple):
     start: np.ndarray | None
     end: np.ndarray | None
     arm: pl.Series | None = None
+    gene: pl.Series | None = None
 
     def places(self) -> np.ndarray:
         """Return each row's rank along the genome."""
@@ -63,7 +66,8 @@ class Sites(NamedTuple):
         start, end = (None if x is None else x[rows] for x in (self.start, self.end))
         codes, first = groups(names)
         breaks = np.flatnonzero(np.diff(groups(*parts)[0] if parts[1:] else codes)) + 1
-        return Genome(names.gather(first).to_numpy()[codes], start, end, breaks)
+        gene = None if self.gene is None else self.gene.gather(rows).fill_null("").to_numpy()
+        return Genome(names.gather(first).to_numpy()[codes], start, end, breaks, gene)
 
 
 def _natural(name: str, roman: bool) -> tuple[Any, ...]:
@@ -208,6 +212,28 @@ def gc_column(table: Table, columns: list[int]) -> int | None:
             if not np.any((x > 100) | ((x < 0) & (x != -1))):  # HMMcopy writes -1 for unknown
                 return column
     return None
+
+
+def gene_column(table: Table, columns: list[int]) -> int | None:
+    return next((c for c in columns if _GENE.fullmatch(reduced(table.name(c)))), None)
+
+
+def baf_columns(table: Table, columns: list[int]) -> list[int]:
+    """Return the columns of B-allele frequencies, unless there are no others."""
+    named = [
+        c for c in columns if "b" in (name := table.name(c).lower()) and _BAF.search(reduced(name))
+    ]
+    found = [c for c in named if not np.any(np.abs(table.numbers[:, c] - 0.5) > 0.75)]
+    return found if len(found) < len(columns) else []
+
+
+def paired(table: Table, signals: list[int], baf: list[int]) -> list[int]:
+    """Return each signal's column of frequencies: by the sample's name in both, or else in order."""
+    stems = {_BAF.sub("", reduced(table.name(c))): c for c in baf}
+    own = [re.sub("log2(ratio)?|logr(ratio)?|lrr", "", reduced(table.name(c))) for c in signals]
+    if len(set(own)) == len(own) and set(own) <= set(stems):
+        return [stems[name] for name in own]
+    return baf if len(baf) == len(signals) else []
 
 
 def samples(table: Table, placed: Sites, columns: list[int]) -> tuple[list[int], int | None]:

@@ -32,6 +32,7 @@ class Roles:
     sites: genome.Sites | None = None
     covariates: dict[str, int] = dataclasses.field(default_factory=dict)
     weight: int | None = None
+    baf: list[int] = dataclasses.field(default_factory=list)  # beside each of the values
 
 
 def _bears_out(table: Table, column: int, name: str, role: str, is_sure: bool) -> bool:
@@ -180,7 +181,7 @@ def assign(table: Table, options: ReadOptions) -> Roles:
         rest = [c for c in table.columns if c not in taken]
         return [c for c in rest if c in labelling], [c for c in rest if c not in labelling]
 
-    sites, weight = None, None
+    sites, weight, baf = None, None, []
     if located := genome.columns(table, hinted, table.find(options.position)):
         table, sites = genome.locate(table, located)
         axis = Axis(list(located.values()))
@@ -188,6 +189,10 @@ def assign(table: Table, options: ReadOptions) -> Roles:
         if (gc := genome.gc_column(table, [*covariates.values(), *split(axis)[1]])) is not None:
             covariates = {name: c for name, c in covariates.items() if c != gc} | {"gc": gc}
             spoken_for.add(gc)
+        if (gene := genome.gene_column(table, split(axis)[0])) is not None:
+            sites = sites._replace(gene=table.text(gene))
+        baf = [c for c in genome.baf_columns(table, split(axis)[1] + chosen) if c not in chosen]
+        spoken_for.update(baf)
     else:
         unnamed = set(table.columns).difference(spoken_for, chosen, *hinted.values())
         axis = positions.find_axis(table, hinted, sorted(unnamed), options)
@@ -223,7 +228,9 @@ def assign(table: Table, options: ReadOptions) -> Roles:
             axis = Axis(named, table.labels(named[0])) if named else axis
     elif axis.cyclic and place.max() + 1 < len(place):  # each time round is a later one
         place = np.arange(len(place)) * times.direction(place)
-    return Roles(table, chosen or values, place, axis, False, naming, sites, covariates, weight)
+    values = chosen or values
+    baf = genome.paired(table, values, baf) if baf else []
+    return Roles(table, values, place, axis, False, naming, sites, covariates, weight, baf)
 
 
 def _searched(

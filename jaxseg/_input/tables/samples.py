@@ -31,6 +31,9 @@ def _bins(sites: Genome) -> pl.DataFrame:
     codes, rows = groups(written)
     bare = pl.Series([genome.bare(name) for name in written.gather(rows)]).gather(codes)
     bins = pl.DataFrame({"chromosome": bare, "start": sites.start, "end": sites.end, "as": written})
+    bins = bins.with_columns(
+        gene=pl.Series([None] * len(bins) if sites.gene is None else sites.gene, dtype=pl.String)
+    )
     return bins.with_columns(copy=pl.int_range(pl.len()).over(_BIN[:3]))
 
 
@@ -72,7 +75,7 @@ def join(paths: Sequence[Path], panels: Iterable[Panel]) -> Panel:
             rows[new.to_numpy()] = len(known) + np.arange(found.null_count())
             known = pl.concat([known, own.filter(new).drop("own")])
         last = sites
-        parts.append((rows, panel.values, panel.weights, panel.covariates))
+        parts.append((rows, panel.values, panel.weights, panel.baf, panel.covariates))
         notes |= dict.fromkeys(panel.notes if len(parts) == 1 else ())
         notes |= dict.fromkeys(
             f"{path.name}: {n}" for n in panel.notes if "far from" in n and n not in notes
@@ -82,11 +85,14 @@ def join(paths: Sequence[Path], panels: Iterable[Panel]) -> Panel:
     order = np.lexsort([known["end"].to_numpy(), placed.places()])
     rank, values = np.argsort(order), np.full((len(order), len(paths)), np.nan)
     weights = np.zeros_like(values) if any(part[2] is not None for part in parts) else None
+    baf = values.copy() if any(part[3] is not None for part in parts) else None
     covariates: dict[str, np.ndarray] = {}
-    for sample, (rows, own_values, own_weights, own_covariates) in enumerate(parts):
+    for sample, (rows, own_values, own_weights, own_baf, own_covariates) in enumerate(parts):
         values[rank[rows], sample] = own_values[:, 0]
         if weights is not None:
             weights[rank[rows], sample] = 1 if own_weights is None else own_weights[:, 0]
+        if baf is not None and own_baf is not None:
+            baf[rank[rows], sample] = own_baf[:, 0]
         for name, x in own_covariates.items():
             joined = covariates.setdefault(name, np.full(len(order), np.nan))
             joined[rank[rows]] = np.where(np.isnan(joined[rank[rows]]), x, joined[rank[rows]])
@@ -95,4 +101,5 @@ def join(paths: Sequence[Path], panels: Iterable[Panel]) -> Panel:
         path.name for path, part in zip(paths, parts, strict=True) if len(part[0]) < len(order)
     ]:
         said.append(f"the files' bins disagree: some are missing from {listing(short, 3)}")
-    return Panel(values, None, names(paths), placed.genome(order), tuple(said), covariates, weights)
+    sites = placed._replace(gene=known["gene"] if known["gene"].count() else None).genome(order)
+    return Panel(values, None, names(paths), sites, tuple(said), covariates, weights, baf=baf)

@@ -76,6 +76,10 @@ def _within_a_century(seconds: np.ndarray) -> np.ndarray:
     return np.where(seconds > known[gaps.argmax()], seconds - _CENTURY, seconds)
 
 
+def as_dates(seconds: np.ndarray) -> np.ndarray:
+    return np.round(seconds * 1e6).astype(np.int64).astype("datetime64[us]")
+
+
 def from_calendar(year: np.ndarray, month: np.ndarray | int = 1) -> np.ndarray:
     """Return the seconds from 1970 to the start of each month."""
     months = (year - 1970) * 12 + month - 1

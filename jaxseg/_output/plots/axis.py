@@ -1,9 +1,10 @@
-"""The horizontal axis of a result's pictures: rows, or base pairs along a genome."""
+"""The horizontal axis of a result's pictures: rows, time, or base pairs along a genome."""
 
 import itertools
 from typing import Any
 
 import numpy as np
+from matplotlib import dates
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
@@ -33,12 +34,16 @@ class Axis:
 
     def __init__(self, result: Findings, region: str | None) -> None:
         self._result, n, genome = result, result.n_positions, result.source.genome
-        first, stop, bases = parse(region, n, genome)
+        first, stop, bases = parse(region, n, genome, result.screen.genes)
         self.rows = slice(first, stop)
         self.centres, self.splits = np.arange(n, dtype=float), np.arange(n + 1) - 0.5
         self._reach = np.full(n, 0.5)
+        self._times = times = result.request.times
         if genome is not None:
             self._lay_out(genome)
+        elif times is not None:
+            self.centres, self._reach = times, np.full(n, _GAP / 2 * np.ptp(times) / n)
+            self.splits = np.r_[times[0] - 0.5, (times[1:] + times[:-1]) / 2, times[-1] + 0.5]
         low, high = self.splits[[first, stop]]
         if bases is not None:
             low, high = bases[0] - 0.5, bases[1] + 0.5
@@ -62,18 +67,21 @@ class Axis:
         """Say which change points lie between rows that are shown."""
         return (change_points > self.rows.start) & (change_points < self.rows.stop)
 
-    def pixels(self, x: np.ndarray) -> np.ndarray:
-        """Return the mean of the rows of `x` in even steps along the axis, or NaN in a gap."""
-        centres, genomic = self.centres[self.rows], self._result.source.genome is not None
-        x = x[self.rows]
-        count = PIXELS if genomic else min(len(x), PIXELS)
+    def pixels(self, x: np.ndarray, highest: bool = False) -> np.ndarray:
+        """Return the mean or `highest` of the rows of `x` in even steps along the axis, or NaN in a gap."""
+        centres, x = self.centres[self.rows], x[self.rows]
+        is_even = self._result.source.genome is None and self._times is None
+        count = min(len(x), PIXELS) if is_even else PIXELS
         grid = np.linspace(*self.limits, count + 1)
         middles, held = (grid[1:] + grid[:-1]) / 2, np.searchsorted(centres, grid[1:-1])
         nearest = np.clip(np.searchsorted(self.splits[self.rows], middles) - 1, 0, len(x) - 1)
         image = x[nearest]
         image[np.abs(centres[nearest] - middles) > self._reach[self.rows][nearest]] = np.nan
         lengths = np.diff(held, prepend=0, append=len(x))
-        image[lengths > 0] = segment_means(x, lengths[lengths > 0])
+        own = lengths[lengths > 0]
+        image[lengths > 0] = (
+            np.fmax.reduceat(x, own.cumsum() - own) if highest else segment_means(x, own)
+        )
         return image
 
     def divide(self, axes: Axes, colour: str = "0.8") -> None:
@@ -89,10 +97,10 @@ class Axis:
         result, genome = self._result, self._result.source.genome
         if genome is None and result.source.labels is None:
             axes.set_xlabel("position")
+        elif result.request.tick and result.source.times is not None:
+            self._date(axes, result.source.times)
         elif genome is None:
-            ticks = MaxNLocator(8, integer=True).tick_values(self.rows.start, self.rows.stop - 1)
-            rows = [int(x) for x in ticks if self.rows.start <= x < self.rows.stop]
-            axes.set_xticks(rows, [literal(plain(result.row_labels[i])) for i in rows], fontsize=9)
+            self._number(axes, result.source.times)
         elif self.within(self._ends).any():
             self._name_chromosomes(axes, genome)
         else:
@@ -100,6 +108,31 @@ class Axis:
             axes.xaxis.set_major_formatter(lambda x, _: f"{x / size:,.10g}")
             name = _short(genome.chromosome[self.rows.start])
             axes.set_xlabel(f"chromosome {name} ({unit})")
+
+    def _date(self, axes: Axes, times: np.ndarray) -> None:
+        """Put the ticks on the starts of years, months, days or hours."""
+        days, locator = (
+            dates.date2num(times[self.rows]),
+            dates.AutoDateLocator(minticks=4, maxticks=9),
+        )
+        ticks = np.array(locator.tick_values(*dates.num2date(days[[0, -1]])))
+        ticks = ticks[(ticks >= days[0]) & (ticks <= days[-1])]
+        formatter = dates.ConciseDateFormatter(locator)
+        axes.set_xticks(
+            np.interp(ticks, days, self.centres[self.rows]),
+            formatter.format_ticks(list(ticks)),
+            fontsize=9,
+        )
+        axes.set_xlabel(formatter.get_offset(), loc="right", fontsize=9)
+
+    def _number(self, axes: Axes, times: np.ndarray | None) -> None:
+        """Put the ticks on round numbers, of the positions if they are numbers and else of rows."""
+        rows = np.arange(self.rows.start, self.rows.stop)
+        x = rows if times is None or times.dtype.kind == "M" else times[rows]
+        ticks = np.array(MaxNLocator(8, integer=True).tick_values(x[0], x[-1]))
+        ticks, labels = ticks[(ticks >= x[0]) & (ticks <= x[-1])], self._result.row_labels
+        names = [literal(plain(labels[int(i)])) if x is rows else f"{i:.10g}" for i in ticks]
+        axes.set_xticks(np.interp(ticks, x, self.centres[rows]), names, fontsize=9)
 
     def _unit(self, genome: Genome) -> tuple[float, str]:
         if genome.start is None:

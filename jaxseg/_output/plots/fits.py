@@ -26,15 +26,17 @@ class _Fit(NamedTuple):
     curve: np.ndarray  # at every row, with slopes, trend, season and covariates
     is_flat: bool  # whether the curve is just the means
     deviations: np.ndarray | None = None  # at every row, where it is the variance that changes
+    level: np.ndarray | None = None  # the curve without its season, if it has one
 
 
 def _fit(result: Findings, panel: int, values: np.ndarray) -> _Fit:
     effects, deviations = result.effects, None
     structure, means = effects.structure, effects.means[:, [panel]]
+    coefficients = effects.coefficients[:, [panel]]
     if result.profiles is not None:
         own = result.profiles[panel]
         structure, means = dataclasses.replace(structure, edges=own.edges), own.means[:, None]
-        curve = structure.curves(means, None, own.coefficients[:, None])
+        curve = structure.curves(means, None, coefficients := own.coefficients[:, None])
     elif effects.around:
         deviations, structure = structure.spread(effects.estimates[:, panel]), effects.around[0]
         means, slopes, coefficients = structure.fit(values[:, None])[:3]
@@ -42,7 +44,9 @@ def _fit(result: Findings, panel: int, values: np.ndarray) -> _Fit:
     else:
         curve = effects.curves(np.array([panel]))
     is_flat = not (structure.sloped or len(structure.terms))
-    return _Fit(structure.edges, means[:, 0], curve[:, 0], is_flat, deviations)
+    waves = 2 * len(structure.frequencies)
+    level = curve[:, 0] - coefficients[-waves:, 0] @ structure.terms[-waves:] if waves else None
+    return _Fit(structure.edges, means[:, 0], curve[:, 0], is_flat, deviations, level)
 
 
 def _limits(result: Findings, axis: Axis, values: np.ndarray, fit: _Fit) -> tuple[float, float]:
@@ -50,7 +54,7 @@ def _limits(result: Findings, axis: Axis, values: np.ndarray, fit: _Fit) -> tupl
     lengths = np.diff(fit.edges)
     x, curve = values[axis.rows], fit.curve[axis.rows]
     counted = np.repeat(lengths > 2, lengths)[axis.rows] & ~np.isnan(x)
-    if result.source.genome and result.baseline.level == 0:
+    if result.source.genome and result.baseline.is_log:
         counted &= curve > _NO_SIGNAL
     if not (counted := counted if counted.any() else ~np.isnan(x)).any():
         return -1, 1
@@ -59,7 +63,7 @@ def _limits(result: Findings, axis: Axis, values: np.ndarray, fit: _Fit) -> tupl
     if fit.deviations is not None:
         reach = np.fmax(reach, 5 * fit.deviations[axis.rows][counted])
     near = np.append(x[np.abs(x - curve) <= reach], curve)
-    if result.source.genome and result.baseline.level == 0:
+    if result.source.genome and result.baseline.is_log:
         near = np.append(near, [-_LEAST, _LEAST])
     margin = 0.08 * np.ptp(near) or 0.5 * abs(near[0]) or 1
     return near.min() - margin, near.max() + margin
@@ -88,7 +92,14 @@ def _curve(axes: Axes, result: Findings, axis: Axis, fit: _Fit) -> None:
     terms = ["slopes"] * (result.request.change == "slope") + ["trend"] * estimate.trend
     terms += ["season"] * bool(estimate.periods) + ["covariates"] * bool(result.covariate_names)
     colour, width = ("#1b9e77", 0.5) if genomic and result.request.change == "mean" else (GAIN, 1.3)
-    axes.plot(places, curve, color=colour, linewidth=width, label=f"fit with {', '.join(terms)}")
+    label = f"fit with {', '.join(terms)}"
+    if fit.level is None:
+        axes.plot(places, curve, color=colour, linewidth=width, label=label)
+        return
+    # A season goes behind the values, and what changes goes in front.
+    axes.plot(places, curve, color=colour, linewidth=0.6, alpha=0.3, zorder=1, label=label)
+    level = np.insert(fit.level[axis.rows], cuts, np.nan)
+    axes.plot(places, level, color=colour, linewidth=width, zorder=3, label="fit without season")
 
 
 def _band(axes: Axes, axis: Axis, curve: np.ndarray, deviations: np.ndarray) -> None:
@@ -110,7 +121,8 @@ def _called(
 ) -> None:
     """Draw a sample's segments in the colours of their calls, and its baseline."""
     axes.axhline(calls.level(result, panel), color="0.3", linewidth=0.5)
-    signs, ends = calls.signs(result, fit.means, panel, threshold), axis.splits[fit.edges]
+    signs = calls.signs(calls.departures(result, fit.means, panel, fit.edges[:-1]), threshold)
+    ends = axis.splits[fit.edges]
     shown = (fit.edges[1:] > axis.rows.start) & (fit.edges[:-1] < axis.rows.stop)
     heights = np.clip(fit.means, *axes.get_ylim())
     for sign, colour, name in ((1, GAIN, "gain"), (0, INK, "neutral"), (-1, LOSS, "loss")):
@@ -135,7 +147,7 @@ def draw(result: Findings, axis: Axis, chosen: np.ndarray | None, threshold: flo
             _curve(axes, result, axis, fit)
         if result.source.genome is not None and result.request.change == "mean":
             _called(axes, result, axis, panel, fit, threshold)
-            axes.set_ylabel("log2 ratio" if result.baseline.level == 0 else "value", fontsize=9)
+            axes.set_ylabel("log2 ratio" if result.baseline.is_log else "value", fontsize=9)
         elif fit.is_flat:
             steps = fit.means, axis.splits[fit.edges]
             axes.stairs(*steps, baseline=None, color=GAIN, linewidth=1.5, zorder=3, label="mean")

@@ -13,7 +13,7 @@ def draw(result: Findings, axis: Axis, threshold: float) -> Figure:
     edges, *shares = calls.shares(result, threshold)
     (gained, lost), picture = np.nan_to_num(shares), canvas.figure(10, 3.4)
     axes, places = picture.subplots(), axis.splits[edges]
-    what = "mean" if result.baseline.level == 0 else f"log2 ratio to {result.baseline}"
+    what = "mean" if result.baseline.is_log else f"log2 ratio to {result.baseline}"
     for heights, colour, label in (
         (gained, canvas.GAIN, f"gained ({what} above {threshold:g})"),
         (-lost, canvas.LOSS, f"lost ({what} below -{threshold:g})"),

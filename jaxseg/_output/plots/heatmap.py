@@ -1,8 +1,11 @@
 """All panels as colours, above the evidence for a change at each place."""
 
+from typing import Any
+
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
+from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
@@ -12,15 +15,17 @@ from jaxseg._output.plots import canvas, marks, selection
 from jaxseg._output.plots.axis import PIXELS, Axis
 from jaxseg._output.report import headline, own_headline
 
-_MOST_SHOWN, _MOST_NAMED, _FEW = 400, 60, 25
+AMPLIFIED = 1.1  # the log2 ratio above which there are more than four copies in place of two
+_AMPLICON = "#2d004b"
+_MOST_SHOWN, _MOST_NAMED, _FEW, _MOST_GENES = 400, 64, 25, 12
 _SATURATED = 0.02  # the share of cells beyond the ends of the colour scale
 _WILD = 0.01  # the share of a panel's values, at either end, that does not widen its deviation
 
 
-def _levels(result: Findings, axis: Axis, shown: np.ndarray) -> np.ndarray:
+def _levels(result: Findings, axis: Axis, shown: np.ndarray, highest: bool = False) -> np.ndarray:
     each = (result.segments_of(panel) for panel in shown)
     return np.hstack(
-        [axis.pixels(np.repeat(means, np.diff(edges))[:, None]) for edges, means in each]
+        [axis.pixels(np.repeat(means, np.diff(edges))[:, None], highest) for edges, means in each]
     )
 
 
@@ -41,60 +46,137 @@ def _limit(x: np.ndarray, least: float) -> float:
     return max(np.quantile(sizes, 1 - _SATURATED) if len(sizes) else 0, least) or 1
 
 
-def _standardized(result: Findings, axis: Axis, shown: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the values or own means in each panel's deviations, and those deviations."""
+def _standardized(result: Findings, axis: Axis, shown: np.ndarray) -> np.ndarray:
+    """Return the values or own means in each panel's deviations."""
     x = np.ma.masked_invalid(selection.values(result, shown, axis.pixels))
     low, high = np.quantile(x.filled(x.mean(axis=0).filled(0)), [_WILD, 1 - _WILD], axis=0)
     tame = np.ma.where(high > low, x.clip(low, high), x)
     centre = tame.mean(axis=0).filled(np.nan)
     spread = np.ma.masked_equal(tame.std(axis=0), 0).filled(np.nan)
     drawn = x.filled(np.nan) if result.profiles is None else _levels(result, axis, shown)
-    return (drawn - centre) / spread, spread
+    return (drawn - centre) / spread
 
 
 def _cells(
     result: Findings, axis: Axis, shown: np.ndarray, threshold: float
-) -> tuple[np.ndarray, float, np.ndarray | None, str]:
-    """Return the image, the end of its colour scale, and any better order with its name."""
-    if result.source.genome is not None:
-        x = levels = calls.log_ratios(result, _levels(result, axis, shown), shown)
-        if result.profiles is None:
-            values = selection.values(result, shown, axis.pixels)
-            x = calls.log_ratios(result, values, shown)
-        limit = _limit(x, 2.5 * threshold)
-    else:
-        x, spread = _standardized(result, axis, shown)
-        levels, limit = x, _limit(x, 0 if result.profiles is None else 1)
-        if result.profiles is None:
-            jumps = result.jumps[axis.within(result.change_points)][:, shown] / spread
-            order = _by_jump(jumps) if len(jumps) and len(shown) > _FEW else None
-            return x, limit, order, "their jump"
-    order = _by_similarity(np.clip(levels, -limit, limit)) if len(shown) > 2 else None
-    return x, limit, order, "similarity"
+) -> tuple[np.ndarray, float, np.ndarray]:
+    """Return the image, the end of its colour scale, and the levels by which to order it."""
+    if result.source.genome is None:
+        x = _standardized(result, axis, shown)
+        return x, _limit(x, 0 if result.profiles is None else 1), x
+    x = levels = calls.log_ratios(result, _levels(result, axis, shown), shown)
+    if result.profiles is None:
+        x = calls.log_ratios(result, selection.values(result, shown, axis.pixels), shown)
+    else:  # an amplicon may be narrower than a pixel
+        peaks = calls.log_ratios(result, _levels(result, axis, shown, highest=True), shown)
+        x = np.where(peaks > AMPLIFIED, peaks, x)
+    if (karyotype := result.screen.karyotype) is not None:
+        x = x - np.nan_to_num(axis.pixels(karyotype.neutral[:, shown][karyotype.kinds]))
+    return x, min(_limit(x, 2.5 * threshold), AMPLIFIED), levels
 
 
-def _heat(axes: Axes, result: Findings, axis: Axis, shown: np.ndarray, threshold: float) -> None:
-    x, limit, order, by = _cells(result, axis, shown, threshold)
-    d, genomic = len(result.panel_names), result.source.genome is not None
-    title = f"{len(shown)} of {d:,} " * (len(shown) < d) + ("samples" if genomic else "panels")
-    if order is not None:
-        x, shown, title = x[:, order], shown[order], f"{title}, by {by}"
-    image = axes.imshow(
-        np.ma.masked_invalid(x.T),
-        colormaps["RdBu_r"].with_extremes(bad="0.85"),
-        vmin=-limit,
-        vmax=limit,
-        aspect="auto",
-        extent=(*axis.limits, len(shown) - 0.5, -0.5),
-        interpolation="nearest",
+def _order(
+    result: Findings, axis: Axis, shown: np.ndarray, levels: np.ndarray, clones: np.ndarray
+) -> tuple[np.ndarray, str]:
+    if result.source.genome is None and result.profiles is None:
+        changes = np.flatnonzero(axis.within(result.change_points))
+        if not len(changes) or len(shown) <= _FEW:
+            return np.arange(len(shown)), ""
+        jumps = result.jumps
+        return _by_jump(
+            np.array([result.effects.standardized(jumps[i], i)[shown] for i in changes])
+        ), "their jump"
+    order = _by_similarity(levels) if len(shown) > 2 else np.arange(len(shown))
+    return order[np.argsort(clones[order], kind="stable")], "clone" if np.ptp(
+        clones
+    ) else "similarity"
+
+
+def _mark_clones(axes: Axes, clones: np.ndarray, numbers: np.ndarray) -> None:
+    """Draw a strip beside the rows, and lines between the clones."""
+    strip = axes.inset_axes((1.004, 0, 0.012, 1), sharey=axes)
+    colours = colormaps["tab10"]((clones - 1) % 10)[:, None]
+    strip.imshow(
+        colours, aspect="auto", extent=(0, 1, len(clones) - 0.5, -0.5), interpolation="nearest"
     )
+    strip.set_axis_off()
+    for edge in np.flatnonzero(np.diff(clones)):
+        axes.axhline(edge + 0.5, color=canvas.INK, linewidth=0.6)
+    for number in np.unique(clones)[:10]:
+        label = f"clone {number} ({np.sum(numbers == number):,})"
+        axes.fill_between([], [], color=colormaps["tab10"](number - 1), label=label)
+
+
+def _name_peaks(axes: Axes, result: Findings, axis: Axis, threshold: float) -> None:
+    """Name above the picture the genes of the narrowest regions, as far as there is room."""
+    from jaxseg._output import cohort
+
+    genes, places = result.screen.genes, list[float]()
+    assert genes is not None
+    for region, sign in sorted(
+        cohort.recurrent(result, threshold), key=lambda x: x[0].stop - x[0].first
+    ):
+        place, names = axis.splits[list(region[:2])].mean(), genes.within(*region[:2])
+        crowded = any(abs(place - other) < np.ptp(axis.limits) / 70 for other in places)
+        if (
+            0 < len(names) <= _MOST_GENES
+            and axis.limits[0] < place < axis.limits[1]
+            and not crowded
+        ):
+            places.append(place)
+            text = canvas.literal(", ".join(names[:2]) + f" +{len(names) - 2}" * (len(names) > 2))
+            colour, span = canvas.GAIN if sign > 0 else canvas.LOSS, axes.get_xaxis_transform()
+            axes.text(
+                place,
+                1.02,
+                text,
+                transform=span,
+                color=colour,
+                rotation=90,
+                fontsize=7,
+                ha="center",
+                va="bottom",
+            )
+
+
+def _heat(
+    axes: Axes, result: Findings, axis: Axis, chosen: np.ndarray | None, threshold: float
+) -> None:
+    d, genomic = len(result.panel_names), result.source.genome is not None
+    numbers = np.ones(d, int)
+    if genomic and result.source.repeatable:
+        from jaxseg._output import cohort
+
+        numbers = cohort.clone_numbers(result)
+    shown = _sample(result, axis, numbers) if chosen is None else chosen
+    x, limit, levels = _cells(result, axis, shown, threshold)
+    title, by = (
+        f"{len(shown)} of {d:,} " * (len(shown) < d) + ("samples" if genomic else "panels"),
+        "",
+    )
+    if chosen is None:
+        order, by = _order(result, axis, shown, np.clip(levels, -limit, limit), numbers[shown])
+        x, shown = x[:, order], shown[order]
+    style: Any = {"aspect": "auto", "interpolation": "nearest"}
+    style["extent"] = (*axis.limits, len(shown) - 0.5, -0.5)
+    colours = ListedColormap(colormaps["RdBu_r"](np.linspace(0.08, 0.92, 255))).with_extremes(
+        bad="0.85"
+    )
+    image = axes.imshow(np.ma.masked_invalid(x.T), colours, vmin=-limit, vmax=limit, **style)
+    if genomic and result.profiles is not None and (x > AMPLIFIED).any():
+        axes.imshow(
+            np.ma.masked_where(~(x.T > AMPLIFIED), x.T), ListedColormap([_AMPLICON]), **style
+        )
+        axes.fill_between([], [], color=_AMPLICON, label=f"amplified (log2 above {AMPLIFIED:g})")
     unit = "log2 ratio" if genomic else "standard deviations"
     unit = unit if result.profiles is None else f"mean of own segment ({unit})"
     axes.figure.colorbar(image, ax=axes, pad=0.01, aspect=30, label=unit, extend="both")
-    named = shown if len(shown) <= (_MOST_NAMED if genomic else _FEW) else shown[:0]
+    named = shown if len(shown) <= _MOST_NAMED else shown[:0]
     names = [canvas.literal(result.panel_names[panel]) for panel in named]
-    axes.set_yticks(range(len(named)), names, fontsize=8 if len(named) <= _FEW else 5)
-    axes.set_ylabel(title if order is not None or not len(named) else "")
+    axes.set_yticks(range(len(named)), names, fontsize=8 if len(named) <= _FEW else 6)
+    axes.set_ylabel(f"{title}, by {by}" if by else title * (not len(named)))
+    if np.ptp(numbers):
+        _mark_clones(axes, numbers[shown], numbers)
     axis.divide(axes, "0.45")
     marks.changes(axes, result, axis, across=not genomic)
 
@@ -121,19 +203,25 @@ def _carriers(axes: Axes, result: Findings, axis: Axis) -> None:
     axes.yaxis.set_major_locator(MaxNLocator(4, integer=True))
 
 
-def _sample(result: Findings, axis: Axis) -> np.ndarray:
+def _sample(result: Findings, axis: Axis, clones: np.ndarray) -> np.ndarray:
     if (d := len(result.panel_names)) <= _MOST_SHOWN:
         return np.arange(d)
-    evenly = np.linspace(0, d - 1, 3 * _MOST_SHOWN // 4).astype(int)
+    each = [np.flatnonzero(clones == number) for number in np.unique(clones)]
+    counts = (max(3 * _MOST_SHOWN // 4 * len(x) // d, 8) for x in each)  # a rare clone must show
+    evenly = np.concatenate(
+        [x[np.linspace(0, len(x) - 1, k).astype(int)] for x, k in zip(each, counts, strict=True)]
+    )
     return np.union1d(selection.most_changed(result, axis, _MOST_SHOWN // 4), evenly)
 
 
 def draw(result: Findings, axis: Axis, chosen: np.ndarray | None, threshold: float) -> Figure:
     if result.source.repeatable or (result.profiles and result.source.genome):
-        shown = _sample(result, axis) if chosen is None else chosen
-        picture = canvas.figure(10, 6.4)
+        rows = len(result.panel_names if chosen is None else chosen)
+        picture = canvas.figure(10, 8 if 40 < rows <= _MOST_NAMED else 6.4)
         top, axes = picture.subplots(2, sharex=True, height_ratios=[4, 1])
-        _heat(top, result, axis, shown, threshold)
+        _heat(top, result, axis, chosen, threshold)
+        if result.screen.genes is not None:
+            _name_peaks(top, result, axis, threshold)
     else:
         picture = canvas.figure(10, 2.8)
         top = axes = picture.subplots()
@@ -144,5 +232,6 @@ def draw(result: Findings, axis: Axis, chosen: np.ndarray | None, threshold: flo
     axis.label(axes)
     canvas.legend(picture)
     title = (headline if result.profiles is None else own_headline)(result)
-    top.set_title(title, loc="left", fontsize=11, pad=9)
+    names = max((len(text.get_text()) for text in top.texts), default=0)
+    top.set_title(title, loc="left", fontsize=11, pad=9 + 5 * names)
     return picture

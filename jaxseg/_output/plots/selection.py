@@ -20,7 +20,7 @@ def named(result: Findings, panels: Sequence[Any]) -> np.ndarray:
         found.append(names.index(panel) if panel in names else panel)
     if not found:
         raise ValueError("panels is empty; name one or more, or leave it out")
-    return np.unique(found).astype(int)
+    return np.array(list(dict.fromkeys(found)), int)
 
 
 def most_changed(result: Findings, axis: Axis, count: int) -> np.ndarray:
@@ -40,8 +40,9 @@ def most_changed(result: Findings, axis: Axis, count: int) -> np.ndarray:
 def values(
     result: Findings, wanted: np.ndarray, reduce: Callable[[np.ndarray], np.ndarray]
 ) -> np.ndarray:
-    """Read some panels, given in rising order, in one pass, reducing each block's rows."""
+    """Read some panels in one pass, reducing each block's rows."""
     source, parts, start = result.source, [], 0
+    wanted, order = np.unique(wanted, return_inverse=True)
     if not source.repeatable:
         raise ValueError(
             "this plot needs the data, which a summary, a one-off stream or a pickled result of "
@@ -53,4 +54,4 @@ def values(
         if high > low:
             parts.append(reduce(block[:, wanted[low:high] - start].astype(float)))
         start += block.shape[1]
-    return np.concatenate(parts, axis=1)
+    return np.concatenate(parts, axis=1)[:, order]

@@ -1,0 +1,1 @@
+"""Each sample's own segments, and what a cohort of them shows: regions, genes and clones."""

@@ -1,0 +1,37 @@
+"""B-allele frequencies as a track, and as each segment's allelic imbalance."""
+
+import numpy as np
+
+_HOMOZYGOUS = 0.1  # the distance from 0 or 1 within which a site may be
+_WINDOW = 100  # sites
+
+
+def mirrored(baf: np.ndarray) -> np.ndarray:
+    """Return each site's distance from a half, or NaN where it is homozygous.
+
+    A run of such sites that is too long for chance is a loss of heterozygosity, and stays.
+    """
+    found = np.abs(baf.T - 0.5).astype(np.float32, order="C")
+    for sample in found:
+        rows = np.flatnonzero(~np.isnan(sample))
+        if not (extreme := sample[rows] > 0.5 - _HOMOZYGOUS).any():
+            continue
+        windows = np.array_split(extreme, max(len(rows) // _WINDOW, 1))
+        if (share := np.quantile([x.mean() for x in windows], 0.25)) > 0.05:  # or none was left in
+            run, shortest = np.cumsum(~extreme), np.log(1e3 * len(rows)) / -np.log(min(share, 0.9))
+            sample[rows[extreme & (np.bincount(run)[run] < 1.5 * shortest)]] = np.nan
+    return found.T
+
+
+def imbalance(distances: np.ndarray, edges: np.ndarray) -> np.ndarray:
+    """Return |major - minor| / (major + minor) for one sample's segments, or NaN without sites.
+
+    Mirroring turns noise into imbalance, so its variance is taken off the mean square.
+    """
+    seen, x = ~np.isnan(distances), np.nan_to_num(distances).astype(float)
+    counts, first, second = (np.add.reduceat(a, edges[:-1]) for a in (1.0 * seen, x, x * x))
+    first, second = (a / np.where(counts, counts, np.nan) for a in (first, second))
+    # The variance of a folded normal is at least 1 - 2 / pi of the noise's.
+    bounds = np.minimum(second, (second - first**2) / (1 - 2 / np.pi))
+    noise = np.min(bounds, initial=0.25, where=counts >= max(counts.max() / 4, 1))
+    return 2 * np.sqrt(np.maximum(second - noise, 0))

@@ -1,0 +1,119 @@
+"""Recurrent gains or losses: peaks of the summed amplitude, tested by cyclic shifts of each genome.
+
+The test and the peeling of each peak are those of Walter, Nobel and Wright (2011).
+"""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+SHIFTS = 2000
+LARGEST = 2.0  # log2 ratio that one sample can add
+_BROAD = 0.25  # of a chromosome: a run this long is an event of the arm
+
+
+class Segments(NamedTuple):
+    """The called segments of all samples, sample after sample."""
+
+    sample: np.ndarray
+    first: np.ndarray
+    stop: np.ndarray
+    size: np.ndarray  # positive
+
+
+class Region(NamedTuple):
+    first: int
+    stop: int
+    carriers: np.ndarray
+    p_value: float  # of so high a peak anywhere
+
+
+@functools.partial(jax.jit, static_argnames="n")
+def _highest(segments: Segments, shifts: Array, n: int) -> Float[Array, " shifts"]:
+    def one(shift: Array) -> Array:
+        first = (segments.first + shift[segments.sample]) % n
+        steps = jnp.zeros(2 * n, np.float32).at[first].add(segments.size)
+        totals = steps.at[first + segments.stop - segments.first].add(-segments.size).cumsum()
+        return (totals[:n] + totals[n:]).max()
+
+    return jax.lax.map(one, shifts, batch_size=max(min(2**20 // n, 50), 1))
+
+
+def _null(segments: Segments, n: int) -> np.ndarray:
+    """Return the highest sum of amplitudes under each shift."""
+    present, sample = np.unique(segments.sample, return_inverse=True)
+    more, count = ((1 << max(len(x), 64).bit_length()) - len(x) for x in (sample, present))
+    columns = zip((sample, *segments[1:]), "iiif", strict=True)
+    padded = Segments(*(np.pad(x, (0, more)).astype(kind) for x, kind in columns))
+    shifts = np.random.default_rng(0).integers(n, size=(SHIFTS, len(present) + count), dtype="i")
+    return np.asarray(_highest(padded, shifts, n))
+
+
+def _totals(segments: Segments, n: int) -> np.ndarray:
+    return np.cumsum(
+        np.bincount(segments.first, segments.size, n + 1)
+        - np.bincount(segments.stop, segments.size, n + 1)
+    )[:n]
+
+
+def _runs(segments: Segments, joined: np.ndarray, edges: np.ndarray) -> np.ndarray:
+    """Number the runs of `joined` segments that touch, within a sample and a chromosome."""
+    touch = (np.diff(segments.sample) == 0) & (segments.first[1:] == segments.stop[:-1])
+    touch &= joined[1:] & joined[:-1] & ~np.isin(segments.first[1:], edges)
+    return np.cumsum(np.append(False, ~touch))
+
+
+def _peaks(segments: Segments, edges: np.ndarray, level: float) -> list[Region]:
+    """Take the highest peak, remove its carriers' events, and go on while peaks are significant."""
+    n, found, null, p_value = edges[-1], list[Region](), None, 0.0
+    while len(np.unique(segments.sample)) > 1:
+        peak = int((totals := _totals(segments, n)).argmax())
+        fresh, null = null is None, _null(segments, n) if null is None else null
+        own = (1 + np.sum(null >= totals[peak] * (1 - 1e-4))) / (SHIFTS + 1)
+        if own > level:
+            if fresh:
+                break
+            null = None  # it may be lower without the events that were removed
+            continue
+        at = (segments.first <= peak) & (segments.stop > peak)
+        # The region is where the sum stays within one carrier's part of the peak.
+        lower = np.flatnonzero(totals < totals[peak] - 1.001 * segments.size[at].max())
+        starts, stops = np.union1d(lower + 1, edges), np.union1d(lower, edges)
+        span = int(starts[starts <= peak][-1]), int(stops[stops > peak][0])
+        found.append(Region(*span, segments.sample[at], p_value := max(own, p_value)))
+        # An event reaches as far as half its size. What is lower around it may be another's.
+        heights = np.full(segments.sample.max() + 1, np.inf)
+        heights[segments.sample[at]] = segments.size[at]
+        runs = _runs(segments, segments.size >= heights[segments.sample] / 2, edges)
+        inside = (segments.first < span[1]) & (segments.stop > span[0])
+        kept = ~np.isin(runs, runs[at | inside & (segments.size >= heights[segments.sample] / 2)])
+        segments = Segments(*(x[kept] for x in segments))
+    return found
+
+
+def recurrent(segments: Segments, edges: np.ndarray, level: float) -> list[Region]:
+    """Return the regions with a p-value up to `level`. `edges` are the chromosomes', from 0 to n.
+
+    A focal peak on a recurrent arm would hide the arm, so broad events are then tested alone.
+    """
+    segments = segments._replace(size=np.minimum(segments.size, LARGEST))
+    if not (found := _peaks(segments, edges, level)):
+        return []
+    runs = _runs(segments, segments.size > 0, edges)
+    lengths = np.bincount(runs, rows := segments.stop - segments.first)
+    typical = np.bincount(runs, rows * segments.size) / lengths
+    broad = (
+        lengths[runs]
+        >= _BROAD * np.diff(edges)[np.searchsorted(edges, segments.first, "right") - 1]
+    )
+    for arm in _peaks(
+        Segments(*(x[broad] for x in segments._replace(size=typical[runs]))), edges, level
+    ):
+        on_it = [x for x in found if x.first < arm.stop and x.stop > arm.first]
+        if on_it and all(2 * (x.stop - x.first) < arm.stop - arm.first for x in on_it):
+            found.append(arm)
+    return found

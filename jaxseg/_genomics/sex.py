@@ -1,0 +1,90 @@
+"""Each sample's sex, and so the level of its X and Y that is neither gain nor loss."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxseg._input.baseline import Baseline
+from jaxseg._input.panel import bare, listing
+from jaxseg._input.sources import Source
+from jaxseg._model.means import segment_means
+
+_HALF = -0.35  # log2 ratios: arrays show one copy in two as about -0.45, and not as -1
+_ABSENT = -2.5
+_SPELLINGS = {"male": True, "m": True, "xy": True, "female": False, "f": False, "xx": False}
+
+
+class Karyotype(NamedTuple):
+    kinds: np.ndarray  # of each row: 0 on an autosome, 1 on X and 2 on Y
+    neutral: np.ndarray  # (3, d): the log2 ratio to the baseline, or NaN for a woman's Y
+    notes: tuple[str, ...]
+
+
+def _given(sex: Any, names: Sequence[Any]) -> dict[int, bool]:
+    if sex is None:
+        return {}
+    if not isinstance(sex, Mapping):
+        each = [sex] * len(names) if isinstance(sex, str) else list(sex)
+        if len(each) != len(names):
+            raise ValueError(f"sex has {len(each)} entries for {len(names)} samples; give one each")
+        sex = dict(zip(names, each, strict=True))
+    numbers = {str(name): panel for panel, name in enumerate(names)}
+    if unknown := [name for name in sex if str(name) not in numbers]:
+        raise ValueError(f"sex names {listing(unknown)}, but the samples are {listing(names)}")
+    if wrong := [value for value in sex.values() if str(value).lower() not in _SPELLINGS]:
+        raise ValueError(f'sex must be "male" or "female", got {wrong[0]!r}')
+    return {numbers[str(name)]: _SPELLINGS[str(value).lower()] for name, value in sex.items()}
+
+
+def _levels(block: np.ndarray, kinds: np.ndarray, is_log: bool) -> np.ndarray:
+    """Return the quartiles of X, and the median of Y, as log2 ratios to the autosomes' median."""
+
+    def quartiles(rows: np.ndarray) -> np.ndarray:
+        if not len(rows):
+            return np.full((3, block.shape[1]), np.nan)
+        lengths = np.array([len(x) for x in np.array_split(rows, min(len(rows), 20))])
+        means = np.sort(segment_means(block[rows].astype(float), lengths), axis=0)
+        ranks = np.array([[0.25], [0.5], [0.75]]) * np.sum(means == means, axis=0)
+        return np.take_along_axis(means, ranks.astype(int), axis=0)
+
+    rest, x, y = (quartiles(np.flatnonzero(kinds == kind)) for kind in range(3))
+    found = np.vstack([x, y[1]])
+    with np.errstate(all="ignore"):
+        return found - rest[1] if is_log else np.log2(np.maximum(found / rest[1], 1e-3))
+
+
+def _middle(levels: np.ndarray, otherwise: float) -> float:
+    return float(np.median(levels)) if len(levels := levels[levels == levels]) else otherwise
+
+
+def karyotype(source: Source, baseline: Baseline, sex: Any) -> Karyotype | None:
+    """Infer what was not given. A man has one X, unless he has no Y, or as much Y as X."""
+    names = range(source.d or 0) if source.names is None else source.names
+    given = _given(sex, names)
+    if source.genome is None or not source.repeatable:
+        return None
+    firsts = np.append(0, source.breaks)
+    chromosomes = [bare(name) for name in source.genome.chromosome[firsts]]
+    if not ({"x", "y"} & set(chromosomes) and any(name[:1].isdigit() for name in chromosomes)):
+        return None
+    kinds = [{"x": 1, "y": 2}.get(name, 0) for name in chromosomes]
+    rows = np.repeat(np.array(kinds, np.int8), np.diff(firsts, append=source.n))
+    blocks = source.read(max(2**22 // source.n, 1))
+    low, x, high, y = np.hstack([_levels(block, rows, baseline.is_log) for block in blocks])
+    has_y = 2 in kinds
+    male = ((high < _HALF) & ~(y < _ABSENT)) | ((y > _ABSENT / 2) & (y > low - 0.5))
+    male[list(given)] = list(given.values())
+    # Against a male reference it is a woman's X that is off the baseline.
+    man, his_y, woman = _middle(x[male], -1), _middle(y[male], -1), _middle(x[~male], 0)
+    by_male = woman > 0.6 or (man > _HALF and (his_y > _HALF or not has_y) and male.all())
+    neutral = np.zeros((3, len(male)))
+    neutral[1] = np.where(male, np.clip(man, -1.15, _HALF) * (not by_male), min(woman, 1) * by_male)
+    neutral[2] = np.where(male, np.clip(his_y, -1.15, 0), np.nan)
+    men = listing([names[panel] for panel in np.flatnonzero(male)], 3)
+    how = "as given" if len(given) == len(male) else "inferred from X and Y; sex (--sex) sets it"
+    said = (
+        f"sex, {how}: {male.sum():,} male{f' ({men})' * bool(men)} and {np.sum(~male):,} female. "
+        "A man's single X and Y are neutral"
+    )
+    return Karyotype(rows, neutral, (said,))

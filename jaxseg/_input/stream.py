@@ -1,0 +1,144 @@
+"""Rows of numbers from lines of text that are still arriving."""
+
+import codecs
+import csv
+import dataclasses
+import re
+from collections.abc import Callable, Iterator
+from typing import Any, Self
+
+import numpy as np
+import polars as pl
+
+from jaxseg._input.formats import text
+from jaxseg._input.panel import listing
+from jaxseg._input.tables import numbers, times
+from jaxseg._input.tables.hints import role_of
+
+Line = tuple[int, str]  # its number from 1, and its text
+_CHUNK, _LONGEST = 2**18, 2**26  # bytes read at once, and characters of a line
+
+
+def arriving(file: Any) -> Iterator[list[Line]]:
+    """Yield the whole lines that have come so far, as soon as there are any, without comments."""
+    chunk, rest, count = file.read1(_CHUNK), "", 0
+    wide = chunk.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    decoder = codecs.getincrementaldecoder("utf-16" if wide else "utf-8-sig")("replace")
+    while True:
+        *lines, rest = re.split(
+            r"\r*\n|\r(?=[^\r\n])", rest + decoder.decode(chunk) + "\n" * (not chunk)
+        )
+        if len(rest) > _LONGEST:
+            raise ValueError(f"line {count + 1} does not end; give text with one row on each line")
+        each = enumerate(lines, count + 1)
+        yield [(i, x) for i, x in each if x.strip("\x1a \t") and not re.match("#(?!N/A)|sep=.$", x)]
+        if not chunk:
+            return
+        chunk, count = file.read1(_CHUNK), count + len(lines)
+
+
+def _cells(line: str, separator: str) -> list[str]:
+    if separator == " ":
+        return line.split()
+    try:
+        cells = (
+            next(csv.reader([line], delimiter=separator)) if '"' in line else line.split(separator)
+        )
+    except csv.Error:
+        cells = [line]
+    return [cell.strip() for cell in cells]
+
+
+@dataclasses.dataclass(frozen=True)
+class Layout:
+    """What the first lines showed."""
+
+    separator: str
+    decimal: str
+    header: list[str] | None
+    width: int
+    columns: list[int]  # of the panels
+    label: int | None  # the column of dates or row numbers
+
+    @classmethod
+    def of(cls, lines: list[Line], ignore: list[str]) -> Self:
+        separator = text.separator_of([line for _, line in lines])
+        rows = [_cells(line, separator) for _, line in lines]
+        width = int(np.bincount(list(map(len, rows))).argmax())
+        rows = [rows[0], *(row for row in rows[1:] if len(row) == width)]
+        commas = separator != "," and any(
+            re.fullmatch(r"-?\d+,\d+", x) for row in rows[1:20] for x in row
+        )
+        cells = pl.Series([x for row in rows for x in (row + [""] * width)[:width]])
+        values, kinds = (
+            x.reshape(-1, width) for x in numbers.parse(cells, separator, ".,"[commas], ())
+        )
+        numeric = (kinds[1:] == numbers.NUMBER).sum(axis=0) > (kinds[1:] == numbers.TEXT).sum(
+            axis=0
+        )
+        counted = width > 2 and times.is_count(values[0, numeric]) and np.any(values[1:] % 1 > 0)
+        named = counted or np.sum(kinds[0, numeric] == numbers.TEXT) > numeric.sum() / 2
+        names = (rows[0] + [""] * width)[:width] if named else [str(c + 1) for c in range(width)]
+        if unknown := set(ignore) - set(names):
+            raise ValueError(
+                f"no column is named {listing(sorted(unknown))}; choose from {listing(names)}"
+            )
+        labels = [c for c in range(width) if not numeric[c] and numbers.TEXT in kinds[1:, c]]
+        first = values[1:, 0]
+        if (
+            width > 1
+            and numeric[0]
+            and (role_of(names[0]) in ("time", "row") or np.all(np.diff(first[first == first]) > 0))
+        ):
+            labels.insert(0, 0)
+        columns = [
+            c for c in range(width) if numeric[c] and c not in labels and names[c] not in ignore
+        ]
+        if not columns:
+            raise ValueError(
+                f"no column holds numbers: line {lines[-1][0]} reads {lines[-1][1][:60]!r}"
+            )
+        return cls(
+            separator,
+            ".,"[commas],
+            names if named else None,
+            width,
+            columns,
+            min(labels, default=None),
+        )
+
+    def dates(self, labels: list[str | None]) -> np.ndarray | None:
+        seconds = None if self.label is None else times.dates(pl.Series(labels, dtype=pl.String))
+        return None if seconds is None else times.as_dates(seconds[seconds == seconds])
+
+    def rows(
+        self, lines: list[Line], report: Callable[[str], None]
+    ) -> tuple[np.ndarray, list[str | None]]:
+        """Return the values and the labels. What cannot be read is reported, and is missing."""
+        rows, labels, places = [], list[str | None](), []
+        for number, line in lines:
+            cells = _cells(line, self.separator)
+            if self.header and sorted(cells) == sorted(self.header):
+                if cells == self.header:
+                    continue
+                raise ValueError(
+                    f"line {number} has the columns in another order; put them as {listing(self.header)}"
+                )
+            if len(cells) != self.width:
+                report(
+                    f"line {number} has {len(cells)} cells for {self.width}, so it counts as a row of missing values"
+                )
+                cells = [""] * self.width
+            rows += [cells[column] for column in self.columns]
+            labels.append(None if self.label is None else cells[self.label])
+            places.append(number)
+        values, kinds = numbers.parse(
+            pl.Series(rows, dtype=pl.String), self.separator, self.decimal, ()
+        )
+        bad = np.flatnonzero((kinds == numbers.TEXT) | np.isinf(values))
+        values[bad], d = np.nan, len(self.columns)
+        for cell in bad[np.unique(bad // d, return_index=True)[1]]:
+            report(
+                f"line {places[cell // d]} has {rows[cell][:40]!r} for a number, which counts as missing"
+            )
+        return values.reshape(-1, d), labels

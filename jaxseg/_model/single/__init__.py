@@ -1,1 +1,0 @@
-"""Each panel's own changes: cheap where the cohort has one, and dear elsewhere."""

@@ -1,0 +1,1 @@
+"""Watching rows as they arrive, in pure JAX."""

@@ -1,0 +1,192 @@
+"""The monitor's state, and its step for one row."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.typing import ArrayLike
+from jaxtyping import Array, Bool, Float, Int, UInt32
+
+from jaxseg._core.forms import alike, matmul
+from jaxseg._core.terms import harmonics
+from jaxseg._online import whitening, windows
+from jaxseg._online.whitening import MEMORY, Moments
+from jaxseg._runtime import checks
+from jaxseg._runtime.placement import array_function
+
+FEWEST_ROWS = 30
+SETTLING = 8  # rows after an alarm that give the new level, and are not tested
+
+
+class State(NamedTuple):
+    """All that a monitor knows, as a pytree of arrays. Its fields are no part of the interface."""
+
+    model: whitening.Model
+    limits: Float[Array, "4 levels"]
+    estimates: whitening.Estimates
+    windows: windows.Windows
+    level: Float[Array, "4 d"]  # the origin, the centre from it, and the last two rows
+    clock: UInt32[Array, " 2"]  # the rows since training, and since the last alarm
+    pooled: Float[Array, " 2"]  # the rows learned from, and the panels that are worth one
+
+
+class Signal(NamedTuple):
+    """What one row shows.
+
+    Attributes:
+        alarm: Whether it raises an alarm. The monitor then takes a new level from the next rows.
+        score: The statistic over its limit, which an alarm needs to be above 1.
+        lag: The rows since the likeliest change, this one included.
+        z: Each panel's z-score for that change, signed as its jump is: (d,).
+    """
+
+    alarm: Bool[Array, ""]
+    score: Float[Array, ""]
+    lag: Int[Array, ""]
+    z: Float[Array, " d"]
+
+
+def _skewness(moments: Moments) -> Array:
+    return jnp.sign(moments.third) * jnp.maximum(abs(moments.third) - 4 / moments.count**0.5, 0)
+
+
+def advance(state: State, values: Array, may_alarm: bool = True) -> tuple[State, Array]:
+    """Return the state after a row, and each window's score."""
+    (row, since), (origin, centre, *recent), (rows, crowding) = (
+        state.clock,
+        state.level,
+        state.pooled,
+    )
+    seen, settling = jnp.isfinite(values), since < SETTLING
+    x = whitening.deseasonalized(state.model, state.estimates, values - origin, row)
+    x = jnp.where(seen, x, recent[0])
+    # After an alarm the centre is the mean of running medians, which one wild value cannot move.
+    median = jnp.clip(x, jnp.minimum(*recent), jnp.maximum(*recent))
+    centre += settling * (median - centre) / jnp.maximum(since.astype(x.dtype) - 1, 1)
+
+    old = Moments(*state.estimates.moments)
+    means = {name: getattr(old, name) * ~settling for name in ("fresh", "mean", "last", "offset")}
+    known = state.estimates._replace(moments=jnp.stack(old._replace(**means)))
+    known, z, observed = whitening.residuals(state.model, known, x - centre, seen & ~settling, row)
+
+    now, shares = windows.added(state.windows, z, observed, row, settling), state.model.shares
+    squares = windows.squared(now.sums, now.counts, _skewness(old), old.count)
+    rows = jnp.minimum(rows + seen.any(), MEMORY)
+    excess = jnp.maximum(crowding - 1.5 * jnp.sqrt(2 / rows), 1)
+    now, scores = windows.scores(now, squares, shares, state.limits, rows, excess)
+    # The squared product of two rows has mean tr(C^2), for the correlations C that are left.
+    before = state.windows.sums[state.windows.lengths.argmin()] * shares
+    pairs = jnp.sum(shares * observed * (before != 0))
+    crowding += (jnp.sum(z * before) ** 2 - crowding * pairs) / shares.sum() / rows
+
+    since = jnp.where(may_alarm & (scores.max() > 1), 0, jnp.minimum(since + seen.any(), SETTLING))
+    level, clock = jnp.stack([origin, centre, x, recent[0]]), jnp.stack([row + 1, since])
+    return State(*state[:2], known, now, level, clock, jnp.stack([rows, crowding])), scores
+
+
+def signal(state: State, scores: Array) -> Signal:
+    """Describe the best window. A panel moves by its own channel, or along with the factors."""
+    best, moments, d = scores.argmax(), Moments(*state.estimates.moments), state.level.shape[1]
+    counts = jnp.maximum(state.windows.counts[best], 1)
+    z = state.windows.sums[best] / jnp.sqrt(counts)
+    errors = jnp.sqrt(moments.variance / counts) / (1.01 - whitening.autocorrelation(moments, d))
+    parts = state.estimates.loadings * errors[d:, None]
+    whole = (errors[:d] * z[:d] + matmul(z[d:], parts)) / jnp.sqrt(
+        errors[:d] ** 2 + jnp.sum(parts**2, 0)
+    )
+    z = jnp.where(abs(whole) > abs(z[:d]), whole, z[:d])
+    return Signal(scores[best] > 1, scores[best], state.windows.lengths[best], z)
+
+
+@jax.jit
+@jax.numpy_rank_promotion("allow")
+@jax.numpy_dtype_promotion("standard")
+def _init(train: Array, frequencies: Array, limits: Array, baseline: Array | None) -> State:
+    model, estimates, origin = whitening.fitted(train, frequencies)
+    empty, level = (
+        windows.empty(len(model.clip), train.dtype),
+        jnp.outer(np.eye(4, 1, dtype=train.dtype), origin),
+    )
+    clock = jnp.array([2**32 - len(train), SETTLING], np.uint32)
+    state = alike(State(model, limits, estimates, empty, level, clock, jnp.ones(2, train.dtype)))
+    # A rehearsal on the same rows shows what dependence the filters leave.
+    after = lax.scan(lambda state, row: (advance(state, row, False)[0], None), state, train)[0]
+    if baseline is not None:
+        moments = Moments(*estimates.moments)._replace(fresh=jnp.full_like(model.clip, MEMORY))
+        estimates, level = estimates._replace(moments=jnp.stack(moments)), level.at[0].set(baseline)
+    empty = empty._replace(excess=after.windows.excess)
+    return State(model, limits, estimates, empty, level, after.clock, after.pooled)
+
+
+def blank(d: int, frequencies: int) -> State:
+    """Return the shapes and types of a state in float32."""
+    train, limits = (jax.ShapeDtypeStruct(x, np.float32) for x in ((FEWEST_ROWS, d), (4, 3)))
+    with jax.enable_x64(False):
+        return jax.eval_shape(_init, train, np.zeros(frequencies, np.uint32), limits, None)
+
+
+def periods_of(period: ArrayLike | Sequence[float] | None, n: int) -> tuple[float, ...]:
+    given = np.ravel(checks.numbers(() if period is None else period, "period")).astype(float)
+    if not ((given >= 2) & (2 * given <= n)).all():
+        raise ValueError(
+            f"each period must be from 2 to {n / 2:g} rows, half of the training data, not {period}; "
+            "train on more rows"
+        )
+    return tuple(given.tolist())
+
+
+@array_function
+def init(
+    train: ArrayLike,
+    patience: float = 5000,
+    *,
+    period: ArrayLike | Sequence[float] | None = None,
+    baseline: ArrayLike | None = None,
+) -> State:
+    """Learn the baseline and the noise from rows without a change.
+
+    In float32, subtract a large offset first: `Monitor` does.
+
+    Args:
+        train: The (n, d) rows just before those to be watched, with NaN for missing values.
+        patience: The mean number of rows to a false alarm, from 50. It is static under `jit`.
+        period: The length in rows of a season, or of several. It is static too.
+        baseline: The panels' means, if they are known exactly.
+
+    Example:
+        >>> y = np.random.default_rng(0).normal(size=(300, 20))
+        >>> y[250:] += 2
+        >>> _, signals = jax.lax.scan(jaxseg.online.update, jaxseg.online.init(y[:200]), y[200:])
+        >>> row = int(signals.alarm.argmax())
+        >>> row + 1, row + 1 - int(signals.lag[row])
+        (52, 50)
+    """
+    n, d = (y := checks.panel(train, min_rows=1)).shape
+    if n < FEWEST_ROWS:
+        raise ValueError(
+            f"{n} rows are too few to learn the noise from; train on {FEWEST_ROWS} or more, and better on 200"
+        )
+    checks.scalar(patience, "patience", lambda x: (x >= 50) & (x <= 1e12), "from 50 to 10^12 rows")
+    cycles = np.round(np.array(harmonics(periods_of(period, n))) * 2**32).astype(np.uint32)
+    y = jnp.asarray(y, jnp.result_type(y.dtype, np.float32))
+    if baseline is not None:
+        known = checks.values(baseline, "baseline", np.isfinite, "finite")
+        if known.shape not in ((), (d,)):
+            raise ValueError(f"baseline must be one number or {d}, got shape {known.shape}")
+        baseline = jnp.asarray(known, y.dtype)
+    return _init(y, cycles, windows.limits(d, float(patience)).astype(y.dtype), baseline)
+
+
+@jax.jit
+@jax.numpy_rank_promotion("allow")
+@jax.numpy_dtype_promotion("standard")
+def update(state: State, row: ArrayLike) -> tuple[State, Signal]:
+    """Test one row of d values and learn from it. A value that is not finite is missing."""
+    values, d = jnp.ravel(jnp.asarray(row, state.level.dtype)), state.level.shape[1]
+    if len(values) != d:
+        raise ValueError(f"a row must have {d} values, got shape {np.shape(row)}; scan over many")
+    state, scores = advance(state, values)
+    return state, signal(state, scores)

@@ -1,0 +1,188 @@
+"""From rows to residuals that are white, bounded and of unit variance while nothing changes.
+
+A row loses its season, its common factors, which become channels of their own, and each channel's
+AR(1). Each estimate learns from a row only after it was used on it, so the residuals are recursive
+ones (Brown, Durbin and Evans 1975): an error in the baseline does not add up over a window.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, UInt32
+
+from jaxseg._core.forms import divide, matmul
+
+FACTORS = 4
+MEMORY = (
+    2.0**16
+)  # rows, over which an estimate averages at most: float32 would lose smaller updates
+_WILD = 6.0  # of a panel's deviations
+_CLIPS = np.geomspace(1.3, 4.5, 12)  # in mean absolute innovations
+_KURTOSIS = 2.75  # that clipping brings the innovations down to
+
+
+class Model(NamedTuple):
+    """What the training rows fix."""
+
+    scale: Float[Array, " d"]
+    frequencies: UInt32[Array, " harmonics"]  # in 2^-32 cycles a row, so the phase is exact
+    directions: Float[Array, "factors d"]  # orthonormal, or zero
+    clip: Float[Array, " channels"]
+    shares: Float[Array, " channels"]  # of a degree of freedom, which add up to the panels'
+
+
+class Moments(NamedTuple):
+    """Of each channel: the panels, then the factors."""
+
+    count: Array  # of the values behind the noise's moments
+    fresh: Array  # of the values behind the means, which an alarm restarts
+    mean: Array
+    last: Array
+    square: Array
+    lagged: Array
+    offset: Array  # the mean of the clipped innovations
+    variance: Array
+    third: Array
+
+
+class Estimates(NamedTuple):
+    season: Float[Array, "waves d"]
+    loadings: Float[Array, "factors d"]
+    moments: Float[Array, "9 channels"]  # a `Moments`, as one array so that a call passes few
+
+
+def _waves(model: Model, row: Array) -> Array:
+    angles = (model.frequencies * row[..., None]).astype(model.scale.dtype) * (2 * np.pi / 2**32)
+    return jnp.concatenate([jnp.cos(angles), jnp.sin(angles)], axis=-1) * 2**0.5
+
+
+def _factors(directions: Array, x: Array, seen: Array) -> Array:
+    return matmul(x, directions.T) / jnp.maximum(matmul(seen, directions.T**2), 0.1)
+
+
+def autocorrelation(moments: Moments, d: int) -> Array:
+    """Return each channel's, less its bias. The panels' are shrunk to their mean (James-Stein)."""
+    own, error = moments.lagged / moments.square, 1 / moments.count[:d]
+    mean = own[:d].mean()
+    trust = 1 - error.mean() * (1 - mean**2) * (1 + 2 / d**0.5) / (jnp.var(own[:d]) + 1e-9)
+    own = own.at[:d].set(mean + jnp.maximum(trust, 0) * (own[:d] - mean))
+    return jnp.clip(own + (1 + 3 * own) / moments.count, -0.95, 1)
+
+
+def _bounded(x: Array, shares: Array, seen: Array) -> Array:
+    """Shrink a row that is loud as a whole, so that it takes more than one to raise an alarm."""
+    count = jnp.sum(shares * seen, axis=-1, keepdims=True) + 1e-3
+    bound = count + 2.5 * jnp.sqrt(2 * count)
+    return x * jnp.sqrt(bound / jnp.maximum(jnp.sum(shares * x**2, axis=-1, keepdims=True), bound))
+
+
+def _mean(x: Array, seen: Array) -> Array:
+    return jnp.sum(x * seen, axis=0) / jnp.maximum(seen.sum(axis=0), 1)
+
+
+def _directions(x: Array, seen: Array, count: int) -> Array:
+    """Return the principal components of the innovations that pass the Marchenko-Pastur edge."""
+    pairs, rows = seen[1:] * seen[:-1], seen.max(axis=1).sum()
+    x = (x[1:] - divide(_mean(x[1:] * x[:-1], pairs), _mean(x**2, seen)) * x[:-1]) * seen[1:]
+    x = jnp.clip(divide(x, jnp.sqrt(_mean(x**2, seen[1:]))), -3, 3)
+    x = divide(x, jnp.sqrt(jnp.sum(x**2, axis=0)))
+    start = jax.random.normal(jax.random.key(0), (x.shape[1], count), x.dtype)
+    found = lax.fori_loop(0, 12, lambda _, v: jnp.linalg.qr(matmul(x.T, matmul(x, v)))[0], start)
+    edge = (1 + jnp.sqrt(x.shape[1] / rows)) ** 2
+    return (found * (jnp.sum(matmul(x, found) ** 2, axis=0) > 1.2 * edge)).T
+
+
+def fitted(y: Float[Array, "n d"], frequencies: Array) -> tuple[Model, Estimates, Array]:
+    """Return what the training rows show, and their centre. The last one is row number -1."""
+    (n, d), seen = y.shape, jnp.isfinite(y).astype(y.dtype)
+    centre = jnp.nan_to_num(jnp.nanmedian(jnp.where(seen > 0, y, jnp.nan), axis=0))
+    x = jnp.where(seen > 0, y - centre, 0)
+    limit = 12 * _mean(abs(x), seen)
+    centre, x = centre + (mean := _mean(x := x.clip(-limit, limit), seen)), (x - mean) * seen
+    model = Model(centre, frequencies, *[centre] * 3)
+    waves = _waves(model, jnp.arange(-n, 0).astype(np.uint32)) * seen.max(axis=1, keepdims=True)
+    season = jnp.zeros((waves.shape[1], d), y.dtype)
+    if len(frequencies):
+        waves -= _mean(waves, present := seen.max(axis=1, keepdims=True)) * present
+        inverse = jnp.linalg.inv(matmul(waves.T, waves) + jnp.eye(len(season), dtype=y.dtype) / 100)
+        for _ in range(4):  # with gaps, each pass takes the share that was observed
+            change = matmul(inverse, matmul(waves.T, x))
+            season, x = season + change, x - matmul(waves, change) * seen
+    scale = jnp.sqrt(_mean(x**2, seen))
+    usual = jnp.nan_to_num(jnp.nanmedian(jnp.where(scale > 0, scale, jnp.nan)), nan=1)
+    x /= (scale := jnp.where(scale > 0, scale, usual))
+
+    directions = _directions(x, seen, min(FACTORS, d - 1)) if d > 1 else x[:0]
+    f, on = _factors(directions, x, seen), jnp.sum(directions**2, axis=1)
+    loadings = divide(matmul(f.T, x), matmul(f.T**2, seen))
+    x = jnp.hstack([x - matmul(f, loadings) * seen, f])
+    seen = jnp.hstack([seen, seen.max(axis=1, keepdims=True) * (on > 0)])
+    shares = jnp.append(1 - jnp.sum(directions**2, axis=0), on)
+
+    count, pairs, zero = jnp.maximum(seen.sum(axis=0), 4), seen[1:] * seen[:-1], 0 * shares
+    flat = (square := _mean(x**2, seen)) < 1e-10
+    moments = Moments(
+        count, count, zero, x[-1], square + flat, _mean(x[1:] * x[:-1], pairs), *[zero] * 3
+    )
+    e = (x[1:] - autocorrelation(moments, d) * x[:-1]) * (seen := seen[1:])
+    size = _mean(abs(e), seen) + flat
+
+    def kurtosis(clip: Array) -> Array:
+        squares = jnp.minimum(abs(e), clip * size) ** 2
+        return jnp.sum(divide(_mean(squares**2, seen), _mean(squares, seen) ** 2) * ~flat)
+
+    clips = _CLIPS.astype(y.dtype)
+    clip = (
+        size
+        * jnp.where(lax.map(kurtosis, clips) <= _KURTOSIS * jnp.sum(~flat), clips, clips[0]).max()
+    )
+    offset = _mean(e := e.clip(-clip, clip), seen)
+    lost = 2 + on.sum() + len(season)
+    variance = _mean((e - offset) ** 2, seen) * count / jnp.maximum(count - lost, 1) + flat
+    third = _mean((e - offset) ** 3, seen) / variance**1.5
+    moments = moments._replace(offset=offset, variance=variance, third=third)
+    model = Model(scale, frequencies, directions, clip, shares)
+    return model, Estimates(season / scale, loadings, jnp.stack(moments)), centre
+
+
+def deseasonalized(model: Model, known: Estimates, x: Array, row: Array) -> Array:
+    return x / model.scale - matmul(_waves(model, row), known.season)
+
+
+def residuals(
+    model: Model, known: Estimates, x: Array, seen: Bool[Array, " d"], row: Array
+) -> tuple[Estimates, Array, Array]:
+    """Return the estimates after a centred row, its residuals, and 1 where they are observed."""
+    old, d, on = Moments(*known.moments), len(x), model.shares[len(x) :] > 0
+    x = jnp.where(seen, x, 0)
+    reach = _WILD * jnp.sqrt(jnp.maximum(old.square[:d], 1))
+    f = _factors(model.directions, x := x.clip(-reach, reach), seen.astype(x.dtype))
+    x = jnp.append(x - matmul(f, known.loadings), f)
+    observed = jnp.append(seen, seen.any() & on).astype(x.dtype)
+    rho, before = autocorrelation(old, d), old.last - old.mean
+    now = jnp.where(observed > 0, x - old.mean, rho * before)
+    clipped = (now + old.mean - rho * old.last).clip(-model.clip, model.clip)
+    error = (clipped - old.offset) * observed
+
+    f, waves = now[d:], _waves(model, row)
+    leverage = (len(waves) + 1 + jnp.sum(f**2 / old.square[d:])) / old.count
+    z = error * jnp.sqrt(old.fresh / (old.fresh + 1) / (1 + leverage) / old.variance)
+    z = _bounded(z, model.shares, observed)
+
+    count, fresh = (jnp.minimum(n + observed, MEMORY) for n in old[:2])
+    gain = observed / count * (old.fresh > 8)
+    new = Moments(
+        *(count, fresh, old.mean + observed * now / fresh.clip(1), now + old.mean),
+        jnp.maximum(old.square + gain * (now**2 - old.square), 1e-12),
+        old.lagged + gain * (now * before - old.lagged),
+        old.offset + error / fresh.clip(1),
+        jnp.maximum(old.variance * (1 + gain * (z**2 - 1)), 1e-12),
+        old.third + gain * (z**3 - old.third),
+    )
+    step = (gain * now)[:d]
+    season = known.season + waves[:, None] * step
+    loadings = known.loadings + (f / new.square[d:])[:, None] * step
+    return Estimates(season, loadings, jnp.stack(new)), z, observed

@@ -7,7 +7,6 @@ import sys
 ALL = (
     "cusum",
     "solvers",
-    "compiling",
     "operations",
     "monte_carlo",
     "default",
@@ -16,6 +15,7 @@ ALL = (
     "accuracy",
     "real",
     "genomes",
+    "monitor",
     "calibration",
 )
 

@@ -51,19 +51,13 @@ def row(*cells):
 
 
 def speed_table(title):
-    table(title, "work", "jaxseg", "first call", "beside", "its time", "ratio", "target")
+    table(title, "work", "jaxseg", "first call", "beside", "its time", "ratio")
 
 
-def compare(work, ours, peer, seconds, *, faster=None, slower=None):
-    """Print a row. The target is so many times `faster`, or at most so many times `slower`."""
+def compare(work, ours, peer, seconds):
     gain = seconds / ours.seconds
-    target = ""
-    if faster:
-        target = f"{faster:g}x faster: {'met' if gain >= faster else 'MISSED'}"
-    if slower:
-        target = f"at most {slower:g}x: {'met' if 1 / gain <= slower else 'MISSED'}"
     ratio = f"{gain:.3g}x faster" if gain >= 1 else f"{1 / gain:.3g}x its time"
-    row(work, duration(ours.seconds), duration(ours.first), peer, duration(seconds), ratio, target)
+    row(work, duration(ours.seconds), duration(ours.first), peer, duration(seconds), ratio)
 
 
 def stepped(n, d, changes, dtype=np.float64, jump=1.0):

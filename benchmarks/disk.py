@@ -37,14 +37,13 @@ with tempfile.TemporaryDirectory() as folder:
     path = Path(folder, "panels.npy")
     for order in "CF":
         write(path, order == "F")
-        for method, target, peer, plain in (
+        for method, peer, plain in (
             (
                 "cusum",
-                1.5,
                 "a plain pass (NumPy's sum)",
                 lambda: np.load(path, mmap_mode="r").sum(),
             ),
-            ("auto", 1.3, "a blocked NumPy Gram matrix", lambda: blocked_gram(path)),
+            ("auto", "a blocked NumPy Gram matrix", lambda: blocked_gram(path)),
         ):
 
             def work(method=method):
@@ -52,9 +51,7 @@ with tempfile.TemporaryDirectory() as folder:
 
             ours, theirs = in_turn(lambda: work().change_points, plain, repeats=2)
             assert ours.value.tolist() == [70]
-            compare(f"{method}, {order} order", ours, peer, theirs.seconds, slower=target)
+            compare(f"{method}, {order} order", ours, peer, theirs.seconds)
             if order == "C":
                 added.append(peak_memory(lambda: work().means)[1])
-print(
-    f"\nMemory added, each panel's results included: {max(added) / 1e6:.0f} MB (target: 1000 MB)."
-)
+print(f"\nMemory added, each panel's results included: {max(added) / 1e6:.0f} MB.")

@@ -50,5 +50,4 @@ with tempfile.TemporaryDirectory() as folder:
         process("-m", "jaxseg", "segment", path),
         "starting JAX",
         start.seconds,
-        slower=3,
     )

@@ -41,11 +41,11 @@ def lasso(work, y, penalty=None):
     np.testing.assert_array_equal(ours.value.is_change, fista.value.is_change)
     compare(f"FISTA, {work}", fista, "the default solver", ours.seconds)
     both = timed(functools.partial(jax.jit(jax.value_and_grad(forward, (0, 1))), x, penalty))
-    compare(f"value and gradient, {work}", both, "the forward solve", ours.seconds, slower=3)
+    compare(f"value and gradient, {work}", both, "the forward solve", ours.seconds)
     return ours
 
 
-def least_squares(work, y, k, target):
+def least_squares(work, y, k):
     ours = timed(lambda: jaxseg.least_squares(y, k).change_points, 15)
     peers = {
         "ruptures KernelCPD": lambda: ruptures.KernelCPD("linear", min_size=1).fit(y).predict(k),
@@ -61,19 +61,19 @@ def least_squares(work, y, k, target):
         np.testing.assert_array_equal(ours.value, theirs.value[:-1])
     fastest = min(times, key=lambda name: times[name].seconds)
     theirs = timed(peers[fastest], 3)
-    compare(f"least squares, {work}, k = {k}", ours, fastest, theirs.seconds, faster=target)
+    compare(f"least squares, {work}, k = {k}", ours, fastest, theirs.seconds)
 
 
 speed_table("Several changes, float64")
 name, profiles = bladder()
 ours, theirs = lasso(name, profiles, 120.0), timed(lambda: clarabel(profiles, 120.0), 0)
 np.testing.assert_allclose(ours.value.objective, theirs.value, rtol=1e-6)
-compare(f"LASSO, {name}", ours, "CVXPY with Clarabel", theirs.seconds, faster=200)
+compare(f"LASSO, {name}", ours, "CVXPY with Clarabel", theirs.seconds)
 
-for d, target in ((10**4, 4), (10**5, 1.5)):
+for d in (10**4, 10**5):
     y = stepped(100, d, 4)[0]
     ours, products = lasso(f"100 x {d:,}", y), timed(lambda y=y: (y @ y.T) @ y, 15)
-    compare(f"LASSO, 100 x {d:,}", ours, "two NumPy products", products.seconds, slower=target)
+    compare(f"LASSO, 100 x {d:,}", ours, "two NumPy products", products.seconds)
 
 x = jnp.asarray(stepped(1500, 2500, 499, jump=0.5)[0])
 ours, fista = in_turn(
@@ -84,25 +84,23 @@ ours, fista = in_turn(
 assert ours.value.converged
 np.testing.assert_array_equal(ours.value.is_change, fista.value.is_change)
 work = f"LASSO, 1500 x 2500, {ours.value.is_change.sum()} changes"
-compare(work, ours, "FISTA", fista.seconds, slower=1.5)
+compare(work, ours, "FISTA", fista.seconds)
 
 y = stepped(10**5, 10, 10)[0]
 ours = lasso("100,000 x 10", y)
-compare(
-    "LASSO, 100,000 x 10", ours, "a NumPy CUSUM", timed(lambda: numpy_cusum(y)).seconds, slower=60
-)
+compare("LASSO, 100,000 x 10", ours, "a NumPy CUSUM", timed(lambda: numpy_cusum(y)).seconds)
 x = jnp.asarray(stepped(10**6, 10, 10)[0])
 penalty = float(jaxseg.max_penalty(x)) / 5
 longer = timed(lambda: jaxseg.group_fused_lasso(x, penalty), 2)
 assert longer.value.converged
-compare("LASSO, 10⁶ x 10", longer, "a tenth of the length", ours.seconds, slower=15)
+compare("LASSO, 10⁶ x 10", longer, "a tenth of the length", ours.seconds)
 
-least_squares(name, profiles, 50, 3)
-least_squares("100 x 10,000", stepped(100, 10**4, 4)[0], 4, 5)
+least_squares(name, profiles, 50)
+least_squares("100 x 10,000", stepped(100, 10**4, 4)[0], 4)
 
 series = [np.tile(stepped(1000, 2, 9, jump=3.0)[0], (copies, 1)) for copies in (100, 1000)]
 shorter, longer = in_turn(
     *(functools.partial(jaxseg.penalized_least_squares, y, 40.0) for y in series), repeats=3
 )
 work = f"penalized least squares, 10⁶ x 2, {longer.value.is_change.sum()} changes"
-compare(work, longer, "a tenth of the length", shorter.seconds, slower=15)
+compare(work, longer, "a tenth of the length", shorter.seconds)

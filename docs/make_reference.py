@@ -36,6 +36,7 @@ def _markdown(docstring: str) -> str:
 def _entry(name: str, member: Any, level: int) -> list[str]:
     text = [f"{'#' * level} {name}"]
     if (callable(member) and not inspect.isclass(member)) or member in (
+        jaxseg.Monitor,
         jaxseg.Summary,
         jaxseg.simulate.Model,
     ):
@@ -43,6 +44,7 @@ def _entry(name: str, member: Any, level: int) -> list[str]:
     text.append(_markdown(inspect.getdoc(member) or ""))
     for inner, value in inspect.getmembers(member) if inspect.isclass(member) else ():
         documented = inspect.isroutine(value) or isinstance(value, property)
+        documented &= not hasattr(tuple, inner)
         if documented and not inner.startswith("_") and inspect.getdoc(value):
             text += _entry(f"{name}.{inner}", value, level + 1)
     return text
@@ -50,7 +52,7 @@ def _entry(name: str, member: Any, level: int) -> list[str]:
 
 def render() -> str:
     text = ["# Reference", "Made from the docstrings by `python docs/make_reference.py`."]
-    for module in (jaxseg, jaxseg.weights, jaxseg.theory, jaxseg.simulate):
+    for module in (jaxseg, jaxseg.online, jaxseg.weights, jaxseg.theory, jaxseg.simulate):
         text += [f"## {module.__name__}", module.__doc__.strip()]
         for name in sorted(module.__all__, key=lambda name: (name[0].isupper(), name)):
             if not inspect.ismodule(member := getattr(module, name)):

@@ -1,6 +1,6 @@
 """Random panels with known changes, and Monte Carlo studies of estimators on them."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -12,7 +12,10 @@ from jaxseg._detect.detect import detect
 from jaxseg._runtime import checks
 from jaxseg._segment.segment import segment
 from jaxseg._simulation.model import Model, draw
+from jaxseg._simulation.records import Record
+from jaxseg._simulation.sets import Batched
 from jaxseg._simulation.study import MEMORY, Estimators, study
+from jaxseg._simulation.tally import Wanted
 
 if TYPE_CHECKING:
     import polars as pl
@@ -23,21 +26,25 @@ __all__ = ["Model", "draw", "monte_carlo"]
 _COMPILED_FROM = 2000  # repetitions. For fewer, compiling `detect` would not pay on a CPU.
 
 
-def _detected(data: Float[Array, "sets n d"]) -> list[np.ndarray]:
-    return [np.flatnonzero(marks) + 1 for marks in np.asarray(jax.vmap(detect)(data).is_change)]
+def _detected(data: Float[Array, "sets n d"]) -> Record:
+    return {"is_change": jax.vmap(detect)(data).is_change}
 
 
-def _segmented(data: Float[Array, "sets n d"]) -> list[np.ndarray]:
-    return [segment(y, progress=False).change_points for y in np.asarray(data)]
+def _segmented(data: Float[Array, "sets n d"]) -> Record:
+    found = (segment(y, progress=False).change_points for y in np.asarray(data))
+    return {"is_change": np.stack([np.isin(np.arange(1, data.shape[1]), x) for x in found])}
 
 
 def monte_carlo(
     key: Array | int,
-    model: Model,
+    model: Model | Callable[..., Any],
     estimators: Estimators = "standard",
     grid: Mapping[str, Iterable[Any]] | None = None,
     repetitions: int = 100,
     *,
+    alpha: float = 0.05,
+    quantiles: Sequence[float] = (0.5, 0.9, 0.95, 0.99),
+    raw: bool = False,
     memory: float = MEMORY,
     mesh: Mesh | None = None,
     progress: bool = True,
@@ -50,14 +57,20 @@ def monte_carlo(
 
     Args:
         key: A JAX random key, or a seed.
-        model: The design, whose fields the grid replaces.
-        estimators: One, several, or a mapping from their names. Each is a JAX function from the
-            (n, d) data to one or more change points, and also gets the cell's model if it has an
-            argument named `model`. A weighting scheme's name, or "exact" for the true weights,
-            stands for `locate_change` and is much faster over a grid of d. "auto" stands for
-            `detect`, which fails where it finds a wrong number of changes.
+        model: The design, whose fields the grid replaces. Or a generator, in JAX or not, from a key
+            to `(y, change_points)`, which gets the grid's values as keywords.
+        estimators: One, several, or a mapping from their names. Each is a function of the (n, d)
+            data, in JAX or on the host. It also gets a `key` or the cell's `model` if it has an
+            argument of that name. It returns change points, which -1 may pad; a result such as
+            `detect`'s or `segment`'s; or a dict with some of "change_points", "is_change",
+            "p_value", "statistic" and "set" (change points, or a mask of the n-1 splits). A
+            weighting scheme's name, or "exact" for the true weights, stands for `locate_change` and
+            is much faster over a grid of d. "auto" stands for the changes of `detect`.
         grid: The values to try for each of some fields of the model.
         repetitions: How many data sets each cell gets.
+        alpha: The level at which a p-value rejects.
+        quantiles: Those to report of a statistic.
+        raw: Return a row for each repetition, with its `truth` and all that the estimator gave.
         memory: Bytes that the data may take on a device. It does not affect the results.
         mesh: Devices to split the repetitions over. It does not affect the results.
         progress: Show a bar on standard error after two seconds.
@@ -66,7 +79,9 @@ def monte_carlo(
         A Polars frame with a row for each cell, estimator and `output` (its first, second, ...
         change point). `accuracy` is the share of repetitions in which every change is right;
         with jitter, any of the places where panels change is right. `mean` and `std` leave out
-        the `failures` (-1 or NaN). Columns ending in `_se` are Monte Carlo standard errors.
+        the `failures` (-1 or NaN, or a wrong number from an estimator that chooses it). A p-value
+        adds `rejection_rate`, a set `coverage` (of all changes) and `set_size`, and a statistic
+        `quantile_0.5` and so on. Columns ending in `_se` are Monte Carlo standard errors.
 
     Example:
         >>> model = jaxseg.simulate.Model(n=30, d=500, changes=20, phi=-1.0, variance=9.0)
@@ -76,4 +91,8 @@ def monte_carlo(
     """
     few = checks.whole(repetitions, "repetitions", 1) < _COMPILED_FROM
     default = _segmented if few and jax.default_backend() == "cpu" else _detected
-    return study(key, model, estimators, grid, repetitions, memory, mesh, progress, default)
+    checks.scalar(alpha, "alpha", lambda x: (x > 0) & (x < 1), "between 0 and 1")
+    levels = checks.values(quantiles, "quantiles", lambda x: (x >= 0) & (x <= 1), "from 0 to 1")
+    wanted = Wanted(alpha, np.ravel(levels).tolist(), raw)
+    given = key, model, estimators, grid, repetitions, memory, mesh, progress
+    return study(*given, Batched(default), wanted)

@@ -7,6 +7,7 @@ import shlex
 import sys
 from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
 
@@ -38,14 +39,18 @@ def test_the_reference_is_current():
 def test_the_docstrings_examples():
     text = PAGES["reference.md"].read_text(encoding="utf-8")
     code = "\n".join(re.findall(r"```pycon\n(.*?)```", text, re.S))
-    examples = doctest.DocTestParser().get_doctest(code, {"jaxseg": jaxseg, "np": np}, "", "", 0)
+    examples = doctest.DocTestParser().get_doctest(
+        code, {"jax": jax, "jaxseg": jaxseg, "np": np}, "", "", 0
+    )
     failed, attempted = doctest.DocTestRunner(optionflags=doctest.ELLIPSIS).run(examples)
     assert attempted > 30
     assert not failed
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["genomic_screen", "monte_carlo", "differentiable_pipeline"])
+@pytest.mark.parametrize(
+    "name", ["genomic_screen", "monitoring", "monte_carlo", "differentiable_pipeline"]
+)
 def test_an_example_passes_its_own_assertions(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "argv", [name])

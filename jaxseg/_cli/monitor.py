@@ -37,7 +37,8 @@ def _trained(arguments: Namespace, chunks: Iterator[list[Line]]) -> tuple[Monito
         count += layout.header is not None
     if len(lines) < count:
         raise ValueError(
-            f"the input ends after {len(lines)} lines, before the {arguments.train} rows to train on; lower --train"
+            f"the input ends after {len(lines)} lines, before the {arguments.train} rows to train "
+            "on; lower --train"
         )
     values, labels = layout.rows(lines[:count], _report)
     names = layout.header and [layout.header[column] for column in layout.columns]

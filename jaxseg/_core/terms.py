@@ -22,7 +22,7 @@ def background(frequencies: tuple[float, ...], times: np.ndarray) -> np.ndarray:
 
 
 def in_ticks(seconds: float, tick: float) -> float:
-    """Return a duration in ticks. A short one is a whole number if it nearly is, as a year's months are."""
+    """Return a duration in ticks. A short one that is nearly a whole number is taken for it."""
     ticks = seconds / tick
     return round(ticks) if ticks < 30 and abs(ticks - round(ticks)) < 0.045 * ticks else ticks
 

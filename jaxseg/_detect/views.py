@@ -110,7 +110,7 @@ def _without_factors(steps: Array, weights: Array, frame: Frame) -> Array:
 def _components(steps: Array, frame: Frame, count: int) -> Float[Array, "n count"]:
     """Return the steps of the pool's leading principal components, by subspace iteration.
 
-    It starts from slow cosines and stops early, so it is smooth in the data, as eigenvectors aren't.
+    It starts from slow cosines and stops early, so unlike eigenvectors it is smooth in the data.
     """
     xp, live = namespace(steps), frame.live[:, None].astype(steps.dtype)
     x = (steps * frame.inner[:, None]).cumsum(axis=0) / frame.panels**0.5

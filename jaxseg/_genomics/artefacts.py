@@ -3,10 +3,10 @@
 import numpy as np
 from scipy import linalg, ndimage
 
+from jaxseg._core.terms import centred
 from jaxseg._genomics import tracks
 from jaxseg._model.factors import MOST_FACTORS, components
 from jaxseg._model.means import squares
-from jaxseg._core.terms import centred
 
 _MOST_WAVES = 3
 _WILD = 3.0  # deviations, beyond which a residual counts no further
@@ -38,7 +38,7 @@ def less_terms(x: np.ndarray, terms: np.ndarray, residuals: np.ndarray | None) -
 
 
 def shared_factors(residuals: np.ndarray) -> np.ndarray:
-    """Return the samples' loadings on the factors that their neighbouring bins' differences have."""
+    """Return the samples' loadings on the factors of the differences of neighbouring bins."""
     if len(residuals) < MOST_FACTORS or residuals.shape[1] < 2 * MOST_FACTORS:
         return residuals[:, :0]
     # A row at which many samples jump must not pass for a wave.

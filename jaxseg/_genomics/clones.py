@@ -1,4 +1,4 @@
-"""Groups of cells with one profile: too many clusters first, then merged unless a gap parts them."""
+"""Groups of cells with one profile: too many clusters, which are merged unless a gap parts them."""
 
 import itertools
 
@@ -43,7 +43,7 @@ def clones(profiles: np.ndarray) -> np.ndarray:
         }
         if gaps[pair := min(gaps, key=gaps.__getitem__)] > 1:
             break
-        groups[max(groups) + 1] = np.vstack([groups.pop(label) for label in pair])
+        groups[pair[0]] = np.vstack([groups[pair[0]], groups.pop(pair[1])])
         gaps = {key: gap for key, gap in gaps.items() if not set(key) & set(pair)}
     centres = [group.mean(axis=0) for group in groups.values() if len(group) >= FEWEST]
     nearest = vq.vq(points, np.array(centres))[0] if centres else np.zeros(d, int)

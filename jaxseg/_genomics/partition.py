@@ -3,7 +3,7 @@
 Within a segment a track is a level, plus an AR(1) wave, plus white noise. A Kalman filter for each
 possible start gives the segment's likelihood with the level integrated out. This is optimal
 partitioning (Jackson et al. 2005), pruned to a fixed number of starts, as the filters of Fearnhead
-and Liu (2007) are. A segment may also return to the baseline, zero, and then has no level to pay for.
+and Liu (2007) are. A segment may also return to the baseline, zero, and then pays for no level.
 """
 
 from typing import NamedTuple
@@ -50,7 +50,7 @@ class Rows(NamedTuple):
 
 
 def _level_prior(state: Filters) -> Array:
-    """Return the log ratio of the prior on the first track's level to the filter's diffuse start."""
+    """Return the log ratio of the prior on the first track's level to the diffuse start."""
     return -jnp.log((SPREAD + state.level[0] ** 2 / SPREAD) * (np.pi / 2 / DIFFUSE) ** 0.5)
 
 

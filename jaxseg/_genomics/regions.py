@@ -13,6 +13,7 @@ from jaxtyping import Array, Float
 
 SHIFTS = 2000
 LARGEST = 2.0  # log2 ratio that one sample can add
+_GRID = 8192  # places to which a longer genome is rounded for its shifts
 _BROAD = 0.25  # of a chromosome: a run this long is an event of the arm
 
 
@@ -47,7 +48,9 @@ def _null(segments: Segments, n: int) -> np.ndarray:
     """Return the highest sum of amplitudes under each shift."""
     present, sample = np.unique(segments.sample, return_inverse=True)
     more, count = ((1 << max(len(x), 64).bit_length()) - len(x) for x in (sample, present))
-    columns = zip((sample, *segments[1:]), "iiif", strict=True)
+    first, stop = (x * min(n, _GRID) // n for x in segments[1:3])
+    columns = zip((sample, first, np.maximum(stop, first + 1), segments.size), "iiif", strict=True)
+    n = min(n, _GRID)
     padded = Segments(*(np.pad(x, (0, more)).astype(kind) for x, kind in columns))
     shifts = np.random.default_rng(0).integers(n, size=(SHIFTS, len(present) + count), dtype="i")
     return np.asarray(_highest(padded, shifts, n))
@@ -65,6 +68,14 @@ def _runs(segments: Segments, joined: np.ndarray, edges: np.ndarray) -> np.ndarr
     touch = (np.diff(segments.sample) == 0) & (segments.first[1:] == segments.stop[:-1])
     touch &= joined[1:] & joined[:-1] & ~np.isin(segments.first[1:], edges)
     return np.cumsum(np.append(False, ~touch))
+
+
+def _events(segments: Segments, edges: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Number the runs of called segments, and give each segment its run's geometric mean size."""
+    runs, rows = _runs(segments, segments.size > 0, edges), segments.stop - segments.first
+    return runs, np.exp(np.bincount(runs, rows * np.log(segments.size)) / np.bincount(runs, rows))[
+        runs
+    ]
 
 
 def _peaks(segments: Segments, edges: np.ndarray, level: float) -> list[Region]:
@@ -85,12 +96,10 @@ def _peaks(segments: Segments, edges: np.ndarray, level: float) -> list[Region]:
         starts, stops = np.union1d(lower + 1, edges), np.union1d(lower, edges)
         span = int(starts[starts <= peak][-1]), int(stops[stops > peak][0])
         found.append(Region(*span, segments.sample[at], p_value := max(own, p_value)))
-        # An event reaches as far as half its size. What is lower around it may be another's.
-        heights = np.full(segments.sample.max() + 1, np.inf)
-        heights[segments.sample[at]] = segments.size[at]
-        runs = _runs(segments, segments.size >= heights[segments.sample] / 2, edges)
-        inside = (segments.first < span[1]) & (segments.stop > span[0])
-        kept = ~np.isin(runs, runs[at | inside & (segments.size >= heights[segments.sample] / 2)])
+        # The carriers' events go, but for another focal one that stands out of them.
+        runs, typical = _events(segments, edges)
+        focal = _runs(segments, high := segments.size > 2 * typical, edges)
+        kept = ~np.isin(runs, runs[at]) | (high & ~np.isin(focal, focal[at]))
         segments = Segments(*(x[kept] for x in segments))
     return found
 
@@ -103,17 +112,13 @@ def recurrent(segments: Segments, edges: np.ndarray, level: float) -> list[Regio
     segments = segments._replace(size=np.minimum(segments.size, LARGEST))
     if not (found := _peaks(segments, edges, level)):
         return []
-    runs = _runs(segments, segments.size > 0, edges)
-    lengths = np.bincount(runs, rows := segments.stop - segments.first)
-    typical = np.bincount(runs, rows * segments.size) / lengths
-    broad = (
-        lengths[runs]
-        >= _BROAD * np.diff(edges)[np.searchsorted(edges, segments.first, "right") - 1]
-    )
-    for arm in _peaks(
-        Segments(*(x[broad] for x in segments._replace(size=typical[runs]))), edges, level
-    ):
+    runs, typical = _events(segments, edges)
+    room = np.diff(edges)[np.searchsorted(edges, segments.first, "right") - 1]
+    broad = np.bincount(runs, segments.stop - segments.first)[runs] >= _BROAD * room
+    for arm in _peaks(Segments(*(x[broad] for x in (*segments[:3], typical))), edges, level):
         on_it = [x for x in found if x.first < arm.stop and x.stop > arm.first]
-        if on_it and all(2 * (x.stop - x.first) < arm.stop - arm.first for x in on_it):
+        narrower = all(2 * (x.stop - x.first) < arm.stop - arm.first for x in on_it)
+        # A few long events among many short ones are only the longest of them.
+        if narrower and any(2 * len(arm.carriers) > len(x.carriers) for x in on_it):
             found.append(arm)
     return found

@@ -11,7 +11,7 @@ from jaxseg._input.sources import Source
 from jaxseg._model.means import segment_means
 
 _HALF = -0.35  # log2 ratios: arrays show one copy in two as about -0.45, and not as -1
-_ABSENT = -2.5
+_DOUBLE, _ABSENT = 0.6, -2.5
 _SPELLINGS = {"male": True, "m": True, "xy": True, "female": False, "f": False, "xx": False}
 
 
@@ -74,10 +74,12 @@ def karyotype(source: Source, baseline: Baseline, sex: Any) -> Karyotype | None:
     low, x, high, y = np.hstack([_levels(block, rows, baseline.is_log) for block in blocks])
     has_y = 2 in kinds
     male = ((high < _HALF) & ~(y < _ABSENT)) | ((y > _ABSENT / 2) & (y > low - 0.5))
+    if _middle(x[~male], 0) > _DOUBLE:  # one X is then at the baseline, in a man who lost his Y too
+        male |= (x < -_HALF) & ~(y < _ABSENT)
     male[list(given)] = list(given.values())
     # Against a male reference it is a woman's X that is off the baseline.
     man, his_y, woman = _middle(x[male], -1), _middle(y[male], -1), _middle(x[~male], 0)
-    by_male = woman > 0.6 or (man > _HALF and (his_y > _HALF or not has_y) and male.all())
+    by_male = woman > _DOUBLE or (man > _HALF and (his_y > _HALF or not has_y) and male.all())
     neutral = np.zeros((3, len(male)))
     neutral[1] = np.where(male, np.clip(man, -1.15, _HALF) * (not by_male), min(woman, 1) * by_male)
     neutral[2] = np.where(male, np.clip(his_y, -1.15, 0), np.nan)

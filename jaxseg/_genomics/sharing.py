@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage, sparse
 
+from jaxseg._core.terms import centred
 from jaxseg._genomics import partition, tracks
 from jaxseg._genomics.tracks import Tracks
-from jaxseg._core.terms import centred
 
 SHARED_COST = 3.5  # on top of log n, for an event that is found in the cohort as a whole
 POWER = 1.5  # above 1, so that a cluster of changes settles on one place
@@ -92,7 +92,7 @@ def shared_rates(chances: np.ndarray, seeds: np.ndarray) -> np.ndarray:
 
 
 def consensus(data: Tracks) -> tuple[np.ndarray, Tracks]:
-    """Return the samples that others are much like, as a clone's cells are, and those others' mean."""
+    """Return the samples that others are much like, as in a clone, and those others' mean."""
     (d, n), x, weights = data.values[0].shape, data.values[0], data.weights[0]
     firsts = np.arange(0, n, max(n // 256, 4))
     blocks = centred(np.add.reduceat(x.clip(-4, 4) * (weights > 0), firsts, axis=1))

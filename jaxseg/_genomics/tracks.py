@@ -111,7 +111,7 @@ def merged(data: Tracks, starts: np.ndarray, least: float, errors: float = 0) ->
 
 
 def partition(data: Tracks, rates: np.ndarray | float, least: float) -> np.ndarray:
-    """Return the best partition given the chance of a change at each split, less its slight ones."""
+    """Return the best partition given the chance of a change at each split, less slight ones."""
     prices = np.empty(data.values.shape[1:], np.float32)
     prices[:] = -np.log(np.minimum(rates, 0.9))
     prices[:, data.breaks] = 0

@@ -122,11 +122,13 @@ class Layout:
                 if cells == self.header:
                     continue
                 raise ValueError(
-                    f"line {number} has the columns in another order; put them as {listing(self.header)}"
+                    f"line {number} has the columns in another order; put them as "
+                    f"{listing(self.header)}"
                 )
             if len(cells) != self.width:
                 report(
-                    f"line {number} has {len(cells)} cells for {self.width}, so it counts as a row of missing values"
+                    f"line {number} has {len(cells)} cells for {self.width}, so it counts as a row "
+                    "of missing values"
                 )
                 cells = [""] * self.width
             rows += [cells[column] for column in self.columns]
@@ -139,6 +141,7 @@ class Layout:
         values[bad], d = np.nan, len(self.columns)
         for cell in bad[np.unique(bad // d, return_index=True)[1]]:
             report(
-                f"line {places[cell // d]} has {rows[cell][:40]!r} for a number, which counts as missing"
+                f"line {places[cell // d]} has {rows[cell][:40]!r} for a number, which counts as "
+                "missing"
             )
         return values.reshape(-1, d), labels

@@ -4,10 +4,10 @@ import dataclasses
 
 import numpy as np
 
+from jaxseg._core import terms
 from jaxseg._detect.sketch import Sketch
 from jaxseg._detect.standardize import noise_scale
 from jaxseg._detect.views import effective_panels
-from jaxseg._core import terms
 from jaxseg._model.estimate import Estimate, Noise, Request
 from jaxseg._model.factors import factors
 from jaxseg._model.means import levels, squares

@@ -5,10 +5,10 @@ import functools
 
 import numpy as np
 
+from jaxseg._core.terms import elapsed
 from jaxseg._model.means import segment_means, squares
 from jaxseg._model.panel_tests import discoveries, scores, single_steps, to_p_values
 from jaxseg._model.panels import Structure, root_innovations
-from jaxseg._core.terms import elapsed
 
 
 @dataclasses.dataclass
@@ -77,7 +77,7 @@ class Effects:
         return np.where(np.isnan(self.steps[0]), jumps, self.steps[0])
 
     def standardized(self, jumps: np.ndarray, change: int) -> np.ndarray:
-        """Return a change's jumps in deviations. A slope's is what it adds over the shorter segment."""
+        """Return a change's jumps in deviations. A slope's is its sum over the shorter segment."""
         if self.structure.sloped:
             times = elapsed(self.structure.times, self.structure.edges[-1])
             jumps = (

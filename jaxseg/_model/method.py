@@ -8,13 +8,13 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxseg._core import terms
 from jaxseg._detect import decision, significance, sketch
 from jaxseg._detect.detect import Inference, calibration, infer
 from jaxseg._detect.network import KINDS
 from jaxseg._detect.sketch import Sketch
 from jaxseg._detect.views import time_unit
 from jaxseg._input.options import option
-from jaxseg._core import terms
 from jaxseg._model import description, selection
 from jaxseg._model.estimate import Estimate, Request
 from jaxseg._model.means import levels
@@ -157,7 +157,11 @@ def run(data: Sketched, breaks: np.ndarray, request: Request) -> Estimate:
     cells = decision.cells(is_change := np.isin(np.arange(n), points))
     evidence = decision.nearest_to(is_change, *(np.pad(x, (1, 0)) for x in (result.odds, result.z)))
     own = significance.p_values(*evidence, n - empty, found.usable, calibration(request.change))
-    nearest = map(np.arange, *(np.searchsorted(cells, points, side) for side in ("left", "right")))
+    ends = np.array([0, *breaks, n])
+    low, high = ends[(at := np.searchsorted(ends, points)) - 1] + 1, ends[at]
+    low, high = (
+        np.clip(np.searchsorted(cells, points, side), low, high) for side in ("left", "right")
+    )
     sets = functools.partial(selection.location_set, mass, confidence=request.confidence)
     undecided = request.count is None and mass.any() and not len(points)
     return dataclasses.replace(
@@ -165,6 +169,6 @@ def run(data: Sketched, breaks: np.ndarray, request: Request) -> Estimate:
         change_points=points,
         p_value=float(result.p_value),
         p_values=own[points].astype(float).clip(float(result.p_value)),
-        confidence_sets=list(map(sets, nearest, points)),
+        confidence_sets=list(map(sets, map(np.arange, low, high), points)),
         candidate=int(mass.argmax()) if undecided else None,
     )

@@ -6,9 +6,9 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from jaxseg._core.terms import background, centred, elapsed
 from jaxseg._model.estimate import Estimate, Request
 from jaxseg._model.means import segment_counts, segment_means
-from jaxseg._core.terms import background, centred, elapsed
 
 
 class PanelFit(NamedTuple):

@@ -5,6 +5,7 @@ import numpy as np
 from jaxseg._detect import decision
 from jaxseg._model.means import squares
 
+_ONE_CHANGE = 1.2  # of probability
 _LOWER_MASSES = (0.25, 0.1, 0.03, 0.01)  # at which further candidates are looked for
 
 
@@ -62,6 +63,10 @@ def best_apart(
 
 def location_set(mass: np.ndarray, splits: np.ndarray, point: int, confidence: float) -> np.ndarray:
     """Return the likeliest splits near a change, up to `confidence` of its probability."""
+    splits = splits[np.argsort(np.abs(splits - point), kind="stable")]
+    splits = splits[
+        : np.searchsorted(np.cumsum(mass[splits]), _ONE_CHANGE) + 1
+    ]  # the rest are others'
     order = splits[np.argsort(-mass[splits], kind="stable")]
     totals = np.cumsum(mass[order])
     last = order[np.searchsorted(totals, confidence * min(totals[-1], 1))]

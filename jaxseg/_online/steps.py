@@ -73,14 +73,12 @@ def advance(state: State, values: Array, may_alarm: bool = True) -> tuple[State,
     known, z, observed = whitening.residuals(state.model, known, x - centre, seen & ~settling, row)
 
     now, shares = windows.added(state.windows, z, observed, row, settling), state.model.shares
-    squares = windows.squared(now.sums, now.counts, _skewness(old), old.count)
     rows = jnp.minimum(rows + seen.any(), MEMORY)
-    excess = jnp.maximum(crowding - 1.5 * jnp.sqrt(2 / rows), 1)
-    now, scores = windows.scores(now, squares, shares, state.limits, rows, excess)
+    now, scores = windows.scores(now, row, shares, (_skewness(old), old.count), state.limits, rows)
     # The squared product of two rows has mean tr(C^2), for the correlations C that are left.
-    before = state.windows.sums[state.windows.lengths.argmin()] * shares
-    pairs = jnp.sum(shares * observed * (before != 0))
-    crowding += (jnp.sum(z * before) ** 2 - crowding * pairs) / shares.sum() / rows
+    scores /= jnp.maximum(crowding - 1.5 * jnp.sqrt(2 / rows), 1) ** 0.7
+    pairs = jnp.sum(shares * observed * (old.residual != 0))
+    crowding += (jnp.sum(z * old.residual * shares) ** 2 - crowding * pairs) / shares.sum() / rows
 
     since = jnp.where(may_alarm & (scores.max() > 1), 0, jnp.minimum(since + seen.any(), SETTLING))
     level, clock = jnp.stack([origin, centre, x, recent[0]]), jnp.stack([row + 1, since])
@@ -90,8 +88,8 @@ def advance(state: State, values: Array, may_alarm: bool = True) -> tuple[State,
 def signal(state: State, scores: Array) -> Signal:
     """Describe the best window. A panel moves by its own channel, or along with the factors."""
     best, moments, d = scores.argmax(), Moments(*state.estimates.moments), state.level.shape[1]
-    counts = jnp.maximum(state.windows.counts[best], 1)
-    z = state.windows.sums[best] / jnp.sqrt(counts)
+    sums, counts = windows.contents(state.windows, best)
+    z = sums / jnp.sqrt(counts := counts.clip(1))
     errors = jnp.sqrt(moments.variance / counts) / (1.01 - whitening.autocorrelation(moments, d))
     parts = state.estimates.loadings * errors[d:, None]
     whole = (errors[:d] * z[:d] + matmul(z[d:], parts)) / jnp.sqrt(
@@ -132,8 +130,8 @@ def periods_of(period: ArrayLike | Sequence[float] | None, n: int) -> tuple[floa
     given = np.ravel(checks.numbers(() if period is None else period, "period")).astype(float)
     if not ((given >= 2) & (2 * given <= n)).all():
         raise ValueError(
-            f"each period must be from 2 to {n / 2:g} rows, half of the training data, not {period}; "
-            "train on more rows"
+            f"each period must be from 2 to {n / 2:g} rows, half of the training data, not "
+            f"{period}; train on more rows"
         )
     return tuple(given.tolist())
 
@@ -167,7 +165,8 @@ def init(
     n, d = (y := checks.panel(train, min_rows=1)).shape
     if n < FEWEST_ROWS:
         raise ValueError(
-            f"{n} rows are too few to learn the noise from; train on {FEWEST_ROWS} or more, and better on 200"
+            f"{n} rows are too few to learn the noise from; train on {FEWEST_ROWS} or more, and "
+            "better on 200"
         )
     checks.scalar(patience, "patience", lambda x: (x >= 50) & (x <= 1e12), "from 50 to 10^12 rows")
     cycles = np.round(np.array(harmonics(periods_of(period, n))) * 2**32).astype(np.uint32)

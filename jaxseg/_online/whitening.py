@@ -46,12 +46,13 @@ class Moments(NamedTuple):
     offset: Array  # the mean of the clipped innovations
     variance: Array
     third: Array
+    residual: Array  # the last one
 
 
 class Estimates(NamedTuple):
     season: Float[Array, "waves d"]
     loadings: Float[Array, "factors d"]
-    moments: Float[Array, "9 channels"]  # a `Moments`, as one array so that a call passes few
+    moments: Float[Array, "10 channels"]  # a `Moments`, as one array so that a call passes few
 
 
 def _waves(model: Model, row: Array) -> Array:
@@ -106,11 +107,12 @@ def fitted(y: Float[Array, "n d"], frequencies: Array) -> tuple[Model, Estimates
     waves = _waves(model, jnp.arange(-n, 0).astype(np.uint32)) * seen.max(axis=1, keepdims=True)
     season = jnp.zeros((waves.shape[1], d), y.dtype)
     if len(frequencies):
-        waves -= _mean(waves, present := seen.max(axis=1, keepdims=True)) * present
+        waves -= (typical := _mean(waves, present := seen.max(axis=1, keepdims=True))) * present
         inverse = jnp.linalg.inv(matmul(waves.T, waves) + jnp.eye(len(season), dtype=y.dtype) / 100)
         for _ in range(4):  # with gaps, each pass takes the share that was observed
             change = matmul(inverse, matmul(waves.T, x))
             season, x = season + change, x - matmul(waves, change) * seen
+        centre -= matmul(typical, season)
     scale = jnp.sqrt(_mean(x**2, seen))
     usual = jnp.nan_to_num(jnp.nanmedian(jnp.where(scale > 0, scale, jnp.nan)), nan=1)
     x /= (scale := jnp.where(scale > 0, scale, usual))
@@ -125,7 +127,7 @@ def fitted(y: Float[Array, "n d"], frequencies: Array) -> tuple[Model, Estimates
     count, pairs, zero = jnp.maximum(seen.sum(axis=0), 4), seen[1:] * seen[:-1], 0 * shares
     flat = (square := _mean(x**2, seen)) < 1e-10
     moments = Moments(
-        count, count, zero, x[-1], square + flat, _mean(x[1:] * x[:-1], pairs), *[zero] * 3
+        count, count, zero, x[-1], square + flat, _mean(x[1:] * x[:-1], pairs), *[zero] * 4
     )
     e = (x[1:] - autocorrelation(moments, d) * x[:-1]) * (seen := seen[1:])
     size = _mean(abs(e), seen) + flat
@@ -181,6 +183,7 @@ def residuals(
         old.offset + error / fresh.clip(1),
         jnp.maximum(old.variance * (1 + gain * (z**2 - 1)), 1e-12),
         old.third + gain * (z**3 - old.third),
+        z,
     )
     step = (gain * now)[:d]
     season = known.season + waves[:, None] * step

@@ -1,7 +1,8 @@
 """CUSUMs of white residuals over a dyadic grid of windows, and the limits that they must pass.
 
 Squared CUSUMs are added over the panels above a few levels, from all panels for a dense change to
-the largest for a sparse one (Chen, Wang and Samworth 2022). Every window restarts, so no sum drifts.
+the largest for a sparse one (Chen, Wang and Samworth 2022).
+A window is the difference of two running totals. They are integers that wrap round, so none drifts.
 """
 
 import functools
@@ -13,21 +14,28 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-OCTAVES = 10  # each has two windows, and the longest has 2^(OCTAVES + 1) rows
-LOOKS = 3.0
-GAMMA = 0.6
+from jaxseg._core.forms import matmul
+
+OCTAVES = 10  # each has two windows, and the longest has 2^OCTAVES rows
+_LOOKS = 0.55  # with the next, fitted so that simulated patience is a little over the nominal
+_SLOWNESS = 0.6  # the power of a window's length by which its false alarms are rarer
+_GRAIN = 2**12  # steps of the totals in one deviation
+# The windows that each of four rows in turn tests. A long one can wait a row or three.
+_TESTED = np.array(
+    [[0, 1, 2, 3, 4 + i % 2, 6 + i % 2, 8 + i, 12 + i, 16 + i] for i in range(4)], "i"
+)
 
 
 class Windows(NamedTuple):
-    sums: Float[Array, "windows channels"]
-    counts: Float[Array, "windows channels"]  # of the observed values
-    lengths: Int[Array, " windows"]
+    totals: Int[Array, "2 channels"]  # of the residuals, and of how many were observed
+    starts: Int[Array, "windows 2 channels"]  # the totals before each window
+    lengths: Int[Array, " windows"]  # 0 for one that an alarm has closed
     excess: Float[Array, " windows"]  # the mean squared CUSUM so far, less 1
 
 
 def empty(channels: int, dtype: np.dtype) -> Windows:
-    zeros = jnp.zeros((2 * OCTAVES, channels), dtype)
-    return Windows(zeros, zeros, jnp.zeros(2 * OCTAVES, np.int32), zeros[:, 0])
+    zeros = jnp.zeros((2 * OCTAVES, 2, channels), np.int32)
+    return Windows(zeros[0], zeros, zeros[:, 0, 0], jnp.zeros(len(zeros), dtype))
 
 
 @functools.lru_cache(16)
@@ -38,7 +46,9 @@ def limits(d: int, patience: float) -> np.ndarray:
     has fewer chances to pass its limit, which is lower.
     """
     z, tilts = np.linspace(0, 40, 8001)[1:] - 0.0025, np.linspace(0, 0.495, 200)[1:, None]
-    tails = np.log(LOOKS * patience) + np.log(np.log(patience)) - GAMMA * np.log([1, 256])
+    tails = np.log(
+        _LOOKS * (1 - 0.8 / d**0.5) * patience * np.log(patience) ** 2
+    ) - _SLOWNESS * np.log([1, 256])
     found = []
     for level in np.log(d + 1) * np.array([0, 0.8, 1.8]):
         terms = np.maximum(z**2 - level, 0)
@@ -55,34 +65,51 @@ def added(old: Windows, residuals: Array, seen: Array, row: Array, restart: Arra
     """Take in row number `row`. One window starts with it, as the power of two in `row` says."""
     octave = jnp.minimum(lax.population_count((row & -row) - 1), OCTAVES - 1)
     slot = 2 * octave + ((row >> jnp.minimum(octave + 1, OCTAVES - 1)) & 1)
-    kept = (jnp.arange(2 * OCTAVES, dtype=row.dtype) != slot) & ~restart
-    sums, counts = (jnp.where(kept[:, None], x, 0) for x in old[:2])
-    return Windows(sums + residuals, counts + seen, old.lengths * kept + 1, old.excess)
+    lengths = ((old.lengths + (old.lengths > 0)) * ~restart).at[slot].set(1)
+    more = jnp.stack([jnp.round(residuals * _GRAIN), seen]).astype(np.int32)
+    return Windows(old.totals + more, old.starts.at[slot].set(old.totals), lengths, old.excess)
 
 
-def squared(sums: Array, counts: Array, skewness: Array, known_from: Array) -> Array:
-    """Return squared CUSUMs whose tails are about normal, as Bernstein's and Student's bounds say."""
-    variance = counts + jnp.maximum(skewness / 3 * sums, 0) + sums**2 / (2 * known_from)
-    return sums**2 / (variance + 1e-9)
+def contents(now: Windows, slots: Array) -> tuple[Array, Array]:
+    """Return some windows' sums, and their counts of observed values."""
+    sums, counts = (
+        (now.totals[i] - now.starts[slots, i]).astype(now.excess.dtype) for i in range(2)
+    )
+    return sums / _GRAIN, counts
 
 
 def scores(
-    now: Windows, squares: Array, shares: Array, table: Array, rows: Array, crowding: Array
+    now: Windows, row: Array, shares: Array, tails: tuple[Array, Array], table: Array, rows: Array
 ) -> tuple[Windows, Float[Array, " windows"]]:
-    """Return each window's largest statistic over its limit, having learned from `rows` rows.
+    """Return each window's largest statistic over its limit, or 0 if this row does not test it.
 
-    Dependence that the filters missed shows as an excess in the past squares, or as `crowding`, the
-    number of panels that are worth one. `shares` is each channel's part of a degree of freedom.
+    Args:
+        now: The windows. They come back having learned what dependence the filters left.
+        row: The row's number.
+        shares: Each channel's part of a degree of freedom.
+        tails: Each channel's skewness, and the values behind its variance. With them the CUSUM's
+            tails are made about normal, as Bernstein's and Student's bounds say.
+        table: The `limits`.
+        rows: How many have been learned from.
     """
-    levels, means, short, long = table[..., None]
-    lengths = jnp.maximum(now.lengths, 1).astype(squares.dtype)
-    present = jnp.sum((now.counts > 0) * shares, axis=1)
-    longest = 2.0 ** (1 + np.arange(2 * OCTAVES, dtype=squares.dtype) // 2)
-    doubt = 2 * jnp.sqrt(2 * longest / (rows * shares.sum()))
-    inflation = 1 + lax.cummax(jnp.maximum(now.excess - doubt, 0))
-    terms = squares * shares / inflation[:, None]
-    sums = jnp.stack([jnp.maximum(terms - level, 0).sum(axis=1) for level in levels])
-    limit = short + (long - short) * jnp.minimum(jnp.log(lengths) / math.log(256), 1)
-    excess = (sums[0] * inflation - present) / shares.sum()
-    now = now._replace(excess=now.excess + (excess - now.excess) / rows)
-    return now, ((sums - means * present) / limit).max(axis=0) / crowding**0.7
+    (levels, means, short, long), slots = table[..., None], jnp.asarray(_TESTED)[row % 4]
+    (sums, counts), lengths = contents(now, slots), now.lengths[slots].astype(shares.dtype)
+    usual = jnp.asarray(
+        2.0 ** np.minimum(1 + np.arange(2 * OCTAVES) // 2, OCTAVES - 1), shares.dtype
+    )
+    # Dependence that the filters left counts once it is two errors from none, and then amply.
+    doubt = 2 * jnp.sqrt(2 * usual / (rows * shares.sum()))
+    excess = jnp.minimum(4 * (now.excess - doubt), 1.3 * now.excess + doubt)
+    inflation = 1 + jnp.max(excess * (usual <= usual[slots, None]), axis=1, initial=0)
+    variance = counts + jnp.maximum(tails[0] / 3 * sums, 0) + sums**2 * (0.5 / tails[1])
+    terms = sums**2 * shares / (variance * inflation[:, None] + 1e-9)
+    above = jnp.stack([(counts > 0) * shares, *(jnp.maximum(terms - x, 0) for x in levels)])
+    present, *totals = matmul(above, jnp.ones_like(shares))
+    limit = short + (long - short) * jnp.minimum(jnp.log(lengths.clip(1)) / math.log(256), 1)
+    best = ((jnp.stack(totals) - means * present) / limit).max(axis=0) * (lengths > 0)
+    gain = (
+        lengths / (usual[slots] + 0.5) * np.array([1, 1, 1, 1, 2, 2, 4, 4, 4], shares.dtype) / rows
+    )
+    surplus = (totals[0] * inflation - present) / shares.sum() - now.excess[slots]
+    now = now._replace(excess=now.excess.at[slots].add(gain * surplus))
+    return now, jnp.zeros_like(now.excess).at[slots].set(best)

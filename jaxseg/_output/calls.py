@@ -23,7 +23,7 @@ class Shares(NamedTuple):
 
 
 def _median(result: Findings, panel: int) -> float:
-    """Return the median of the segments' means, since that of small counts is a coarse whole number."""
+    """Return the median of the segments' means. That of small counts is a coarse whole number."""
     edges, means = result.segments_of(panel)
     if not (seen := means > (-np.inf if result.baseline.is_log else 0)).any():
         return np.nan

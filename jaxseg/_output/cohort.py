@@ -126,6 +126,8 @@ def consensus(result: Findings, numbers: np.ndarray, threshold: float) -> pl.Dat
         edges = np.union1d(split[clone == number], [0, *source.breaks, source.n]).astype(int)
         levels = segment_means(own[:, None], np.diff(edges))[:, 0]
         levels = levels if result.baseline.is_log else calls.log2(levels)
+        if result.baseline.level is None:  # a cell's own median is a rough one
+            levels -= np.nanmedian(np.repeat(levels, np.diff(edges)))
         typical = np.flatnonzero(numbers == number + 1)[0]
         names, first, last = coordinates.of_segments(genome, edges)
         called = calls.words(

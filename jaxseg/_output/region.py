@@ -1,4 +1,4 @@
-"""A part of the positions, as a user writes it: chr8:100M-140M, chr8, a gene, or the rows 100-200."""
+"""Some positions, as a user writes them: chr8:100M-140M, chr8, a gene, or the rows 100-200."""
 
 import re
 from typing import NamedTuple

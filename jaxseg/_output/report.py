@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxseg._input.panel import listing
 from jaxseg._core.terms import spoken
+from jaxseg._input.panel import listing
 from jaxseg._output.findings import Findings
 from jaxseg._output.sizes import Size, sizes
 

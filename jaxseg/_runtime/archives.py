@@ -1,4 +1,4 @@
-"""Versioned .npz files of arrays under a JSON header, written atomically and read without pickle."""
+"""Versioned .npz files of arrays under a JSON header, written atomically, without pickle."""
 
 import json
 import zipfile

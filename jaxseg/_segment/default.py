@@ -4,10 +4,10 @@ import dataclasses
 
 import numpy as np
 
+from jaxseg._core import terms
 from jaxseg._detect import sketch
 from jaxseg._input import sources
 from jaxseg._input.panel import listing
-from jaxseg._core import terms
 from jaxseg._model import method, stitching
 from jaxseg._model.estimate import Estimate, Request
 from jaxseg._model.panels import Structure

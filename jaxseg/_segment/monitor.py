@@ -7,15 +7,13 @@ from pathlib import Path
 from typing import Any, Self
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jax.typing import ArrayLike
 
 from jaxseg._input.inputs import open_source
 from jaxseg._input.panel import listing
 from jaxseg._model.panel_tests import discoveries
-from jaxseg._online import steps
+from jaxseg._online import blocks, steps
 from jaxseg._online.steps import State
 from jaxseg._output.report import plain
 from jaxseg._runtime import archives, checks, files
@@ -25,6 +23,7 @@ from jaxseg._segment.segment import segment
 VERSION = 1
 _BLOCK = 256  # rows of one call
 _STEADY = 0.01  # the level at which training data is tested for a change
+_WANDERING = 0.93  # the correlation of neighbouring rows
 _FDR = 0.05
 
 
@@ -46,26 +45,6 @@ class Alarm:
     directions: list[int]
 
 
-@jax.jit
-@jax.numpy_rank_promotion("allow")
-@jax.numpy_dtype_promotion("standard")
-def _until_alarm(fixed: tuple, moving: tuple, rows: jax.Array, count: jax.Array) -> tuple:
-    """Take up to `count` rows. Return what of the state moves, the scores, and the rows taken."""
-
-    def step(carry: tuple) -> tuple:
-        state, scores = steps.advance(State(*fixed, *carry[0]), rows[carry[2]])
-        return state[2:], scores, carry[2] + 1
-
-    start = moving, jnp.zeros_like(State(*fixed, *moving).windows.excess), 0 * count
-    moving, scores, taken = lax.while_loop(
-        lambda x: (x[2] < count) & (x[1].max() <= 1), step, start
-    )
-    return moving, scores, jnp.where(scores.max() > 1, -taken, taken)
-
-
-_signal = jax.jit(steps.signal)
-
-
 def _require_steady(y: np.ndarray, periods: tuple[float, ...], seen: np.ndarray) -> None:
     if len(y) < steps.FEWEST_ROWS or seen.sum(axis=0).max() < steps.FEWEST_ROWS:
         raise ValueError(
@@ -78,22 +57,20 @@ def _require_steady(y: np.ndarray, periods: tuple[float, ...], seen: np.ndarray)
             f"the training data holds a change, after row {points[-1]} (p = {found.p_value:.1g}); "
             "train on the rows after it, or set check=False (--no-check)"
         )
-    if found.has_trend or (found.periods and not periods):
-        what = (
-            "a trend; watch its differences"
-            if found.has_trend
-            else f"a season; give period={found.periods[0]:g}"
-        )
-        warnings.warn(
-            f"expect false alarms, as the training data seems to have {what}", stacklevel=3
-        )
+    doubt = None
+    if found.periods and not periods:
+        doubt = f"a season; give period={found.periods[0]:g}"
+    elif found.has_trend or (found.noise and found.noise.correlation > _WANDERING):
+        doubt = "a trend or no steady level; watch its differences"
+    if doubt:
+        warnings.warn(f"expect false alarms: the training data seems to have {doubt}", stacklevel=3)
 
 
 class Monitor:
     """Watch many series for a change of mean, as their rows arrive.
 
-    It learns the baseline and the noise from the training rows, and goes on learning. After an alarm
-    it takes a new level from the next eight rows, and carries on.
+    It learns the baseline and the noise from the training rows, and goes on learning. After an
+    alarm it takes a new level from the next eight rows, and carries on.
 
     Args:
         train: The rows just before those to be watched, without a change: an (n, d) array, a frame
@@ -135,7 +112,7 @@ class Monitor:
         if len(empty := np.flatnonzero(seen.sum(axis=0) < 3)):
             names = listing([self.panel_names[panel] for panel in empty])
             raise ValueError(
-                f"{names} have under three values to train on; leave them out, or train on more rows"
+                f"{names} have under three values to train on; leave them out, or train longer"
             )
         # Offsets and units go in float64, before the state's float32 sees the values.
         self._origin = np.nanmedian(y, axis=0)
@@ -147,12 +124,12 @@ class Monitor:
         if baseline is not None and np.shape(baseline) in ((), (d,)):
             baseline = self._scaled(np.asarray(baseline, float))
         padded = np.pad(
-            self._scaled(y),
+            self._scaled(y).astype(np.float32),
             ((max(1 << (n - 1).bit_length(), 256) - n, 0), (0, 0)),
             constant_values=np.nan,
         )
         with jax.enable_x64(False):
-            self._state = steps.init(padded, patience, period=periods, baseline=baseline)
+            self._keep(steps.init(padded, patience, period=periods, baseline=baseline))
         self.rows_seen, self.patience, self._inputs = 0, float(patience), source.paths
         self._stream: dict[str, Any] = {}  # how the command line reads its lines
 
@@ -161,8 +138,12 @@ class Monitor:
             f"Monitor of {len(self.panel_names):,} panels, {self.rows_seen:,} rows after training"
         )
 
+    def _keep(self, state: State) -> None:
+        self._shape = len(self.panel_names), len(state.model.frequencies)
+        self._packed = blocks.program(*self._shape).pack(state)
+
     def _scaled(self, y: np.ndarray) -> np.ndarray:
-        return ((y - self._origin) / self._unit).clip(-1e15, 1e15).astype(np.float32)
+        return np.minimum(np.maximum((y - self._origin) / self._unit, -1e15), 1e15)
 
     def _rows(self, rows: Any) -> np.ndarray:
         d = len(self.panel_names)
@@ -185,10 +166,10 @@ class Monitor:
             checks.require_finite(rows, allow_nan=True)
         return rows
 
-    def _alarm(self, scores: jax.Array) -> Alarm:
+    def _alarm(self) -> Alarm:
         from scipy.special import ndtr  # slow to import
 
-        signal = jax.device_get(_signal(self._state, scores))
+        signal = jax.device_get(blocks.program(*self._shape).signal(self._packed))
         count = max(int(discoveries(2 * ndtr(-np.abs(signal.z)), _FDR).sum()), 1)
         moved = np.argsort(-np.abs(signal.z), kind="stable")[:count]
         names, signs = [self.panel_names[panel] for panel in moved], np.sign(signal.z[moved])
@@ -205,21 +186,22 @@ class Monitor:
         """
         rows, alarms = self._rows(rows), []
         while len(rows):
-            block = self._scaled(rows[:_BLOCK])
-            count, state = np.int32(len(block)), self._state
-            block = np.resize(block, (_BLOCK, block.shape[1])) if 1 < count < _BLOCK else block
-            moving, scores, taken = _until_alarm(state[:2], state[2:], block, count)
-            taken = int(taken)
-            self._state, self.rows_seen = State(*state[:2], *moving), self.rows_seen + abs(taken)
+            count, (fixed, *moving) = min(len(rows), _BLOCK), self._packed
+            block = np.empty((2 if count == 1 else _BLOCK + 1, rows.shape[1]), np.float32)
+            block[:count], block[-1, 0] = self._scaled(rows[:count]), count
+            *moving, status = blocks.program(*self._shape).run(fixed, *moving, block)
+            self._packed = blocks.Packed(fixed, *moving)
+            self.rows_seen += abs(taken := int(np.asarray(status)))
             if taken < 0:
-                alarms.append(self._alarm(scores))
+                alarms.append(self._alarm())
             rows = rows[abs(taken) :]
         return alarms
 
     def save(self, path: files.PathArg) -> None:
         """Write a versioned .npz file, atomically and without pickle."""
         header = {"rows_seen": self.rows_seen, "patience": self.patience, "stream": self._stream}
-        arrays = {_name(key): x for key, x in jax.tree.leaves_with_path(self._state)}
+        state = blocks.program(*self._shape).unpack(self._packed)
+        arrays = {_name(key): x for key, x in jax.tree.leaves_with_path(state)}
         arrays |= {"origin": self._origin, "unit": self._unit}
         target = files.check_output(Path(path), (), self._inputs)
         archives.save(target, "Monitor", VERSION, header | {"panels": self.panel_names}, arrays)
@@ -241,9 +223,7 @@ class Monitor:
 
             self._origin, self._unit = (read(name, np.zeros(d)) for name in ("origin", "unit"))
             empty = steps.blank(d, len(stored["model.frequencies"]))
-            self._state = jax.tree.map_with_path(
-                lambda key, x: jnp.asarray(read(_name(key), x)), empty
-            )
+            self._keep(jax.tree.map_with_path(lambda key, x: read(_name(key), x), empty))
             return self
 
         return archives.load(path, "Monitor", VERSION, restore)

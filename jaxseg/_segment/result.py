@@ -146,7 +146,7 @@ class Segmentation:
         min_share: float | None = None,
         top: int | None = None,
     ) -> "Segmentation":
-        """Return a result with only the changes that are worth reporting, and the means between them.
+        """Return a result with only the changes worth reporting, and the means between them.
 
         Args:
             min_jump: Keep a change if a panel that changed jumps this far, in the units of `jumps`.
@@ -218,7 +218,8 @@ class Segmentation:
                 statistic. "panels" shows a few with their fits, "frequency" the share gained and
                 lost, and "path" the LASSO's changes by penalty. With `per_panel`, the first three
                 show each panel's own segments.
-            panels: The names or numbers of the panels to show, in order. The default is those that jump most.
+            panels: The names or numbers of the panels to show, in order. The default is those
+                that jump most.
             region: The part to show: "chr8", "chr8:100M-140M" or a gene, or without a genome the
                 first and last row, as "100-199".
             threshold: As for `to_frame`.

@@ -154,7 +154,7 @@ def segment(
             same shape. It implies `per_panel`, which by itself uses a file's BAF columns.
         normals: Samples without changes, to learn artefacts from: names of panels, or data on the
             same bins. It implies `per_panel`.
-        waves: With `per_panel`, remove the waves that samples share, and weigh bins by their spread.
+        waves: With `per_panel`, remove waves that samples share, and weigh bins by their spread.
         sex: "male" or "female": for all samples, in their order, or by name. The rest is inferred.
         genes: A BED file of genes, in place of the table's `gene` column.
         alpha: The chance of reporting any change where there is none. With `per_panel` it also
@@ -173,8 +173,8 @@ def segment(
         winsorize: First pull lone values in to this many standard deviations, such as 2.5, from a
             running median. The means are then those of the winsorized data.
         baseline: What gains and losses are judged against: 0 for "log_ratio", 1 for "ratio", 2 for
-            "copies", each panel's median for "counts" and, of log ratios, for "median", or a level. A
-            genome's is recognised.
+            "copies", each panel's median for "counts" and, of log ratios, for "median", or a
+            level. A genome's is recognised.
         panel_output: A folder for means.npy, p_values.npy and changed.npy, which the result then
             maps rather than holds.
         mesh: Devices to spread wide data over. If it spans processes, each passes its own panels.

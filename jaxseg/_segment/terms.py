@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from jaxseg._core.terms import elapsed
 from jaxseg._input.sources import Source
 from jaxseg._model.estimate import Request
-from jaxseg._core.terms import elapsed
 from jaxseg._runtime import checks
 from jaxseg._segment import timing
 

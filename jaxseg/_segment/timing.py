@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from jaxseg._core.terms import CALENDAR, DAY, in_ticks, spoken
 from jaxseg._input.sources import Source
 from jaxseg._model.estimate import Request
 from jaxseg._model.means import segment_means
-from jaxseg._core.terms import CALENDAR, DAY, in_ticks, spoken
 from jaxseg._segment.summation import Summation
 
 _JITTER = (
@@ -157,10 +157,8 @@ def resolved(
     ticks, tick, trading = _ticks(distinct)
     unit = "trading day" if trading else spoken(tick) if times.dtype.kind == "M" else f"{tick:.4g}"
     if repeats := source.n - len(distinct):
-        remedy = "average_repeats=True (--average-repeats) averages them"
-        notes.append(
-            f"{repeats:,} rows repeat a time stamp, and were {'averaged' if average else f'kept; {remedy}'}"
-        )
+        fate = "averaged" if average else "kept; average_repeats (--average-repeats) averages them"
+        notes.append(f"{repeats:,} rows repeat a time stamp, and were {fate}")
     if repeats and average:
         if summation.summed is not None:
             raise ValueError("a summary's rows cannot be averaged; average them before summarizing")

@@ -17,7 +17,7 @@ from jaxseg._runtime.compiler import quick_options
 from jaxseg._runtime.cores import core_count, on_cores
 from jaxseg._simulation import cells
 from jaxseg._simulation.model import Model
-from jaxseg._simulation.tally import tally
+from jaxseg._simulation.records import Record
 
 _CPU_STEP_BYTES = 2**22  # vectorizing over more than stays in cache only slows a CPU
 _BATCH_VALUES = 2**25  # work between two updates of the progress bar
@@ -32,11 +32,11 @@ def _run_batch(
     estimators: tuple[Any, ...],
     step: int,
     mesh: Mesh | None,
-) -> list[Array]:
+) -> list[Record]:
     """Repetition r always draws from fold_in(key, r), whichever batch or device it falls to."""
 
-    def run(key: Array, index: Array, models: Model) -> list[Array]:
-        def one(r: Array) -> list[Array]:
+    def run(key: Array, index: Array, models: Model) -> list[Record]:
+        def one(r: Array) -> list[Record]:
             return cells.repetition(jax.random.fold_in(key, r), models, widths, estimators)
 
         return lax.map(one, index, batch_size=step if step > 1 else None)
@@ -45,7 +45,7 @@ def _run_batch(
         return run(key, index, models)
     split, whole = PartitionSpec(mesh.axis_names), PartitionSpec()
 
-    def gathered(*args: Any) -> list[Array]:
+    def gathered(*args: Any) -> list[Record]:
         return lax.all_gather(run(*args), mesh.axis_names, tiled=True)
 
     return jax.shard_map(
@@ -81,7 +81,7 @@ def _sizes(
     return step, devices * step * -(-share // (batches * step)), threads
 
 
-def tallies(
+def runs(
     key: Array,
     models: Model,
     widths: tuple[int, ...],
@@ -89,8 +89,8 @@ def tallies(
     repetitions: int,
     memory: float,
     mesh: Mesh | None,
-) -> Iterator[tuple[int, list[np.ndarray]]]:
-    """Yield each batch's number of repetitions, and every estimator's tally over them."""
+) -> Iterator[tuple[int, list[Record]]]:
+    """Yield each batch's size, and every estimator's record as (repetitions, cells, ...)."""
     if mesh is not None:
         mesh = Mesh(mesh.devices.ravel(), ("repetitions",))
     step, batch, threads = _sizes(models, len(widths), repetitions, memory, mesh)
@@ -100,9 +100,12 @@ def tallies(
         # A grid of schemes compiles for longer than it runs. A user's own estimator may not.
         program = lowered.compile({} if any(map(callable, estimators)) else quick_options())
 
-    def run(start: int) -> tuple[int, list[np.ndarray]]:
+    def run(start: int) -> tuple[int, list[Record]]:
         found = program(key, index + np.uint32(start), models)
         count = min(batch, repetitions - start)
-        return count, [tally(np.asarray(x)[:count], models) for x in found]
+        return count, jax.tree.map(
+            lambda x: np.asarray(x)[:count].reshape(count, x.shape[1] * x.shape[2], *x.shape[3:]),
+            found,
+        )
 
     return on_cores(run, range(0, repetitions, batch), threads)

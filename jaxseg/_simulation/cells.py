@@ -1,7 +1,6 @@
 """One repetition of every cell of a grid, from a single set of draws."""
 
 import functools
-import inspect
 import itertools
 import math
 from collections.abc import Callable, Sequence
@@ -18,6 +17,8 @@ from jaxseg._arrays.single import locate_change, peak
 from jaxseg._core.cusum import partial_sums
 from jaxseg._core.forms import matmul
 from jaxseg._core.gram import Moments
+from jaxseg._runtime.blocks import float_type
+from jaxseg._simulation import records
 from jaxseg._simulation.model import Model, assemble, random_parts
 
 Estimator = str | tuple[float, ...] | Callable[..., Any]  # a tuple holds weights, and is hashable
@@ -57,18 +58,31 @@ def _nested_moments(y: Float[Array, "n d"], widths: Sequence[int], rows: int) ->
     )
 
 
-def _weights(estimator: str | tuple[float, ...], model: Model) -> schemes.Weights:
+def _weights(estimator: str | tuple[float, ...], model: Model | None) -> schemes.Weights:
     if isinstance(estimator, tuple):
         return np.array(estimator)
-    return lax.rsqrt(model.partial_sum_variance()) if estimator == "exact" else estimator
+    if estimator != "exact":
+        return estimator
+    if model is None:
+        raise ValueError(
+            'the "exact" weights need a Model; pass locate_change with your own weights'
+        )
+    return lax.rsqrt(model.partial_sum_variance())
 
 
-def _as_function(estimator: Estimator, model: Model) -> Callable[[Array], Any]:
+def as_function(estimator: Estimator, model: Model | None) -> Callable[..., Any]:
+    if callable(estimator):
+        return estimator
+    return functools.partial(locate_change, weights=_weights(estimator, model))
+
+
+def is_traceable(estimator: Any, model: Model) -> bool:
     if not callable(estimator):
-        return functools.partial(locate_change, weights=_weights(estimator, model))
-    if "model" in inspect.signature(estimator).parameters:
-        return functools.partial(estimator, model=model)
-    return estimator
+        return isinstance(estimator, str | tuple)
+    y = jax.ShapeDtypeStruct((model.n, model.d), float_type())
+    return records.is_traceable(
+        functools.partial(records.called, estimator), y, jax.random.key(0), model
+    )
 
 
 def _from_moments(
@@ -92,17 +106,21 @@ def _from_moments(
 
 def repetition(
     key: Array, models: Model, widths: Sequence[int], estimators: Sequence[Estimator]
-) -> list[Array]:
-    """Return each estimator's results on the stacked `models`, as (models, widths, outputs)."""
+) -> list[records.Record]:
+    """Return each estimator's record on the stacked `models`, as (models, widths, ...)."""
     draws = random_parts(key, jax.tree.map(lambda x: x[0], models))
 
-    def variant(model: Model) -> list[Array]:
+    def variant(model: Model) -> list[records.Record]:
         y = assemble(draws, model)
-        found = _from_moments(y, model, widths, estimators)
+        located = _from_moments(y, model, widths, estimators)
+        found = {i: {"change_points": x[:, None]} for i, x in located.items()}
         for i, estimator in enumerate(estimators):
             if i not in found:
-                estimate = _as_function(estimator, model)
-                found[i] = jnp.stack([jnp.asarray(estimate(y[:, :d])) for d in widths])
-        return [found[i].reshape(len(widths), -1) for i in range(len(estimators))]
+                each = [
+                    records.called(as_function(estimator, model), y[:, :d], key, model)
+                    for d in widths
+                ]
+                found[i] = jax.tree.map(lambda *x: jnp.stack(x), *each)
+        return [found[i] for i in range(len(estimators))]
 
     return lax.map(variant, models)

@@ -42,7 +42,8 @@ class Model:
     Attributes:
         n: Positions.
         d: Panels.
-        changes: The change points: none, one, or several in rising order.
+        changes: The change points: none, one, or several in rising order. Fractions are of n, also
+            in a grid over n.
         jump: Their size: a number, one for each panel, or an array of (changes, d).
         phi: The moving average along positions.
         theta: The moving average across panels.
@@ -90,6 +91,10 @@ class Model:
         for name, rule in _RULES.items():
             if getattr(self, name) is not None:
                 checks.scalar(getattr(self, name), name, *rule)
+        if not checks.is_traced(self.changes) and np.size(self.changes):
+            given = checks.numbers(self.changes, "changes")
+            if np.all((given > 0) & (given < 1)):
+                vars(self).update(_fractions=given, changes=np.round(np.asarray(given, float) * n))
         inside = f"whole numbers from {edge} to {n - edge}"
         changes = checks.values(
             self.changes, "changes", lambda u: (u >= edge) & (u <= n - edge) & (u % 1 == 0), inside

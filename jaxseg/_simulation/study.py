@@ -1,8 +1,10 @@
 """A grid of models and estimators, and its results as a table."""
 
+import collections
 import dataclasses
+import functools
 import itertools
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -12,9 +14,9 @@ from jaxtyping import Array
 
 from jaxseg._runtime import checks
 from jaxseg._runtime.progress import bar
-from jaxseg._simulation import batches, cells, on_host
+from jaxseg._simulation import batches, cells, sets
 from jaxseg._simulation.model import Model, as_key
-from jaxseg._simulation.tally import statistics
+from jaxseg._simulation.tally import Tally, Wanted
 
 if TYPE_CHECKING:
     import polars as pl
@@ -51,78 +53,154 @@ def _named(estimators: Estimators) -> Mapping[str, cells.Estimator]:
     return estimators
 
 
+Rows = dict[tuple[int, int, str], list[dict[str, Any]]]  # by setting, width and estimator
+
+
+@dataclasses.dataclass(frozen=True)
+class Study:
+    """What every cell of a grid shares."""
+
+    key: Array
+    estimators: Mapping[str, Any]
+    repetitions: int
+    wanted: Wanted
+    memory: float
+    mesh: Mesh | None
+    advance: Callable[[float], Any]  # by so many repetitions of a setting
+
+    def by_sets(
+        self, draws: sets.Draws, model: Model | None, names: list[str], share: float
+    ) -> list[Tally]:
+        own = [self.estimators[name] for name in names]
+        tallies = [
+            Tally(self.wanted, *((model.n // 2, model.jitter) if model else ())) for _ in own
+        ]
+        for truth, found in sets.runs(
+            self.key, draws, model, own, self.repetitions, self.memory, self.mesh
+        ):
+            for tally, record in zip(tallies, found, strict=True):
+                tally.add(*jax.tree.map(lambda x: x[:, None], (truth, record)))
+            self.advance(len(truth) * share)
+        return tallies
+
+    def of_generator(self, generator: Callable[..., Any], settings: list[dict[str, Any]]) -> Rows:
+        rows, names = {}, list(self.estimators)
+        for number, setting in enumerate(settings):
+            draws = sets.of_generator(functools.partial(generator, **setting))
+            for name, tally in zip(names, self.by_sets(draws, None, names, 1), strict=True):
+                rows[number, 0, name] = tally.rows(0)
+        return rows
+
+    def of_models(self, group: dict[int, Model], widths: tuple[int, ...]) -> Rows:
+        """Run models of one shape in one program, but for the estimators that need the host."""
+        models, rows = jax.tree.map(lambda *leaves: np.stack(leaves), *group.values()), {}
+        first = next(iter(group.values()))
+        traced = {name: e for name, e in self.estimators.items() if cells.is_traceable(e, first)}
+        tallies = [Tally(self.wanted, models.n // 2, models.jitter) for _ in traced]
+        truth, share = (
+            np.repeat(models.changes, len(widths), axis=0),
+            len(traced) / len(self.estimators),
+        )
+        given = (
+            self.key,
+            models,
+            widths,
+            tuple(traced.values()),
+            self.repetitions,
+            self.memory,
+            self.mesh,
+        )
+        for count, found in batches.runs(*given) if traced else ():
+            for tally, record in zip(tallies, found, strict=True):
+                tally.add(np.broadcast_to(truth, (count, *truth.shape)), record)
+            self.advance(count * len(group) * share)
+        rest = [name for name in self.estimators if name not in traced]
+        for cell, (number, d) in enumerate(itertools.product(group, widths)):
+            rows |= {
+                (number, d, name): x.rows(cell) for name, x in zip(traced, tallies, strict=True)
+            }
+            if rest:
+                own = self.by_sets(
+                    sets.of_model(group[number], d), group[number], rest, (1 - share) / len(widths)
+                )
+                rows |= {(number, d, name): x.rows(0) for name, x in zip(rest, own, strict=True)}
+        return rows
+
+
+def _off_the_mesh(key: Array | int) -> Array:
+    """A key that was made under `jax.set_mesh` is tied to that mesh."""
+    typed = jax.dtypes.issubdtype((key := as_key(key)).dtype, jax.dtypes.prng_key)
+    kind = jax.random.key_impl(key) if typed else None
+    return jax.random.wrap_key_data(np.asarray(jax.random.key_data(key)), impl=kind)
+
+
+def _axes(grid: Mapping[str, Iterable[Any]] | None, model: Any) -> dict[str, list[Any]]:
+    axes = {name: list(x) if np.iterable(x) else [x] for name, x in (grid or {}).items()}
+    for name, values in axes.items():
+        if isinstance(model, Model):
+            checks.choice(
+                name, "grid parameter", [field.name for field in dataclasses.fields(Model)]
+            )
+        if not values:
+            raise ValueError(f"the grid has no values for {name}")
+    return axes
+
+
+def _by_shape(model: Model, settings: list[dict[str, Any]], d: int) -> list[dict[int, Model]]:
+    groups: dict[Any, dict[int, Model]] = {}
+    for number, setting in enumerate(settings):
+        given: Any = {"changes": vars(model).get("_fractions", model.changes)} | setting
+        leaves, structure = jax.tree.flatten(variant := dataclasses.replace(model, d=d, **given))
+        groups.setdefault((structure, *map(np.shape, leaves)), {})[number] = variant
+    return list(groups.values())
+
+
 def study(
     key: Array | int,
-    model: Model,
+    model: Model | Callable[..., Any],
     estimators: Estimators,
     grid: Mapping[str, Iterable[Any]] | None,
     repetitions: int,
     memory: float = MEMORY,
     mesh: Mesh | None = None,
     progress: bool = True,
-    default_method: on_host.HostEstimator | None = None,
+    default_method: sets.Batched | None = None,
+    wanted: Wanted = Wanted(),  # noqa: B008
 ) -> "pl.DataFrame":
     """Return the table of `simulate.monte_carlo`. The name "auto" stands for `default_method`."""
     import polars as pl
 
     repetitions = checks.whole(repetitions, "repetitions", 1, 2**31 - 1)
     checks.scalar(memory, "memory", checks.is_positive, "a positive number of bytes")
-    estimators, key = _named(estimators), as_key(key)
-    axes = {
-        name: list(values) if np.iterable(values) else [values]
-        for name, values in (grid or {}).items()
-    }
-    for name, values in axes.items():
-        checks.choice(name, "grid parameter", [field.name for field in dataclasses.fields(Model)])
-        if not values:
-            raise ValueError(f"the grid has no values for {name}")
-    widths = tuple(sorted({checks.whole(d, "d", 1) for d in axes.get("d", [model.d])}))
-    varied = {name: values for name, values in axes.items() if name != "d"}
-    settings = [
-        dict(zip(varied, values, strict=True)) for values in itertools.product(*varied.values())
+    if not isinstance(model, Model) and not callable(model):
+        raise TypeError(f"model is a Model or a function key -> (y, change_points), got {model!r}")
+    named = {name: default_method if e == "auto" else e for name, e in _named(estimators).items()}
+    axes, widths = _axes(grid, model), (0,)
+    varied = {name: x for name, x in axes.items() if name != "d" or not isinstance(model, Model)}
+    settings = [dict(zip(varied, x, strict=True)) for x in itertools.product(*varied.values())]
+    with bar("repetitions", repetitions * len(settings), progress) as shown, jax.set_mesh(None):
+        run = Study(
+            _off_the_mesh(key),
+            named,
+            repetitions,
+            wanted,
+            memory,
+            mesh,
+            lambda count: shown.update(round(count)),
+        )
+        if isinstance(model, Model):
+            widths = tuple(sorted({checks.whole(d, "d", 1) for d in axes.get("d", [model.d])}))  # type: ignore[assignment]
+            each = [
+                run.of_models(group, widths) for group in _by_shape(model, settings, widths[-1])
+            ]
+        else:
+            each = [run.of_generator(model, settings)]
+    rows = collections.ChainMap(*each)
+    table = [
+        {name: _shown(setting.get(name, d)) for name in axes} | {"estimator": label} | row
+        for number, setting in enumerate(settings)
+        for d in widths
+        for label in named
+        for row in rows[number, d, label]
     ]
-
-    # Cells of one shape run in one program.
-    groups: dict[Any, dict[int, Model]] = {}
-    for number, setting in enumerate(settings):
-        variant = dataclasses.replace(model, d=widths[-1], **setting)
-        leaves, structure = jax.tree.flatten(variant)
-        groups.setdefault((structure, *map(np.shape, leaves)), {})[number] = variant
-    rows: dict[int, list[dict[str, Any]]] = {}
-    automatic = [name for name, e in estimators.items() if default_method and e == "auto"]
-    traced = {name: e for name, e in estimators.items() if name not in automatic}
-    passes = len(groups) * (bool(traced) + len(automatic))
-    with bar("repetitions", repetitions * passes, progress) as shown:
-        for group in groups.values():
-            models = jax.tree.map(lambda *leaves: np.stack(leaves), *group.values())
-            runs = {}
-            if traced:
-                runs[tuple(traced)] = batches.tallies(
-                    key, models, widths, tuple(traced.values()), repetitions, memory, mesh
-                )
-            for name in automatic:
-                assert default_method
-                runs[name,] = on_host.tallies(
-                    key, models, widths, default_method, repetitions, memory
-                )
-            totals: dict[str, Any] = dict.fromkeys(estimators, 0)
-            for names, run in runs.items():
-                for count, tallies in run:
-                    totals |= {
-                        name: totals[name] + x for name, x in zip(names, tallies, strict=True)
-                    }
-                    shown.update(count)
-            for slot, number in enumerate(group):
-                rows[number] = [
-                    {name: d if name == "d" else _shown(settings[number][name]) for name in axes}
-                    | {"estimator": label, "output": output}
-                    | statistics(sums, repetitions, models.n // 2)
-                    for column, d in enumerate(widths)
-                    for label, total in totals.items()
-                    for output, sums in enumerate(total[slot, column])
-                ]
-    return pl.DataFrame(
-        [row for number in sorted(rows) for row in rows[number]],
-        strict=False,
-        infer_schema_length=None,
-    )
+    return pl.DataFrame(table, strict=False, infer_schema_length=None)

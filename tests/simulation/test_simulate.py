@@ -10,7 +10,6 @@ from polars.testing import assert_frame_equal
 from scipy import stats
 
 import jaxseg
-from jaxseg._segment import batch
 from jaxseg._simulation import random
 from jaxseg.simulate import Model, draw, monte_carlo
 from tests import oracles
@@ -100,7 +99,6 @@ def test_auto_tallies_what_segment_finds(model):
     for d in (10, 60):
         sets = np.stack([draw(jax.random.fold_in(key, r), model)[:, :d] for r in range(runs)])
         found = [jaxseg.segment(y).change_points.tolist() for y in sets]
-        assert [u.tolist() for u in batch.change_points(jnp.asarray(sets))] == found
         counted = [u for u in found if len(u) == len(model.changes)]
         rows = table.filter(estimator="auto", d=d)
         assert_allclose(rows["accuracy"], found.count(model.changes.tolist()) / runs)
@@ -109,8 +107,8 @@ def test_auto_tallies_what_segment_finds(model):
 
 
 def test_without_a_change_auto_is_right_when_it_finds_none(monkeypatch):
-    answers = [np.array(u, int) for u in ([], [4, 9], [], [])]
-    monkeypatch.setattr(batch, "change_points", lambda data: answers)
+    answers = [np.isin(np.arange(1, 12), u) for u in ([], [4, 9], [], [])]
+    monkeypatch.setattr("jaxseg.simulate._segmented", lambda _: {"is_change": np.array(answers)})
     table = monte_carlo(0, Model(12, 30), "auto", repetitions=4)
     assert table.select("accuracy", "mean", "failures").rows() == [(0.75, 4, 3)]
 

@@ -10,15 +10,16 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxseg._core.forms import alike, divide, norms
+from jaxseg._core.forms import alike, divide, norms, when
 from jaxseg._core.lasso.optimality import Progress, Restricted, is_unpenalised, ratios, violation
 from jaxseg._core.lasso.tridiagonal import factorize, shifts
 
 _STEPS_PER_CHECK = 32
+_FEW = 128  # slots. Its many cheap steps would spend their time on the unused ones of a large set.
 _PATIENCE = 64  # checks without a new best, after which rounding has the last word
 
 
-def fista(problem: Restricted, z: Float[Array, " K"], tolerance: Array, budget: Array) -> Progress:
+def _fista(problem: Restricted, z: Array, tolerance: Array, budget: Array) -> Progress:
     steps, mass, p = problem
     lightness = divide(jnp.ones_like(mass), mass)
     # Gershgorin: the Hessian is at most twice its diagonal.
@@ -57,3 +58,18 @@ def fista(problem: Restricted, z: Float[Array, " K"], tolerance: Array, budget: 
     first = measure(z, jnp.array(0))
     start = alike(((first.dual, first.dual, jnp.ones((), z.dtype), z), first, jnp.array(0)))
     return lax.while_loop(unfinished, check, start)[1]
+
+
+def fista(problem: Restricted, z: Float[Array, " K"], tolerance: Array, budget: Array) -> Progress:
+    if not 8 * _FEW < len(z) < 2**16:
+        return _fista(problem, z, tolerance, budget)
+
+    def on_few(empty: Progress) -> Progress:
+        few = Restricted(problem.steps[:_FEW], problem.mass[: _FEW + 1], problem.radius[:_FEW])
+        found = _fista(few, z[:_FEW], tolerance, budget)
+        return jax.tree.map(lambda x, y: x.at[:_FEW].set(y) if x.ndim else y, empty, found)
+
+    zero = jnp.zeros_like(z)
+    found = Progress(zero, jnp.zeros_like(problem.steps), zero, zero[0], jnp.array(0))
+    found = when(~problem.used[_FEW], on_few, found)
+    return when(problem.used[_FEW], lambda _: _fista(problem, z, tolerance, budget), found)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxseg._core.forms import alike, first_argmax
+from jaxseg._core.forms import alike, by_platform, first_argmax
 from jaxseg._core.partitions import costs
 from jaxseg._core.partitions.problem import (
     Constraints,
@@ -16,10 +16,11 @@ from jaxseg._core.partitions.problem import (
     segment_costs,
     sum_of_squares,
 )
-from jaxseg._core.partitions.sweep import TILE, sweep
+from jaxseg._core.partitions.sweep import TILE, Relax, sweep
 from jaxseg._core.reduction import evaluate, reduced
 from jaxseg._core.segments import Mass
 
+_WIDE_TILE, _LONG = 512, 4096  # an accelerator pays for each step of a loop, and takes larger tiles
 _FUSED = 16  # starts folded into one elementwise kernel, which XLA vectorizes unlike a reduction
 
 
@@ -34,6 +35,10 @@ def _min_plus(best: Array, left: Array, right: Array) -> Array:
 
     chunks = left.T.reshape(-1, _FUSED, len(left)), right.reshape(-1, _FUSED, right.shape[1])
     return lax.scan(fold, best, chunks)[0]
+
+
+def _min_plus_at_once(best: Array, left: Array, right: Array) -> Array:
+    return jnp.minimum(best, jnp.min(left[:, :, None] + right[None], axis=1))
 
 
 def _costs_to(tiles: costs.Tile, end: Array, min_mass: Array) -> Float[Array, "tiles size"]:
@@ -78,16 +83,28 @@ def optimal_partitions(
     y, mass, constraints = alike((y, mass, constraints))
     rows = reduced(y, mass)
     merged, min_mass = blocks(rows, *constraints[:2]), constraints.min_mass(rows)
-    tiles = costs.tiles(merged.rows, merged.group, min_mass, TILE)
-    table, totals = sweep(tiles, count, min_mass, _min_plus)
+    counts = jnp.arange(count + 1) if every_count else jnp.array([count])
 
-    def solution(count: Array) -> tuple[Array, Array, Array]:
-        begins = _trace_back(tiles, table, count, min_mass)
-        feasible, valid = jnp.isfinite(totals[count]), jnp.isfinite(rows.scale)
+    def search(size: int, relax: Relax) -> tuple[Array, Array]:
+        tiles = costs.tiles(merged.rows, merged.group, min_mass, size)
+        table, totals = sweep(tiles, count, min_mass, relax)
+        return lax.map(lambda k: _trace_back(tiles, table, k, min_mass), counts), totals[counts]
+
+    on_cpu = functools.partial(search, TILE, _min_plus)
+    wide = functools.partial(search, _WIDE_TILE, _min_plus_at_once)
+    searched = (
+        by_platform(sequential=on_cpu, parallel=wide) if len(merged.group) > _LONG else on_cpu()
+    )
+
+    def solution(given: tuple[Array, Array]) -> tuple[Array, Array, Array]:
+        begins, total = given
+        feasible, valid = jnp.isfinite(total), jnp.isfinite(rows.scale)
         found = jnp.where(feasible & valid & (begins > 0), merged.start[begins], -1)
         cuts = jnp.zeros(len(y), bool).at[jnp.maximum(found, 0)].set(True)[1:]
         cost = jnp.where(feasible, evaluate(sum_of_squares, rows, y, mass, cuts), jnp.inf)
-        resolved = feasible & is_resolved(rows, totals[count], segment_costs(rows, cuts)[1])
+        resolved = feasible & is_resolved(rows, total, segment_costs(rows, cuts)[1])
         return found, jnp.where(valid, cost, jnp.nan), valid & resolved
 
-    return lax.map(solution, jnp.arange(count + 1)) if every_count else solution(jnp.array(count))
+    return (
+        lax.map(solution, searched) if every_count else solution((searched[0][0], searched[1][0]))
+    )

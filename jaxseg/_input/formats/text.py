@@ -111,6 +111,10 @@ def _split_padded(lines: list[str]) -> list[list[str]]:
             rows = loose
         else:
             rows = [b if len(a) != usual == len(b) else a for a, b in zip(rows, loose, strict=True)]
+    # Sentences above a header are titles, however many words they have.
+    heads = [i for i, row in enumerate(rows[:20]) if len(row) == usual and not _is_data(row[1:])]
+    for i in range(heads[-1] if heads and _is_data(rows[len(rows) // 2]) else 0):
+        rows[i] = [lines[i].strip()] if len(rows[i]) > usual else rows[i]
     return [[cell.strip('"') for cell in row] for row in rows]
 
 

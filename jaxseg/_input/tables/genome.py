@@ -228,7 +228,7 @@ def baf_columns(table: Table, columns: list[int]) -> list[int]:
 
 
 def paired(table: Table, signals: list[int], baf: list[int]) -> list[int]:
-    """Return each signal's column of frequencies: by the sample's name in both, or else in order."""
+    """Return each signal's column of frequencies: by the sample's name, or else in order."""
     stems = {_BAF.sub("", reduced(table.name(c))): c for c in baf}
     own = [re.sub("log2(ratio)?|logr(ratio)?|lrr", "", reduced(table.name(c))) for c in signals]
     if len(set(own)) == len(own) and set(own) <= set(stems):

@@ -68,7 +68,7 @@ class Axis:
         return (change_points > self.rows.start) & (change_points < self.rows.stop)
 
     def pixels(self, x: np.ndarray, highest: bool = False) -> np.ndarray:
-        """Return the mean or `highest` of the rows of `x` in even steps along the axis, or NaN in a gap."""
+        """Return the mean or the `highest` row of `x` in even steps of the axis, or NaN in gaps."""
         centres, x = self.centres[self.rows], x[self.rows]
         is_even = self._result.source.genome is None and self._times is None
         count = min(len(x), PIXELS) if is_even else PIXELS

@@ -71,7 +71,7 @@ def _cells(
         peaks = calls.log_ratios(result, _levels(result, axis, shown, highest=True), shown)
         x = np.where(peaks > AMPLIFIED, peaks, x)
     if (karyotype := result.screen.karyotype) is not None:
-        x = x - np.nan_to_num(axis.pixels(karyotype.neutral[:, shown][karyotype.kinds]))
+        x = x - axis.pixels(karyotype.neutral[:, shown][karyotype.kinds])
     return x, min(_limit(x, 2.5 * threshold), AMPLIFIED), levels
 
 

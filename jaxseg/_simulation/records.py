@@ -1,0 +1,91 @@
+"""Calling an estimator, and what it returns as named arrays."""
+
+import inspect
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxseg._core.forms import namespace
+
+Record = dict[str, Any]
+FIELDS = ("change_points", "is_change", "p_value", "set", "statistic")
+_UNTRACEABLE = (
+    jax.errors.JAXTypeError,
+    jax.errors.JAXIndexError,
+    TypeError,
+    ValueError,
+    AttributeError,
+)
+
+
+def called(estimator: Callable[..., Any], y: Any, key: jax.Array, model: Any) -> Record:
+    """Pass the repetition's own key and the cell's model to an estimator that names them."""
+    try:
+        named = inspect.signature(estimator).parameters
+    except ValueError:  # a built-in function
+        named = {}  # type: ignore[assignment]
+    more = {"model": model} if "model" in named else {}
+    if "key" in named:
+        more["key"] = jax.random.fold_in(key, 2**31 - 1)  # apart from the data's
+    first = next(iter(named), None)
+    return _record(
+        estimator(more.pop("key"), y, **more) if first == "key" else estimator(y, **more), len(y)
+    )
+
+
+def _mask(points: Any, n: int) -> Any:
+    points = namespace(points).asarray(points)
+    return (
+        points if points.dtype == bool else (points.reshape(-1, 1) == np.arange(1, n)).any(axis=0)
+    )
+
+
+def _record(result: Any, n: int) -> Record:
+    if isinstance(result, Mapping):
+        if not result or set(result) - set(FIELDS):
+            raise ValueError(
+                f"an estimator's dict has {list(result)}; use some of {', '.join(FIELDS)}"
+            )
+        found = dict(result)
+    else:  # a `Segmentation` has a statistic for each split, which is not meant
+        found = {name: x for name in FIELDS[:3] if (x := getattr(result, name, None)) is not None}
+        found = found or {"change_points": result}
+        if (sets := getattr(result, "confidence_sets", None)) is not None:
+            found["set"] = np.concatenate([[-1], *sets])
+    xp = namespace(*jax.tree.leaves(found))
+    shapes = {"p_value": (), "statistic": (), "set": (n - 1,), "is_change": (n - 1,)}
+    found |= {name: _mask(found[name], n) for name in ("set", "is_change") if name in found}
+    return {name: xp.asarray(x).reshape(shapes.get(name, -1)) for name, x in found.items()}
+
+
+def is_traceable(function: Callable[..., Any], *arguments: Any) -> bool:
+    """Say whether a function is pure JAX. A true fault in it shows when it is run on the host."""
+    try:
+        jax.eval_shape(function, *arguments)
+    except _UNTRACEABLE:
+        return False
+    return True
+
+
+def padded(each: list[Any], width: int = 0) -> np.ndarray:
+    """Stack lists of change points, with -1 after the shorter ones."""
+    found = np.full((len(each), max([width, *map(np.size, each)])), -1.0)
+    for row, points in zip(found, each, strict=True):
+        row[: np.size(points)] = np.ravel(points)
+    return found
+
+
+def stacked(each: list[Record], n: int) -> Record:
+    """Join records from the host, where an estimator may choose its number of changes."""
+    found = {name: np.stack([x[name] for x in each]) for name in each[0] if name != "change_points"}
+    if "change_points" in each[0]:
+        points = padded([x["change_points"] for x in each])
+        whole = np.all((points % 1 == 0) & (points != 0) & (points < n))
+        found |= (
+            {"is_change": np.stack([_mask(x, n) for x in points])}
+            if whole
+            else {"change_points": points}
+        )
+    return found

@@ -1,0 +1,15 @@
+import numpy as np
+import pandas as pd
+
+
+def table(y, chromosomes=("chr1",), **more):
+    """Return samples s0, s1, ... on bins of 1 kb, with chromosomes of equal length."""
+    size = len(y) // len(chromosomes)
+    ends = 1000 * np.tile(np.arange(1, size + 1), len(chromosomes))
+    sites = {"chrom": np.repeat(chromosomes, size), "start": ends - 999, "end": ends}
+    return pd.DataFrame(sites | more | {f"s{j}": x for j, x in enumerate(y.T)})
+
+
+def own(result):
+    breaks = result.change_points[result.is_boundary]
+    return [np.setdiff1d(x, breaks).tolist() for x in result.panel_change_points]

@@ -1,0 +1,162 @@
+"""The monitor. Nearly all tests have 20 panels, so that they share what is compiled."""
+
+import io
+import json
+import sys
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import stats
+
+import jaxseg
+from jaxseg._online import windows
+from tests.oracles import panels
+
+pytestmark = pytest.mark.xdist_group("monitor")
+D = 20
+NOISES = {
+    "independent": lambda n, seed: panels(n, D, seed=seed),
+    "AR(0.6)": lambda n, seed: panels(n, D, seed=seed, ar=0.6),
+    "a factor": lambda n, seed: panels(n, D, seed=seed, factor=1.5),
+    "t(3)": lambda n, seed: np.random.default_rng(seed).standard_t(3, (n, D)),
+    "counts": lambda n, seed: np.random.default_rng(seed).poisson(8, (n, D)),
+    "gaps": lambda n, seed: np.where(
+        panels(n, D, seed=seed + 999) > 1, np.nan, panels(n, D, seed=seed)
+    ),
+    "an offset": lambda n, seed: 1e6 + 1e-3 * panels(n, D, seed=seed),
+}
+
+
+@pytest.fixture
+def stream():
+    """After 200 rows of training, three panels rise at 100, all fall at 300, and one at 500."""
+    y = panels(900, D)
+    y[300:, :3] += 2
+    y[500:] -= 1.5
+    y[700:, 7] += 1e6
+    return y
+
+
+@pytest.mark.parametrize("noise", NOISES)
+def test_patience_is_near_the_nominal(noise):
+    waits = []
+    for seed in range(60):
+        y = NOISES[noise](1200, seed)
+        alarms = jaxseg.Monitor(y[:200], 500, check=False).update(y[200:])
+        waits.append(alarms[0].row if alarms else 1000)
+    assert 0.6 < sum(waits) / np.sum(np.array(waits) < 1000) / 500 < 3.5
+
+
+def test_the_limit_of_a_dense_change_is_a_chi_square_quantile():
+    tails = [stats.chi2.sf(100 + windows.limits(100, x)[2, 0], 100) * x for x in (1e3, 1e6)]
+    assert_allclose(np.multiply(tails, np.log([1e3, 1e6]) ** 2), 2, rtol=0.35)
+
+
+def test_it_carries_on_and_names_the_panels(stream):
+    alarms = jaxseg.Monitor(stream[:200], 1e5).update(stream[200:])
+    assert_allclose([x.change_point for x in alarms], [100, 300, 500], atol=2)
+    assert all(0 < x.row - x.change_point < 10 for x in alarms)
+    assert (sorted(alarms[0].panels[:3]), alarms[2].panels[0]) == ([0, 1, 2], 7)
+    assert set(alarms[1].directions) == {-1}
+
+
+def test_rows_one_by_one_in_blocks_and_across_a_save_agree(stream, tmp_path):
+    whole, single, resumed = (jaxseg.Monitor(stream[:200], 60) for _ in range(3))
+    alarms, later = whole.update(stream[200:]), []
+    assert len(alarms) > 5
+    assert [x for row in stream[200:] for x in single.update(row)] == alarms
+    for part in np.array_split(stream[200:], 9):
+        later += resumed.update(part)
+        resumed.save(tmp_path / "state.npz")
+        resumed = jaxseg.Monitor.load(tmp_path / "state.npz")
+    assert later == alarms
+
+
+def test_a_wild_value_or_row_is_no_alarm():
+    y = panels(600, D)
+    y[300, 3], y[400], y[450] = 1e30, 50 * y[400], np.nan
+    assert jaxseg.Monitor(y[:200], 1e5).update(y[200:]) == []
+
+
+def test_a_given_season_is_taken_out():
+    y = panels(1500, D) + 6 * (np.arange(1500) % 7 > 4)[:, None]
+    y[1200:, :5] += 1
+    frame = pd.DataFrame(y, pd.date_range("2020-01-06", periods=1500)).add_prefix("p")
+    with pytest.warns(UserWarning, match="give period=7"):
+        jaxseg.Monitor(frame[:200])
+    [alarm] = jaxseg.Monitor(frame[:200], 1e5, period="7d").update(frame[200:].iloc[:, ::-1])
+    assert 1000 < alarm.row < 1025
+    assert alarm.panels[0] in {f"p{j}" for j in range(5)}
+
+
+def test_a_known_baseline_is_held_to():
+    y = panels(500, D) + 0.3
+    assert jaxseg.Monitor(y[:200], baseline=0.0).update(y[200:])[0].row < 40
+    assert jaxseg.Monitor(y[:200], 1e5, baseline=np.full(D, 0.3)).update(y[200:]) == []
+
+
+def test_bad_input_is_named_and_changes_nothing(stream, tmp_path):
+    for train, message in (
+        (stream[:12], "too short"),
+        (stream[200:400], "holds a change, after row 100"),
+    ):
+        with pytest.raises(ValueError, match=message):
+            jaxseg.Monitor(train)
+    monitor = jaxseg.Monitor(stream[:200])
+    for rows, message in ((stream[:, 1:], r"shape \(20,\)"), (stream * np.inf, "infinite")):
+        with pytest.raises(ValueError, match=message):
+            monitor.update(rows)
+    assert (monitor.rows_seen, monitor.update([])) == (0, [])
+    monitor.save(path := tmp_path / "state.npz")
+    path.write_bytes(path.read_bytes()[:3000])
+    with pytest.raises(ValueError, match="truncated or damaged"):
+        jaxseg.Monitor.load(path)
+
+
+@pytest.mark.slow
+def test_the_pure_functions_scan_and_map(stream, dtype):
+    def watch(y):
+        return jax.lax.scan(jaxseg.online.update, jaxseg.online.init(y[:200], 1e5), y[200:])[1]
+
+    signals = jax.jit(jax.vmap(watch))(np.stack([stream, -2 * stream[:, ::-1]]).astype(dtype))
+    assert signals.score.dtype == dtype
+    assert_array_equal(*signals.alarm)
+    rows = [x.row for x in jaxseg.Monitor(stream[:200], 1e5).update(stream[200:])]
+    assert_allclose(np.flatnonzero(signals.alarm[0]) + 1, rows, atol=1)
+
+
+def test_totals_that_wrap_round_lose_nothing(rng):
+    z = rng.normal(size=(64, 3)).astype("f")
+    now = windows.empty(3, np.float32)._replace(totals=np.full((2, 3), 2**31 - 9, np.int32))
+    for row, values in enumerate(z):
+        now = windows.added(
+            now, values, np.ones(3), jax.numpy.uint32((2**32 - 30 + row) % 2**32), np.False_
+        )
+    for slot in np.flatnonzero(now.lengths):
+        sums, counts = windows.contents(now, slot)
+        assert_allclose(sums, z[-now.lengths[slot] :].sum(axis=0), atol=0.01)
+        assert_array_equal(counts, now.lengths[slot])
+
+
+def test_the_command_resumes_and_survives_bad_lines(stream, run, monkeypatch):
+    frame = pd.DataFrame(stream, pd.date_range("2020-01-01", periods=900, name="date")).add_prefix(
+        "p"
+    )
+    lines = frame.to_csv().splitlines(keepends=True)
+    lines[250], lines[260] = "garbage\n", lines[260].replace(",", ",x", 1)
+    for name, part in (("all", lines), ("a", lines[:401]), ("b", lines[:1] + lines[401:])):
+        with open(f"{name}.csv", "w") as file:
+            file.writelines(part)
+    status, out, err = run("monitor", "all.csv", "--patience", 1e5)
+    alarms = list(map(json.loads, out.splitlines()))
+    assert_allclose([x["change_point"] for x in alarms], [100, 300, 500], atol=2)
+    assert alarms[0]["label"] == str(frame.index[199 + alarms[0]["row"]].date())
+    assert (status, "line 251 has 1 cells" in err, "line 261 has 'x" in err) == (0, True, True)
+    for later in (["b.csv"], ["all.csv", "--replay"]):
+        state = ["--state", f"{later[0]}.npz", "--patience", 1e5]
+        assert run("monitor", "a.csv", *state)[1] + run("monitor", *later, *state)[1] == out
+    monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO("".join(lines[:50]).encode())))
+    assert "lower --train" in run("monitor", "-")[2]

@@ -50,7 +50,8 @@ def first_alarm(draw, d, training, rows, jump=0.0, **options):
 def delay(draw, d, moved, size, training, **options):
     jumps = np.pad(rng.standard_normal((RUNS, moved)), ((0, 0), (0, d - moved)))
     jumps *= size / np.linalg.norm(jumps, axis=1, keepdims=True)
-    return f"{np.mean([first_alarm(draw, d, training, 2000, x, **options) or 2000 for x in jumps]):.0f}"
+    rows = [first_alarm(draw, d, training, 2000, x, **options) or 2000 for x in jumps]
+    return round(np.mean(rows))
 
 
 speed_table("The monitor")

@@ -39,7 +39,8 @@ for profile in log2.T[:40]:  # each tumour also has an event of its own
     start = rng.integers(len(profile) - 400)
     profile[start : start + rng.integers(20, 60)] += rng.choice([-0.7, 0.5])
 baf = rng.normal(0.5, 0.04, log2.shape)
-baf[lost := within("chr8", 0, 45), 0] += 0.35 * rng.choice([-1, 1], lost.sum())  # at two copies
+lost = within("chr8", 0, 45)
+baf[lost, 0] += 0.35 * rng.choice([-1, 1], lost.sum())  # at two copies
 log2[within("chr1", 40, 50)] += 0.5  # an artefact of the assay, which the normals have too
 log2 += np.outer(
     np.convolve(rng.normal(0, 0.03, len(log2)), np.ones(9), "same"), rng.normal(size=48)

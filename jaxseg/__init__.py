@@ -4,7 +4,18 @@ from jaxseg._cli import interrupt as _interrupt  # noqa: F401
 
 # isort: split
 from jaxseg import online, simulate, theory, weights
-from jaxseg._arrays.lasso import (
+from jaxseg._cusum.statistic import (
+    cusum,
+    gram,
+    locate_change,
+    partial_sum_variance,
+    soft_change_location,
+)
+from jaxseg._detect.detect import Detection, detect
+from jaxseg._fits.estimate import Noise
+from jaxseg._input.inputs import read_panel
+from jaxseg._input.panel import Panel
+from jaxseg._lasso.group_fused import (
     LassoPath,
     LassoResult,
     PenaltySearch,
@@ -13,29 +24,17 @@ from jaxseg._arrays.lasso import (
     max_penalty,
     penalty_for_changes,
 )
-from jaxseg._arrays.learn import LearnedPenalty, learn_penalty
-from jaxseg._arrays.posterior import ChangePosterior, change_posterior
-from jaxseg._arrays.several import (
-    LarsResult,
+from jaxseg._lasso.lars import LarsResult, group_fused_lars
+from jaxseg._lasso.learn import LearnedPenalty, learn_penalty
+from jaxseg._partitions.least_squares import (
     LeastSquaresResult,
     PenalizedResult,
     change_probabilities,
-    group_fused_lars,
     least_squares,
     least_squares_path,
     penalized_least_squares,
 )
-from jaxseg._arrays.single import (
-    cusum,
-    gram,
-    locate_change,
-    partial_sum_variance,
-    soft_change_location,
-)
-from jaxseg._detect.detect import Detection, detect
-from jaxseg._input.inputs import read_panel
-from jaxseg._input.panel import Panel
-from jaxseg._model.estimate import Noise
+from jaxseg._partitions.posterior import ChangePosterior, change_posterior
 from jaxseg._segment.monitor import Alarm, Monitor
 from jaxseg._segment.result import Segmentation
 from jaxseg._segment.segment import segment

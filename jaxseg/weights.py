@@ -11,10 +11,10 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Int
 
-from jaxseg._arrays import schemes
-from jaxseg._arrays.single import partial_sum_variance
-from jaxseg._core.convex import convex_fit
-from jaxseg._core.quadratic import bridge_variance
+from jaxseg._cusum import schemes
+from jaxseg._cusum.convex import convex_fit
+from jaxseg._cusum.quadratic import bridge_variance
+from jaxseg._cusum.statistic import partial_sum_variance
 from jaxseg._runtime import checks
 from jaxseg._runtime.blocks import float_type
 from jaxseg._runtime.placement import array_function

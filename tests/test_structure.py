@@ -30,9 +30,10 @@ LAYERS = [
     ("_segment",),
     ("_output",),
     ("_genomics",),
-    ("_model",),
+    ("_fits",),
     ("_input",),
-    ("_arrays", "_detect", "_online", "weights", "theory", "_theory", "_simulation"),
+    ("_detect", "_online", "_lasso", "_partitions", "weights", "theory", "_theory", "_simulation"),
+    ("_cusum",),
     ("_core",),
     ("_runtime",),
 ]

@@ -10,8 +10,8 @@ from numpy.random import Generator
 
 from jaxseg._detect import sketch, statistics, views
 from jaxseg._detect.statistics import Features
-from jaxseg._model import method
 from jaxseg._runtime import files
+from jaxseg._segment.default import method
 from training import simulator
 from training.noise import chance, one_of
 

@@ -92,7 +92,8 @@ def segment(arguments: Namespace) -> None:
         region.parse(
             arguments.region, data.n, data.genome, each_panel.genes_of(data, arguments.genes)
         )
-    options = _given(arguments, _SEGMENT_OPTIONS) | reading | {"sex": _sex(arguments.sex)}
+    options = _given(arguments, _SEGMENT_OPTIONS) | reading
+    options["sex"] = _sex(arguments.sex)
     result = jaxseg.segment(data, arguments.changes, progress=not arguments.quiet, **options)
     if wanted := _given(arguments, ("min_jump", "min_share", "top")):
         result = result.select(**wanted)

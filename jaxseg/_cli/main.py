@@ -9,14 +9,14 @@ from pathlib import Path
 from typing import Any, NoReturn, get_args
 
 import jaxseg
-from jaxseg._arrays.schemes import NAMES
 from jaxseg._cli import commands, interrupt
-from jaxseg._core.lasso.solve import SOLVERS
+from jaxseg._cusum.schemes import NAMES
 from jaxseg._detect.detect import Kind
-from jaxseg._input.baseline import Scale
+from jaxseg._genomics.baseline import Scale
 from jaxseg._input.options import LAYOUTS
+from jaxseg._lasso.solve import SOLVERS
 from jaxseg._output.choices import Plot, Table
-from jaxseg._segment.segment import METHODS
+from jaxseg._segment.arguments import METHODS
 from jaxseg._simulation.cells import NAMES as ESTIMATORS
 
 _EXAMPLES = {

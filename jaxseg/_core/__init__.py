@@ -1,1 +1,1 @@
-"""Pure JAX kernels: no files, no data frames, no printing."""
+"""What the methods share: loading arrays, scans, sums within segments, and wide data reduced."""

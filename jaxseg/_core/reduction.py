@@ -24,6 +24,10 @@ def is_wide(shape: tuple[int, ...]) -> bool:
     return shape[1] > shape[0] <= _MAX_REDUCED_ROWS
 
 
+def reduced_width(shape: tuple[int, ...]) -> int:
+    return shape[0] if is_wide(shape) else shape[1]
+
+
 def _factor(gram: Float[Array, "m m"]) -> Float[Array, "m m"]:
     """Return F with F F' = gram, which may be singular. Each row keeps its relative accuracy.
 

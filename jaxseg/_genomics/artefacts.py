@@ -4,9 +4,9 @@ import numpy as np
 from scipy import linalg, ndimage
 
 from jaxseg._core.terms import centred
+from jaxseg._fits.factors import MOST_FACTORS, components
+from jaxseg._fits.means import squares
 from jaxseg._genomics import tracks
-from jaxseg._model.factors import MOST_FACTORS, components
-from jaxseg._model.means import squares
 
 _MOST_WAVES = 3
 _WILD = 3.0  # deviations, beyond which a residual counts no further

@@ -4,9 +4,9 @@ import dataclasses
 
 import numpy as np
 
+from jaxseg._fits.factors import components
 from jaxseg._genomics import artefacts, tracks
 from jaxseg._genomics.tracks import Tracks
-from jaxseg._model.factors import components
 
 SMALLEST = 0.25  # deviations: a change of copy number is larger, and a wave's step need not be
 _FIRST_RATE = 0.003  # so high that the first partition misses little

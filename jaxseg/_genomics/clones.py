@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 from scipy.cluster import hierarchy, vq
 
-from jaxseg._model.factors import components
+from jaxseg._fits.factors import components
 
 FEWEST = 3  # cells in a clone
 _GAP = 4.0  # deviations between two clones. The halves of a uniform cloud are 3.46 apart.

@@ -12,8 +12,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Float, Int
 
+from jaxseg._core.eager import Array
 from jaxseg._runtime.cores import on_cores
 
 STARTS = 12  # that are kept. The first is the baseline's.
@@ -35,7 +36,7 @@ class Filters(NamedTuple):
     score: Array  # the log posterior so far, less that of the best partition
     start: Array
     price: Array
-    count: Array
+    size: Array  # observed values
     level: Array
     wave: Array
     level_variance: Array
@@ -58,8 +59,8 @@ def _opened(state: Filters, row: Rows, index: Array, wave: Array) -> tuple[Filte
     """Close the best segment before a row, and start new ones there in place of the worst."""
     slot = jnp.arange(STARTS)[:, None]
     total = state.score + jnp.where(slot > 0, _level_prior(state), 0)
-    closed = total - SHORT * (state.price + row.prices) / jnp.maximum(state.count, 1)
-    closed -= LONE * (state.count < 2)
+    closed = total - SHORT * (state.price + row.prices) / jnp.maximum(state.size, 1)
+    closed -= LONE * (state.size < 2)
     best = closed.max(axis=0)
     start = jnp.where(closed == best, state.start, 0).max(axis=0)
     score = jnp.where(row.prices > 0, jnp.maximum(state.score - best, _DEAD), _DEAD)
@@ -83,7 +84,7 @@ def _filtered(state: Filters, row: Rows, wave: Array) -> Filters:
     gain, with_level, with_wave = weight / inflation, p + c, c + q
     return state._replace(
         score=state.score - (gain * error**2 + jnp.log(inflation)).sum(axis=0) / 2,
-        count=state.count + (weight > 0).any(axis=0),
+        size=state.size + (weight > 0).any(axis=0),
         level=level + gain * with_level * error,
         wave=DECAY * (now + gain * with_wave * error),
         level_variance=p - gain * with_level**2,

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxseg._genomics.baseline import Baseline
 from jaxseg._genomics.genes import Genes
 from jaxseg._genomics.sex import Karyotype
-from jaxseg._input.baseline import Baseline
 from jaxseg._input.sources import Source
 
 
@@ -24,4 +24,4 @@ class Screen(NamedTuple):
 
     def scale(self, source: Source) -> str | None:
         """Say whether the values are "log" or "linear" copy numbers, or none."""
-        return source.genome and ("log" if self.baseline.is_log else "linear")
+        return None if source.genome is None else "log" if self.baseline.is_log else "linear"

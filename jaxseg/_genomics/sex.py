@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxseg._input.baseline import Baseline
+from jaxseg._fits.means import segment_means
+from jaxseg._genomics.baseline import Baseline
 from jaxseg._input.panel import bare, listing
 from jaxseg._input.sources import Source
-from jaxseg._model.means import segment_means
 
 _HALF = -0.35  # log2 ratios: arrays show one copy in two as about -0.45, and not as -1
 _DOUBLE, _ABSENT = 0.6, -2.5
@@ -83,7 +83,7 @@ def karyotype(source: Source, baseline: Baseline, sex: Any) -> Karyotype | None:
     neutral = np.zeros((3, len(male)))
     neutral[1] = np.where(male, np.clip(man, -1.15, _HALF) * (not by_male), min(woman, 1) * by_male)
     neutral[2] = np.where(male, np.clip(his_y, -1.15, 0), np.nan)
-    men = listing([names[panel] for panel in np.flatnonzero(male)], 3)
+    men = listing([names[panel] for panel in np.flatnonzero(male).tolist()], 3)
     how = "as given" if len(given) == len(male) else "inferred from X and Y; sex (--sex) sets it"
     said = (
         f"sex, {how}: {male.sum():,} male{f' ({men})' * bool(men)} and {np.sum(~male):,} female. "

@@ -1,6 +1,7 @@
 """What a user can say about a table when it cannot be told from the table itself."""
 
 import dataclasses
+import shlex
 import warnings
 from collections.abc import Collection, Mapping, Sequence
 from os import PathLike
@@ -71,6 +72,7 @@ def as_list(value: Any) -> list[Any]:
     return [value] if isinstance(value, str | int | float) else list(value)
 
 
-def option(name: str, value: str) -> str:
+def option(name: str, value: str | int) -> str:
     """Spell an option for both Python and the command line."""
-    return f"{name}={value!r} (--{name.replace('_', '-')} {value!r})"
+    joint = "=" if str(value).startswith("-") else " "  # or the value would pass for a flag
+    return f"{name}={value!r} (--{name.replace('_', '-')}{joint}{shlex.quote(str(value))})"

@@ -40,9 +40,8 @@ def _parted(words: jax.Array, like: Any) -> Any:
     leaves, structure = jax.tree.flatten(like)
     parts = jnp.split(words, np.cumsum([math.prod(x.shape) for x in leaves])[:-1])
     each = zip(parts, leaves, strict=True)
-    return structure.unflatten(
-        lax.bitcast_convert_type(x, y.dtype).reshape(y.shape) for x, y in each
-    )
+    cast = [lax.bitcast_convert_type(x, y.dtype).reshape(y.shape) for x, y in each]
+    return jax.tree.unflatten(structure, cast)
 
 
 def _moving(state: State, scores: Any) -> tuple:
@@ -77,9 +76,8 @@ def program(d: int, frequencies: int) -> Program:
             return (carry[2] < rows[-1, 0]) & (carry[1].max() <= 1)
 
         after, scores, taken = lax.while_loop(goes_on, step, (state[2:], 0 * scores, np.int32(0)))
-        return *pack(State(*state[:2], *after), scores)[1:], jnp.where(
-            scores.max() > 1, -taken, taken
-        )
+        signed = jnp.where(scores.max() > 1, -taken, taken)
+        return *pack(State._make((*state[:2], *after)), scores)[1:], signed
 
     signal = jax.jit(
         jax.numpy_rank_promotion("allow")(lambda packed: steps.signal(*unpack(packed)))

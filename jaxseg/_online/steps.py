@@ -50,7 +50,7 @@ class Signal(NamedTuple):
 
 
 def _skewness(moments: Moments) -> Array:
-    return jnp.sign(moments.third) * jnp.maximum(abs(moments.third) - 4 / moments.count**0.5, 0)
+    return jnp.sign(moments.third) * jnp.maximum(abs(moments.third) - 4 / moments.rows**0.5, 0)
 
 
 def advance(state: State, values: Array, may_alarm: bool = True) -> tuple[State, Array]:
@@ -74,7 +74,7 @@ def advance(state: State, values: Array, may_alarm: bool = True) -> tuple[State,
 
     now, shares = windows.added(state.windows, z, observed, row, settling), state.model.shares
     rows = jnp.minimum(rows + seen.any(), MEMORY)
-    now, scores = windows.scores(now, row, shares, (_skewness(old), old.count), state.limits, rows)
+    now, scores = windows.scores(now, row, shares, (_skewness(old), old.rows), state.limits, rows)
     # The squared product of two rows has mean tr(C^2), for the correlations C that are left.
     scores /= jnp.maximum(crowding - 1.5 * jnp.sqrt(2 / rows), 1) ** 0.7
     pairs = jnp.sum(shares * observed * (old.residual != 0))

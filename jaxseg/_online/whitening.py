@@ -37,7 +37,7 @@ class Model(NamedTuple):
 class Moments(NamedTuple):
     """Of each channel: the panels, then the factors."""
 
-    count: Array  # of the values behind the noise's moments
+    rows: Array  # of the values behind the noise's moments
     fresh: Array  # of the values behind the means, which an alarm restarts
     mean: Array
     last: Array
@@ -66,11 +66,11 @@ def _factors(directions: Array, x: Array, seen: Array) -> Array:
 
 def autocorrelation(moments: Moments, d: int) -> Array:
     """Return each channel's, less its bias. The panels' are shrunk to their mean (James-Stein)."""
-    own, error = moments.lagged / moments.square, 1 / moments.count[:d]
+    own, error = moments.lagged / moments.square, 1 / moments.rows[:d]
     mean = own[:d].mean()
     trust = 1 - error.mean() * (1 - mean**2) * (1 + 2 / d**0.5) / (jnp.var(own[:d]) + 1e-9)
     own = own.at[:d].set(mean + jnp.maximum(trust, 0) * (own[:d] - mean))
-    return jnp.clip(own + (1 + 3 * own) / moments.count, -0.95, 1)
+    return jnp.clip(own + (1 + 3 * own) / moments.rows, -0.95, 1)
 
 
 def _bounded(x: Array, shares: Array, seen: Array) -> Array:
@@ -170,7 +170,7 @@ def residuals(
     error = (clipped - old.offset) * observed
 
     f, waves = now[d:], _waves(model, row)
-    leverage = (len(waves) + 1 + jnp.sum(f**2 / old.square[d:])) / old.count
+    leverage = (len(waves) + 1 + jnp.sum(f**2 / old.square[d:])) / old.rows
     z = error * jnp.sqrt(old.fresh / (old.fresh + 1) / (1 + leverage) / old.variance)
     z = _bounded(z, model.shares, observed)
 

@@ -3,11 +3,11 @@
 import numpy as np
 import polars as pl
 
+from jaxseg._fits.means import segment_means
 from jaxseg._genomics import regions
 from jaxseg._genomics.cleaning import Cohort
 from jaxseg._genomics.clones import clones
 from jaxseg._genomics.samples import own_changes
-from jaxseg._model.means import segment_means
 from jaxseg._output import calls, coordinates
 from jaxseg._output.findings import Findings
 from jaxseg._runtime import limits
@@ -71,11 +71,11 @@ def gene_table(result: Findings, threshold: float, names: pl.Series) -> pl.DataF
         signs[:, panel] = calls.signs(
             calls.departures(result, means[:, panel], panel, genes.first), threshold
         )
-    gene, panel = np.divmod(np.arange(count * d), d)
+    gene, sample = np.divmod(np.arange(count * d), d)
     columns = {
         "gene": pl.Series(genes.name, dtype=pl.String).gather(gene),
         "chromosome": pl.Series(genome.chromosome[genes.first], dtype=pl.String).gather(gene),
-        "panel": names.gather(panel),
+        "panel": names.gather(sample),
         "mean": means.ravel(),
         "call": calls.words(signs.ravel()),
     }

@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxseg._fits.effects import Effects
+from jaxseg._fits.estimate import Estimate, Request
+from jaxseg._fits.panels import Structure
 from jaxseg._genomics.screen import Screen
 from jaxseg._input.sources import Source
-from jaxseg._model.effects import Effects
-from jaxseg._model.estimate import Estimate, Request
-from jaxseg._model.panels import Structure
 
 
 class Profile(NamedTuple):

@@ -8,18 +8,17 @@ from typing import Any
 
 import numpy as np
 
-from jaxseg._genomics import alleles, genes, sex
+from jaxseg._fits.estimate import Estimate, Request
+from jaxseg._fits.panels import Structure
+from jaxseg._genomics import alleles, baseline, genes, sex
 from jaxseg._genomics.screen import Screen
-from jaxseg._input import baseline
 from jaxseg._input.inputs import open_source
 from jaxseg._input.panel import bare, listing
 from jaxseg._input.sources import Source
-from jaxseg._model import stitching
-from jaxseg._model.estimate import Estimate, Request
-from jaxseg._model.panels import Structure
 from jaxseg._output.findings import Profile
 from jaxseg._runtime import blocks, checks, limits
 from jaxseg._runtime.progress import bar
+from jaxseg._segment import stitching
 from jaxseg._segment.measure import require_second_pass
 
 _BYTES = 100  # for each value of a stretch
@@ -86,8 +85,10 @@ def _normals(given: Any, source: Source) -> tuple[np.ndarray | None, tuple[int, 
 
 
 def genes_of(source: Source, bed: Any) -> genes.Genes | None:
-    if source.genome is None or bed is None:
-        return source.genome and genes.of_labels(source.genome)
+    if source.genome is None:
+        return None
+    if bed is None:
+        return genes.of_labels(source.genome)
     from jaxseg._input.formats.bed import intervals
 
     return genes.of_intervals(source.genome, intervals(Path(bed)))

@@ -5,9 +5,9 @@ from pathlib import Path
 
 import numpy as np
 
+from jaxseg._fits.effects import Effects
+from jaxseg._fits.panels import Structure
 from jaxseg._input.sources import Source
-from jaxseg._model.effects import Effects
-from jaxseg._model.panels import Structure
 from jaxseg._runtime import files, limits
 
 _BLOCK_VALUES = 2**17

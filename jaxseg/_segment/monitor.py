@@ -10,9 +10,9 @@ import jax
 import numpy as np
 from jax.typing import ArrayLike
 
+from jaxseg._fits.panel_tests import discoveries
 from jaxseg._input.inputs import open_source
 from jaxseg._input.panel import listing
-from jaxseg._model.panel_tests import discoveries
 from jaxseg._online import blocks, steps
 from jaxseg._online.steps import State
 from jaxseg._output.report import plain
@@ -210,7 +210,7 @@ class Monitor:
     def load(cls, path: files.PathArg) -> Self:
         """Read what `save` wrote. The monitor goes on exactly as the saved one would have."""
 
-        def restore(header: dict[str, Any], stored: Any) -> Self:
+        def restore(header: dict[str, Any], stored: Any) -> Any:
             self, d = cls.__new__(cls), len(header["panels"])
             self.panel_names, self.patience = header["panels"], float(header["patience"])
             self.rows_seen = checks.whole(header["rows_seen"], "rows_seen", 0)

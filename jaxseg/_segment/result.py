@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxseg._model.effects import Effects
-from jaxseg._model.estimate import Noise
+from jaxseg._fits.effects import Effects
+from jaxseg._fits.estimate import Noise
 from jaxseg._output import report, sizes
 from jaxseg._output.choices import Plot, Table
 from jaxseg._output.findings import Findings

@@ -3,100 +3,33 @@
 import dataclasses
 import functools
 from collections.abc import Mapping, Sequence
-from pathlib import Path
-from typing import Any, Literal, get_args
+from typing import Any, Literal
 
 import jax
-import numpy as np
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
-from jaxseg._arrays.lasso import Solver
-from jaxseg._arrays.schemes import Weights
+from jaxseg._cusum.schemes import Weights
 from jaxseg._detect.detect import Kind
-from jaxseg._input import baseline as baselines
-from jaxseg._input.baseline import Scale
-from jaxseg._input.sources import Source
-from jaxseg._model.estimate import Estimate, Request
+from jaxseg._genomics import baseline as baselines
+from jaxseg._genomics.baseline import Scale
+from jaxseg._lasso.group_fused import Solver
 from jaxseg._output.findings import Findings
-from jaxseg._runtime import checks, files
-from jaxseg._segment import default, each_panel, measure, terms, textbook, timing
+from jaxseg._runtime import files
+from jaxseg._segment import arguments, each_panel, known_terms, measure, textbook, timing
+from jaxseg._segment.default import stretchwise
 from jaxseg._segment.result import Segmentation
-from jaxseg._segment.summation import Summation, open_data
 
-_TAKES = {
-    "auto": ("min_size", "change", "covariates", "period", "per_panel", "times", "average_repeats"),
-    "cusum": ("weights", "min_size"),
-    "lasso": ("weights", "penalty", "solver"),
-    "lars": ("weights",),
-    "least_squares": ("min_size", "candidates", "penalty"),
-}
-METHODS = tuple(_TAKES)
 _EAGER_VALUES = 2**24  # up to this size, panels on disk are measured at once like those in memory
 
 
-def _method(method: str, n_changes: int | None, given: dict[str, Any]) -> str:
-    checks.choice(method, "method", METHODS)
-    named = {name for name, value in given.items() if value is not None}
-    if method == "auto" and named & {"weights", "penalty"}:
-        method = "cusum" if n_changes in (None, 1) and "penalty" not in named else "lasso"
-    if unused := sorted(named - set(_TAKES[method])):
-        takers = " or ".join(f'"{name}"' for name, takes in _TAKES.items() if unused[0] in takes)
-        raise ValueError(f'method="{method}" does not take {unused[0]}; that is for {takers}')
-    if method == "cusum" and n_changes not in (None, 0, 1):
-        raise ValueError(
-            f'method="cusum" finds one change; for {n_changes} use "auto" or "least_squares"'
-        )
-    if method in ("lasso", "least_squares") and (n_changes is None) == ("penalty" not in named):
-        raise ValueError(f'method="{method}" needs either n_changes or penalty, and not both')
-    if method == "lars" and n_changes is None:
-        raise ValueError(
-            f'method="{method}" needs n_changes; method="auto" chooses the number itself'
-        )
-    return method
-
-
-def _share(value: float, name: str) -> float:
-    return float(checks.scalar(value, name, lambda x: (x > 0) & (x < 1), "between 0 and 1"))
-
-
-def _folder(path: files.PathArg | None, source: Source) -> Path | None:
-    if path is None:
-        return None
-    Path(path).mkdir(parents=True, exist_ok=True)
-    for name in measure.FILES:
-        files.check_output(Path(path) / name, (), source.paths)
-    return Path(path)
-
-
-def _with_min_size(request: Request, min_size: int | None, method: str, source: Source) -> Request:
-    if min_size is None:
-        min_size = 2 if method == "auto" and request.count is None and source.n > 3 else 1
-    min_size = checks.whole(min_size, "min_size", 1, source.n)
-    wanted = int(method == "cusum") if request.count is None else request.count
-    checks.change_count(wanted, np.diff([0, *source.breaks, source.n]), min_size)
-    return dataclasses.replace(request, min_size=min_size)
-
-
-def _textbook(
-    summation: Summation,
-    method: str,
-    request: Request,
-    weights: Any,
-    penalty: Any,
-    solver: Any,
-    candidates: Any,
-) -> Estimate:
-    if penalty is not None:
-        valid = "non-negative and finite"
-        penalty = float(
-            checks.scalar(penalty, "penalty", lambda x: (x >= 0) & np.isfinite(x), valid)
-        )
-    count = 1 if method == "cusum" and request.count is None else request.count
-    weights = "standard" if weights is None else weights
-    return textbook.run(
-        summation, method, count, weights, penalty, solver or "auto", request.min_size, candidates
-    )
+def _result(findings: Findings, at_once: bool) -> Segmentation:
+    """An array in memory may be changed by its owner, so its panels are not measured later."""
+    source = findings.source
+    small = source.in_memory or source.n * findings.n_panels <= _EAGER_VALUES
+    if at_once or (source.repeatable and small and source.on_device is None):
+        findings.effects  # noqa: B018
+    return Segmentation(findings)
 
 
 def segment(
@@ -188,45 +121,34 @@ def segment(
         >>> result.change_points.tolist(), bool(result.changed[0, :40].all())
         ([30], True)
     """
-    count = None if n_changes is None else checks.whole(n_changes, "n_changes", 0)
-    checks.choice(change, "change", get_args(Kind))
+    request = arguments.request(n_changes, change, alpha, confidence, fdr)
     baselines.check(baseline)
     per_panel = per_panel or baf is not None or normals is not None
     named = {"weights": weights, "penalty": penalty, "solver": solver, "candidates": candidates}
     given = {"min_size": min_size, "covariates": covariates, "period": period, "times": times}
     flags = {"change": change != "mean", "per_panel": per_panel, "average_repeats": average_repeats}
-    chosen = _method(method, count, named | given | {name: x or None for name, x in flags.items()})
-    request = Request(count, _share(alpha, "alpha"), 0, _share(confidence, "confidence"), change)
-    request = dataclasses.replace(request, fdr=_share(fdr, "fdr"))
-    if per_panel and change != "mean":
-        raise ValueError(f"per_panel finds changes of mean, not of {change}; leave one of them out")
-    if names := terms.column_names(covariates):
+    chosen = arguments.chosen_method(method, request, named | given, flags)
+    if names := known_terms.column_names(covariates):
         options, covariates = options | {"covariates": names}, None
     if isinstance(times, str):
         options, times = options | {"position": times}, None
 
     with jax.enable_x64(True):
-        summation = open_data(data, options, winsorize, mesh, progress)
-        folder = _folder(panel_output, summation.source)
-        request = _with_min_size(request, min_size, chosen, summation.source)
-        screen = each_panel.screen(summation.source, baseline, baf, normals, sex, genes)
+        opened = arguments.open_data(data, options, winsorize, mesh, progress)
+        folder = arguments.output_folder(panel_output, opened.source)
+        request = arguments.with_min_size(request, min_size, chosen, opened.source)
+        screen = each_panel.screen(opened.source, baseline, baf, normals, sex, genes)
         if chosen == "auto":
-            source, request = timing.resolved(summation, request, times, average_repeats)
-            source, request = terms.resolved(source, request, covariates, period)
-            estimate, around = default.run(dataclasses.replace(summation, source=source), request)
+            source, request = timing.resolved(opened, request, times, average_repeats)
+            source, request = known_terms.resolved(source, request, covariates, period)
+            estimate, around = stretchwise.run(dataclasses.replace(opened, source=source), request)
         else:
-            source, around = dataclasses.replace(summation.source, covariates={}), None
-            estimate = _textbook(summation, chosen, request, **named)
+            source, around = dataclasses.replace(opened.source, covariates={}), None
+            estimate = textbook.run(opened, chosen, request, **named)
 
-    source = dataclasses.replace(
-        source, paths=source.paths + each_panel.files_in(baf, normals, genes)
-    )
+    inputs = source.paths + each_panel.files_in(baf, normals, genes)
+    source = dataclasses.replace(source, paths=inputs)
     own = each_panel.profiles(source, screen, estimate, request, waves) if per_panel else None
     second_pass = functools.partial(measure.measure, around=around, folder=folder)
     findings = Findings(chosen, request, estimate, source, second_pass, own, screen)
-    # An array in memory may be changed by its owner, so it is not left for later. One on a device
-    # cannot be, and stays there.
-    small = source.in_memory or source.n * estimate.n_panels <= _EAGER_VALUES
-    if folder or (source.repeatable and small and source.on_device is None):
-        findings.effects  # noqa: B018
-    return Segmentation(findings)
+    return _result(findings, at_once=bool(folder))

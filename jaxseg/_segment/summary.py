@@ -12,10 +12,10 @@ from jaxseg._input.inputs import open_source
 from jaxseg._input.sources import Source
 from jaxseg._output import report
 from jaxseg._runtime import archives, checks, files, limits, sharding
-from jaxseg._segment import sums
+from jaxseg._segment import accumulate
 
 VERSION = 3
-_STATISTICS: tuple[sums.Statistic, ...] = ("moments", "steps")
+_STATISTICS: tuple[accumulate.Statistic, ...] = ("moments", "steps")
 
 
 class Summary:
@@ -40,7 +40,7 @@ class Summary:
     """
 
     def __init__(self, data: Any = None, **options: Any) -> None:
-        self._sums: sums.Sums = {}
+        self._sums: accumulate.Sums = {}
         self._labels: list[str] | None = None
         self._breaks: list[int] = []
         self._inputs: tuple[Path, ...] = ()
@@ -78,7 +78,8 @@ class Summary:
                 added._labels = [str(report.plain(label)) for label in source.labels]
             added._breaks = source.breaks.tolist()
             self._require_same_positions(source.n, added)
-            added._sums, added._inputs = sums.accumulate(source, _STATISTICS, mesh), source.paths
+            added._sums = accumulate.over_panels(source, _STATISTICS, mesh)
+            added._inputs = source.paths
         vars(self).update(vars(self.merge(added)))
         return self
 
@@ -112,7 +113,7 @@ class Summary:
         if other._sums:
             self._require_same_positions(other.n_positions, other)
         both = Summary()
-        both._sums = sums.add(self._sums, other._sums)
+        both._sums = accumulate.add(self._sums, other._sums)
         both._labels, both._breaks = self._labels or other._labels, self._breaks or other._breaks
         both._inputs = self._inputs + other._inputs
         return both
@@ -135,7 +136,7 @@ class Summary:
             stored = _from_version_1(stored)
         if n and header["version"] <= 2:
             stored = _from_version_2(stored)
-        for name, zero in (sums.empty(n, _STATISTICS) if n else {}).items():
+        for name, zero in (accumulate.empty(n, _STATISTICS) if n else {}).items():
             self._sums[name] = np.asarray(stored[name], np.float64)
             if self._sums[name].shape != zero.shape or not np.isfinite(self._sums[name]).all():
                 raise ValueError(f"{name} has the wrong shape or is not finite")
@@ -145,7 +146,7 @@ class Summary:
             raise ValueError("its labels do not match its rows")
 
 
-def _from_version_1(stored: Any) -> sums.Sums:
+def _from_version_1(stored: Any) -> accumulate.Sums:
     """Derive the sums of steps from the squared distances between rows that version 1 held."""
     old = {name: stored[name].astype(np.float64) for name in stored if name != "header"}
     pairs, n = old["pairs"], len(old["row_sums"])
@@ -168,17 +169,17 @@ def _from_version_1(stored: Any) -> sums.Sums:
     restarts = (observed[1:] + observed[:-1] - 2 * np.diagonal(pairs, 1)) * (rows[1:] & rows[:-1])
     restarts = np.where(restarts > 2 * np.median(restarts), restarts, 0)
     new = {"steps": steps, "observed": observed, "restarts": restarts, "unranked": old["count"]}
-    return sums.empty(n, ["steps"]) | old | new
+    return accumulate.empty(n, ["steps"]) | old | new
 
 
-def _from_version_2(stored: Any) -> sums.Sums:
+def _from_version_2(stored: Any) -> accumulate.Sums:
     """Stand in for the sums over panels that are observed on both sides of a split."""
     pairs = np.minimum(stored["observed"][1:], stored["observed"][:-1])
     adjacent = np.diagonal(stored["steps"]) * pairs / max(stored["usable"], 1)
     return dict(stored) | {"pairs": pairs, "adjacent": adjacent}
 
 
-def contents(summary: Summary) -> tuple[Source, sums.Sums]:
+def contents(summary: Summary) -> tuple[Source, accumulate.Sums]:
     """Return a summary's positions, as a source that has no panels to read, and its sums."""
     if not summary.n_panels:
         raise ValueError("the summary is empty; update it with some panels first")

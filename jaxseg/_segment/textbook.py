@@ -8,17 +8,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxseg._arrays import lasso, schemes, several
-from jaxseg._arrays.single import peak
-from jaxseg._core.cusum import cusum_energy
-from jaxseg._core.gram import moments
-from jaxseg._core.lasso.path import path
-from jaxseg._core.partitions.problem import Constraints
 from jaxseg._core.reduction import is_wide, stand_in
-from jaxseg._model.estimate import Estimate
+from jaxseg._cusum import schemes
+from jaxseg._cusum.energy import cusum_energy
+from jaxseg._cusum.gram import moments
+from jaxseg._cusum.statistic import peak
+from jaxseg._fits.estimate import Estimate, Request
+from jaxseg._lasso import group_fused
+from jaxseg._lasso.lars import lars
+from jaxseg._lasso.path import path
+from jaxseg._partitions import least_squares
+from jaxseg._partitions.problem import Constraints
 from jaxseg._runtime import checks
 from jaxseg._runtime.blocks import float_type
-from jaxseg._segment.summation import Summation
+from jaxseg._segment.accumulate import Opened
 
 _PATH_STEPS = 80
 
@@ -47,24 +50,24 @@ def _weights_between(weights: schemes.Weights, edges: np.ndarray) -> np.ndarray:
     return np.sqrt(n * m / np.maximum(i * (m - i), 1))[:-1]
 
 
-def _problem(summation: Summation, method: str, weights: schemes.Weights) -> _Problem:
-    source = summation.source
+def _problem(opened: Opened, method: str, weights: schemes.Weights) -> _Problem:
+    source = opened.source
     n, edges = source.n, np.union1d([0, source.n], source.breaks).astype(int)
     estimated = isinstance(weights, str) and weights not in schemes.FIXED
     if (
-        summation.is_wide
-        and summation.summed is None
+        opened.is_wide
+        and opened.summed is None
         and method == "cusum"
         and not estimated
         and len(edges) == 2
     ):
-        w, sums = np.asarray(schemes.fixed(weights, n, float)), summation.sums(["cusum"])
+        w, sums = np.asarray(schemes.fixed(weights, n, float)), opened.sums(["cusum"])
         return _Problem(None, sums["energy"], w, False, int(sums["count"]))
     data: schemes.Data
-    if summation.is_wide and (is_wide((n, n + 1)) or not source.in_memory or summation.mesh):
-        sums = summation.sums(["moments"])
+    if opened.is_wide and (is_wide((n, n + 1)) or not source.in_memory or opened.mesh):
+        sums = opened.sums(["moments"])
         # A summary may have been saved by a release that summed in float32.
-        precision = np.dtype(float) if summation.summed is None else float_type(source.dtype)
+        precision = np.dtype(float) if opened.summed is None else float_type(source.dtype)
         data = moments(sums["gram"], sums["row_sums"], sums["count"], precision)
         x, count = np.asarray(jax.jit(stand_in)(sums["gram"])), int(sums["count"])
     else:
@@ -90,12 +93,12 @@ def _problem(summation: Summation, method: str, weights: schemes.Weights) -> _Pr
 def _lasso(
     x: jax.Array, unit: jax.Array, count: int | None, penalty: float | None, solver: str
 ) -> tuple[np.ndarray, float, list[str]]:
-    settings = lasso.options(x.shape, solver)
+    settings = group_fused.options(x.shape, solver)
     if penalty is None:
-        result: Any = lasso.search(x, None, unit, count or 0, settings)
+        result: Any = group_fused.search(x, None, unit, count or 0, settings)
         penalty = float(result.penalty)
     else:
-        result = lasso.fit(x, None, penalty * unit, np.zeros(len(unit)), settings)
+        result = group_fused.fit(x, None, penalty * unit, np.zeros(len(unit)), settings)
     if not result.converged:
         raise ValueError(f"the LASSO failed: {result.message}")
     points = np.flatnonzero(result.is_change & (unit > 0)) + 1
@@ -110,27 +113,28 @@ def _least_squares(
     x: jax.Array, count: int | None, penalty: float | None, rules: Constraints, n_breaks: int
 ) -> np.ndarray:
     if count is None:
-        return np.flatnonzero(several.penalized(x, None, penalty or 0.0, rules).is_change) + 1
-    found = several.partitions(x, None, count + n_breaks, rules, False)
-    several.require_feasible(found.cost, count)
+        return np.flatnonzero(least_squares.penalized(x, None, penalty or 0.0, rules).is_change) + 1
+    found = least_squares.partitions(x, None, count + n_breaks, rules, False)
+    least_squares.require_feasible(found.cost, count)
     return np.asarray(found.change_points)
 
 
 def run(
-    summation: Summation,
+    opened: Opened,
     method: str,
-    count: int | None,
-    weights: schemes.Weights,
-    penalty: float | None,
-    solver: str,
-    min_size: int,
+    request: Request,
+    weights: Any,
+    penalty: Any,
+    solver: Any,
     candidates: Any,
 ) -> Estimate:
-    problem, breaks, n = (
-        _problem(summation, method, weights),
-        summation.source.breaks,
-        summation.source.n,
-    )
+    if penalty is not None:
+        valid = "non-negative and finite"
+        penalty = float(checks.scalar(penalty, "penalty", lambda x: (x >= 0) & (x < np.inf), valid))
+    count = 1 if method == "cusum" and request.count is None else request.count
+    solver, min_size = solver or "auto", request.min_size
+    problem = _problem(opened, method, "standard" if weights is None else weights)
+    breaks, n = opened.source.breaks, opened.source.n
     t, is_break = problem.weights**2 * problem.energy, np.isin(np.arange(1, n), breaks)
     x, unit = problem.x, np.where(is_break, 0, 1 / problem.weights)
     notes = [
@@ -150,13 +154,13 @@ def run(
         notes += more
     elif method == "lars":
         points = np.asarray(
-            several.lars(x, jnp.asarray(problem.weights), is_break, count or 0).change_points
+            lars(x, jnp.asarray(problem.weights), is_break, count or 0).change_points
         )
         notes += ["the fit is exact with fewer changes than were asked for"] * bool(
             (points < 0).any()
         )
     else:
-        rules = several.constraints(n, min_size, candidates, is_break)
+        rules = least_squares.constraints(n, min_size, candidates, is_break)
         points = np.setdiff1d(_least_squares(x, count, penalty, rules, len(breaks)), breaks)
 
     def lasso_path() -> tuple[np.ndarray, np.ndarray]:
@@ -165,7 +169,7 @@ def run(
             largest, min(max(penalty or 0, largest / 100), largest / 2) / 2, _PATH_STEPS
         )
         with jax.enable_x64(True):
-            z = path(x, None, penalties[:, None] * unit, lasso.options((n,), solver))[1].z
+            z = path(x, None, penalties[:, None] * unit, group_fused.options((n,), solver))[1].z
             return penalties, (np.asarray(z) > 0) & ~is_break
 
     return Estimate(

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 
 from jaxseg._core.terms import CALENDAR, DAY, in_ticks, spoken
+from jaxseg._fits.estimate import Request
+from jaxseg._fits.means import segment_means
 from jaxseg._input.sources import Source
-from jaxseg._model.estimate import Request
-from jaxseg._model.means import segment_means
-from jaxseg._segment.summation import Summation
+from jaxseg._segment.accumulate import Opened
 
 _JITTER = (
     0.12  # of a tick, by which an interval may be off. Months are, and days in daylight saving.
@@ -135,11 +135,9 @@ def _averaged(block: np.ndarray, lengths: np.ndarray) -> np.ndarray:
     return found
 
 
-def resolved(
-    summation: Summation, request: Request, times: Any, average: bool
-) -> tuple[Source, Request]:
+def resolved(opened: Opened, request: Request, times: Any, average: bool) -> tuple[Source, Request]:
     """Return the source with notes on its spacing, and the request with its times."""
-    source = summation.source
+    source = opened.source
     if is_given := times is not None and times is not False:
         if source.genome is not None:
             raise ValueError("a genome's rows have no times; leave times out")
@@ -160,7 +158,7 @@ def resolved(
         fate = "averaged" if average else "kept; average_repeats (--average-repeats) averages them"
         notes.append(f"{repeats:,} rows repeat a time stamp, and were {fate}")
     if repeats and average:
-        if summation.summed is not None:
+        if opened.summed is not None:
             raise ValueError("a summary's rows cannot be averaged; average them before summarizing")
         source = source.mapped(lambda block: _averaged(block, lengths))
     if is_uneven := ticks[-1] != len(ticks) - 1 or np.ptp(np.diff(ticks)) > 0:

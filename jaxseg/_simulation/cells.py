@@ -12,11 +12,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxseg._arrays import schemes
-from jaxseg._arrays.single import locate_change, peak
-from jaxseg._core.cusum import partial_sums
 from jaxseg._core.forms import matmul
-from jaxseg._core.gram import Moments
+from jaxseg._cusum import schemes
+from jaxseg._cusum.energy import partial_sums
+from jaxseg._cusum.gram import Moments
+from jaxseg._cusum.statistic import locate_change, peak
 from jaxseg._runtime.blocks import float_type
 from jaxseg._simulation import records
 from jaxseg._simulation.model import Model, assemble, random_parts

@@ -11,8 +11,8 @@ from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
-from jaxseg._arrays.single import partial_sum_variance
 from jaxseg._core.forms import matmul
+from jaxseg._cusum.statistic import partial_sum_variance
 from jaxseg._runtime import checks, limits
 from jaxseg._runtime.blocks import float_type
 from jaxseg._simulation import random

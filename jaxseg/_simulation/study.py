@@ -93,7 +93,7 @@ class Study:
 
     def of_models(self, group: dict[int, Model], widths: tuple[int, ...]) -> Rows:
         """Run models of one shape in one program, but for the estimators that need the host."""
-        models, rows = jax.tree.map(lambda *leaves: np.stack(leaves), *group.values()), {}
+        models, rows = jax.tree.map(lambda *leaves: np.stack(leaves), *group.values()), Rows()
         first = next(iter(group.values()))
         traced = {name: e for name, e in self.estimators.items() if cells.is_traceable(e, first)}
         tallies = [Tally(self.wanted, models.n // 2, models.jitter) for _ in traced]
@@ -131,7 +131,8 @@ def _off_the_mesh(key: Array | int) -> Array:
     """A key that was made under `jax.set_mesh` is tied to that mesh."""
     typed = jax.dtypes.issubdtype((key := as_key(key)).dtype, jax.dtypes.prng_key)
     kind = jax.random.key_impl(key) if typed else None
-    return jax.random.wrap_key_data(np.asarray(jax.random.key_data(key)), impl=kind)
+    data: Any = np.asarray(jax.random.key_data(key))
+    return jax.random.wrap_key_data(data, impl=kind)
 
 
 def _axes(grid: Mapping[str, Iterable[Any]] | None, model: Any) -> dict[str, list[Any]]:

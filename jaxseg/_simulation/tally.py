@@ -117,7 +117,8 @@ class Tally:
         """Return a cell's row for each output, or for each repetition."""
         if self._wanted.raw:
             return self._draws(cell)
-        sums, count, rest = {name: x[cell] for name, x in self._sums.items()}, self._count, {}
+        sums, count = {name: x[cell] for name, x in self._sums.items()}, self._count
+        rest: dict[str, Any] = {}
         if "rejections" in sums:
             rest |= _rate("rejection_rate", sums["rejections"], count)
         if "covered" in sums:

@@ -6,9 +6,9 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxseg import weights as _weights
-from jaxseg._arrays import schemes
-from jaxseg._arrays.single import peak
-from jaxseg._core.quadratic import bridge_variance
+from jaxseg._cusum import schemes
+from jaxseg._cusum.quadratic import bridge_variance
+from jaxseg._cusum.statistic import peak
 from jaxseg._runtime import checks
 from jaxseg._runtime.blocks import float_type
 from jaxseg._runtime.placement import array_function

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from jaxtyping import Array
 
-from jaxseg._arrays import schemes
+from jaxseg._cusum import schemes
 from jaxseg._runtime import checks
 from jaxseg._simulation.model import Model, jumps
 from jaxseg._simulation.study import study

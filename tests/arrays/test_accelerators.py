@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 
 import jaxseg
 from jaxseg import simulate, theory, weights
-from jaxseg._segment import sums
+from jaxseg._segment import accumulate
 from tests import oracles
 from tests.oracles import panels
 
@@ -85,7 +85,7 @@ def test_very_wide_data_exports():
     assert_portable(with_gradient(ON_DATA["group_fused_lasso"]), (N, 10**5))
 
 
-@pytest.mark.parametrize("kernel", [*sums.KERNELS.values(), sums.GAPPED_STEPS])
+@pytest.mark.parametrize("kernel", [*accumulate.KERNELS.values(), accumulate.GAPPED_STEPS])
 def test_the_passes_of_segment_export(kernel):
     assert_portable(kernel, (N, 60))
 

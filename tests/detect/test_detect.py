@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxseg
-from jaxseg._model import method
+from jaxseg._segment.default import method
 from tests.oracles import panels
 
 pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("detect")]

@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from jaxseg._detect import cusums, decision, season, sketch, standardize, statistics, views, windows
-from jaxseg._model import method
+from jaxseg._segment.default import method
 from tests.oracles import panels
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")  # `where` computes both sides

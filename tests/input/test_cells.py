@@ -49,7 +49,7 @@ def test_a_name_may_start_with_a_hash_but_a_date_may_not(read):
 def test_a_second_table(read):
     yearly = "\nBy year\nyear,a,b\n2019,1.5,2.5\n2020,3.5,4.5\n"
     assert_same(panel := read(text() + yearly))
-    assert "second table at line 16; skip_rows='15'" in repr(panel)
+    assert "second table at line 16; skip_rows=15" in repr(panel)
     assert read(text() + yearly, skip_rows=15).names == ["a", "b"]
     assert_same(read(SAVED["across"] + "\nIn euros\n" + SAVED["across"]))
     for unclear in (text() + text(), text(rows()[:4]) + "\n" + text()):

@@ -15,7 +15,7 @@ from numpy.testing import assert_allclose
 import jaxseg
 from jaxseg._detect import sketch
 from jaxseg._runtime import sharding
-from jaxseg._segment import sums
+from jaxseg._segment import accumulate
 from tests.oracles import panels
 
 Y = panels(24, 1001, [8, 17], 0.6)
@@ -33,7 +33,7 @@ def test_panels_need_not_divide_evenly(mesh, options):
     assert_allclose(spread.statistic, alone.statistic, rtol=1e-6, atol=1e-4)
 
 
-@pytest.mark.parametrize("kernel", [*sums.KERNELS.values(), sums.GAPPED_STEPS])
+@pytest.mark.parametrize("kernel", [*accumulate.KERNELS.values(), accumulate.GAPPED_STEPS])
 def test_only_n_squared_numbers_cross_between_devices(mesh, kernel):
     block = jax.ShapeDtypeStruct((24, 80_000), np.float32)
     program = sharding.spread(kernel, sharding.local_devices(mesh)).lower(block).compile().as_text()

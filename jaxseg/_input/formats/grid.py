@@ -196,7 +196,7 @@ def _first_table(
         ):
             continue
         line = grid.lines[row]
-        remedy = f"{option('skip_rows', str(line - 1))} reads that"
+        remedy = f"{option('skip_rows', int(line) - 1)} reads that"
         if options.header is None and (
             not apart[row] or has_data[row + 1 :].sum() > has_data[first:row].sum()
         ):

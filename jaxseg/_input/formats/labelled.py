@@ -12,7 +12,7 @@ import polars as pl
 from jaxseg._input import sources
 from jaxseg._input.formats import contents, files, frames
 from jaxseg._input.options import ReadOptions, as_list
-from jaxseg._input.tables import build, genome, numbers, table
+from jaxseg._input.tables import build, floors, genome, numbers, table
 from jaxseg._input.tables.hints import role_of
 from jaxseg._runtime import checks
 
@@ -30,6 +30,7 @@ class _View:
     columns: np.ndarray
     dtype: np.dtype
     chunks: tuple[int, int] | None
+    blank: np.ndarray | None = None  # marks the rows to take for missing
     ndim = 2
 
     @property
@@ -44,7 +45,7 @@ class _View:
         part = part.toarray() if hasattr(part, "toarray") else np.asarray(part)
         for axis, x in enumerate((rows, columns)):
             part = part if np.all(np.diff(x) == 1) else part.take(x - x.min(), axis)
-        return part
+        return part if self.blank is None else np.where(self.blank[wanted[0], None], np.nan, part)
 
 
 def _placing(names: Any) -> list[Any]:
@@ -91,6 +92,11 @@ def _source(
         read, panel.values[:, 0].astype(int) - 1, columns, dtype, (1, width) if width else None
     )
     notes = (note, *(said for said in panel.notes if not said.startswith("panels:")))
+    if panel.genome and not options.missing:
+        unread, said = floors.unread(sources.from_array(view).read(max(2**22 // len(rows), 1)))
+        if said:
+            view.blank, notes = np.isin(np.arange(len(view.rows)), unread), notes + said
+            view.dtype = np.result_type(dtype, np.float32)
     panel = dataclasses.replace(panel, names=table.picked(names, columns), notes=notes)
     source = sources.labelled(sources.from_array(view), panel)
     if len(codes := numbers.codes(as_list(options.missing))):

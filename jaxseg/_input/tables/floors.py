@@ -1,6 +1,7 @@
 """Bins without reads, which tools write as zero or as a huge negative log ratio."""
 
 import dataclasses
+from collections.abc import Iterable
 
 import numpy as np
 
@@ -21,20 +22,22 @@ def _in_runs(marked: np.ndarray, breaks: np.ndarray) -> np.ndarray:
     return marked & (np.bincount(run)[run] >= _DELETION)
 
 
-def _without_unread(panel: Panel) -> Panel:
-    """Make missing the bins that are zero in every sample, if chance would not empty one."""
-    values = panel.values
-    if np.fmin.reduce(values, axis=None) != 0 or not (unread := ~(values > 0).any(axis=1)).any():
-        return panel
-    totals, whole = np.nansum(values[~unread], axis=1), not np.any(values[~unread][:1000] % 1 > 0)
-    if unread.mean() > 0.5 or (whole and np.median(totals) < _FEWEST_READS):
-        return panel
-    values[unread] = np.nan
-    note = (
-        f"{unread.sum():,} bins have no reads in any sample, and are taken for missing; "
-        f"{option('missing', 'NA')} keeps them"
+def unread(blocks: Iterable[np.ndarray]) -> tuple[np.ndarray, tuple[str, ...]]:
+    """Return the bins that are zero in every sample, unless chance would empty one, and a note."""
+    totals, whole, none = np.zeros(1), True, (np.zeros(0, int), ())
+    for block in blocks:
+        if np.fmin.reduce(block, axis=None) != 0:
+            return none
+        totals, whole = totals + np.nansum(block, axis=1), whole and not np.any(block[:999] % 1 > 0)
+        if totals.all():
+            return none
+    rows = np.flatnonzero(totals == 0)
+    if 2 * len(rows) > len(totals) or (whole and np.median(totals[totals > 0]) < _FEWEST_READS):
+        return none
+    return rows, (
+        f"{len(rows):,} bins have no reads in any sample, and are taken for missing; "
+        f"{option('missing', 'NA')} keeps them",
     )
-    return dataclasses.replace(panel, notes=(*panel.notes, note))
 
 
 def removed(panel: Panel) -> Panel:
@@ -43,7 +46,9 @@ def removed(panel: Panel) -> Panel:
     if panel.genome is None:
         return panel
     if not (empty := values < _FLOOR).any():
-        return _without_unread(panel)
+        rows, notes = unread([values])
+        values[rows] = np.nan
+        return dataclasses.replace(panel, notes=panel.notes + notes)
     covered = np.sum(values >= _FLOOR, axis=1) >= empty.sum(axis=1)
     lowest, missing, deleted = 0.0, 0, 0
     for sample in np.flatnonzero(empty.any(axis=0)):

@@ -8,8 +8,8 @@ from matplotlib import dates
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
+from jaxseg._fits.means import segment_means
 from jaxseg._input.panel import Genome
-from jaxseg._model.means import segment_means
 from jaxseg._output import coordinates
 from jaxseg._output.findings import Findings
 from jaxseg._output.plots.canvas import literal

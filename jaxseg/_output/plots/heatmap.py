@@ -83,9 +83,8 @@ def _order(
         if not len(changes) or len(shown) <= _FEW:
             return np.arange(len(shown)), ""
         jumps = result.jumps
-        return _by_jump(
-            np.array([result.effects.standardized(jumps[i], i)[shown] for i in changes])
-        ), "their jump"
+        sizes = [result.effects.standardized(jumps[i], i)[shown] for i in changes.tolist()]
+        return _by_jump(np.array(sizes)), "their jump"
     order = _by_similarity(levels) if len(shown) > 2 else np.arange(len(shown))
     return order[np.argsort(clones[order], kind="stable")], "clone" if np.ptp(
         clones

@@ -1,0 +1,1 @@
+"""The weighted CUSUM statistic, the Gram matrix, and the weights that the noise implies."""

@@ -1,0 +1,1 @@
+"""Plain fits given the changes: means, trend, season, noise and the panels' tests, in NumPy."""

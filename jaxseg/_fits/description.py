@@ -1,0 +1,140 @@
+"""Trend, season, noise and outlier rows: plain fits to the panels' sketch, given the changes."""
+
+import dataclasses
+
+import numpy as np
+
+from jaxseg._core import terms
+from jaxseg._detect.sketch import Sketch
+from jaxseg._detect.standardize import noise_scale
+from jaxseg._detect.views import effective_panels
+from jaxseg._fits.estimate import Estimate, Noise, Request
+from jaxseg._fits.factors import factors
+from jaxseg._fits.means import levels, squares
+from jaxseg._fits.panel_tests import autocorrelation
+from jaxseg._fits.panels import Structure
+
+_PLAIN = 3.0  # times what noise gives; a fainter trend or wave is not reported
+_FAINT = 0.07  # an autocorrelation below this is not worth a name
+_SAMPLED_ROWS = 2**14  # that describe the noise
+_NEIGHBOURS = 6  # steps on each side, whose median an outlier's are set against
+
+
+def _chi_square_bound(panels: float, log_odds: np.ndarray) -> np.ndarray:
+    """Return what the mean of so many squared normal values seldom exceeds."""
+    return 1 + 2 * np.sqrt(log_odds / panels) + 2 * log_odds / panels
+
+
+def _lagged(x: np.ndarray, lag: int) -> np.ndarray:
+    return np.einsum("ij,ij->j", x[lag:], x[: len(x) - lag])
+
+
+def _plain_terms(x: np.ndarray, structure: Structure, panels: float) -> np.ndarray:
+    """Say whether the trend and each wave stand out from AR(1) noise, pooled or in one column."""
+    fit, frequencies = structure.fit(x), np.array([0, *structure.frequencies])
+    residuals = fit.residuals[~np.isnan(x[:, 0])]
+    n, total = len(residuals), squares(residuals) + 1e-6
+    rho = _lagged(residuals, 1) / total
+    rho = np.clip(rho + np.maximum(rho, 0) * 5 * len(fit.means) / n, -0.5, 1 - 1 / n)  # unbiased
+    interval = np.ptp(terms.elapsed(structure.times, len(x))) / (len(x) - 1)
+    angles = 2 * np.pi * np.minimum(frequencies * interval, 0.5)[:, None]
+    spectrum = (1 - rho**2) / abs(1 - rho * np.exp(1j * angles)) ** 2
+    spectrum *= total / max(n - len(fit.means) - len(structure.terms), 1)
+    plain = dataclasses.replace(structure, trend=False, frequencies=())
+    within = plain.fit(structure.terms.T + 0 * x[:, :1]).residuals[~np.isnan(x[:, 0])]
+    gains = squares(within)[:, None] * fit.coefficients**2
+    gains = np.vstack([gains[0], (gains[1::2] + gains[2::2]) / 2])  # a wave is a cosine and a sine
+    searched = np.log(np.where(frequencies > 0, n, 1)) + 4
+    pooled = gains.sum(axis=1) / spectrum.sum(axis=1)
+    alone = (gains / spectrum).max(axis=1) > 2 * _chi_square_bound(1, searched + np.log(panels))
+    return alone | (pooled > np.maximum(_chi_square_bound(panels, searched), _PLAIN))
+
+
+def _noise(residuals: np.ndarray, lengths: np.ndarray, panels: float, pooled: bool) -> Noise:
+    x = residuals if pooled else residuals / (np.sqrt(squares(residuals)) + 1e-9)
+    total = squares(x).sum() + 1e-30
+    white = x[1:] - _lagged(x, 1).sum() / total * x[:-1]
+    white = white if pooled else white / (np.sqrt(squares(white)) + 1e-9)
+    loadings = factors(white.T @ white, len(white), panels)
+    if squares(rest := x - x @ loadings @ loadings.T).sum() > 1e-6 * total:
+        x = rest
+    observed = np.array([_lagged(x, lag).sum() for lag in (1, 2)]) / (squares(x).sum() + 1e-30)
+    first, decay = autocorrelation(observed, lengths)
+    second = first * decay if first > _FAINT else observed[1] + len(lengths) / lengths.sum()
+    names = {
+        "like a random walk": min(first, decay) > 0.93,
+        "uncorrelated": max(abs(first), abs(second)) < _FAINT,
+        "AR(1)": abs(second - first**2) < min(_FAINT, abs(second)),
+        "MA(1)": abs(second) < _FAINT,
+        "with a slow drift": decay > 0.9,
+        "ARMA(1, 1)": True,
+    }
+    steps = np.diff(x, axis=0) / np.sqrt(squares(x).sum() / len(x) + 1e-30)
+    worth = effective_panels(steps, np.array(panels))
+    return Noise(max(names, key=names.__getitem__), first, loadings.shape[1], float(worth))
+
+
+def _outliers(steps: np.ndarray, panels: float, alpha: float) -> np.ndarray:
+    """Return the rows whose steps out and back are both far larger than those around them."""
+    if len(steps) < 3:
+        return np.zeros(0, int)
+    sizes = squares(steps.T)
+    # The first and the last row are set against their two nearest.
+    out, back = np.vstack([-steps[:2].sum(0), steps]), np.vstack([-steps, steps[-2:].sum(0)])
+    size, bound = np.minimum(squares(out.T), squares(back.T)), np.log(len(steps) / alpha)
+    bound = 0.75 * _chi_square_bound(panels, bound) + 1
+    rows = np.flatnonzero(size > bound * max(np.median(sizes), min(sizes.mean(), panels)))
+    near = sizes.take(rows[:, None] + np.arange(-_NEIGHBOURS, _NEIGHBOURS), mode="clip")
+    out, back = out[rows].T, back[rows].T
+    returns = (out * back).sum(axis=0) > 0.6 * np.sqrt(squares(out) * squares(back))
+    return rows[returns & (size[rows] > bound * np.median(near, axis=1))]
+
+
+def described(
+    estimate: Estimate,
+    sketch: Sketch,
+    values: np.ndarray | None,
+    edges: np.ndarray,
+    lines: np.ndarray,
+    request: Request,
+) -> Estimate:
+    """Add to an estimate what is left between its changes.
+
+    Args:
+        estimate: The changes.
+        sketch: The panels, less their covariates.
+        values: The panels as they are, if the sketch has them all, with their wild values.
+        edges: Of the segments.
+        lines: The frequencies at which to look for a season.
+        request: Whose periods, if any, are taken as given.
+    """
+    n, panels, rows = edges[-1], float(sketch.usable), np.flatnonzero(sketch.observed)
+    steps = np.asarray(sketch.pool if sketch.pooled else sketch.panels, float)
+    x = levels(steps[:, steps.any(axis=0)].T).T
+    x[np.asarray(sketch.observed) == 0] = np.nan
+    tried = Structure(
+        edges, None, True, tuple(lines), False, request.change == "slope", request.times
+    )
+    trend, *waves = _plain_terms(x, tried, panels)
+    trend = bool(trend) and request.trend
+    span = np.ptp(terms.elapsed(request.times, n)) + 1
+    periods, frequencies = terms.seasons(lines[np.array(waves, bool)].tolist(), span, request.tick)
+    fit = dataclasses.replace(tried, trend=trend, frequencies=frequencies).fit(x)
+    lengths = np.diff(np.unique(np.searchsorted(rows, edges).clip(0, _SAMPLED_ROWS)))
+    noise = _noise(fit.residuals[rows[:_SAMPLED_ROWS]], lengths, panels, bool(sketch.pooled))
+    moves = np.diff(fit.residuals[rows], axis=0)
+    if values is not None:
+        raw = np.diff(values[rows][:, steps.any(axis=0)], axis=0)
+        scale = noise_scale(np.nan_to_num(raw), np.sum(raw == raw, axis=0))
+        moves += np.nan_to_num(raw / scale - np.diff(x[rows], axis=0), posinf=0, neginf=0)
+    moves *= np.sqrt(noise.effective_panels / panels)
+    if request.periods:
+        periods, frequencies = request.periods, terms.harmonics(request.periods)
+    return dataclasses.replace(
+        estimate,
+        noise=noise,
+        outlier_rows=rows[_outliers(moves, noise.effective_panels, request.alpha)],
+        trend=trend,
+        periods=periods,
+        frequencies=frequencies,
+    )

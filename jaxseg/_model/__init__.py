@@ -1,1 +1,0 @@
-"""The default method: noise, mean shapes, search, inference and single panels, in NumPy."""

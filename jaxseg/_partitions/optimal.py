@@ -1,0 +1,110 @@
+"""The partition with a given number of changes and the least sum of squares."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxseg._core.forms import alike, by_platform, first_argmax
+from jaxseg._core.reduction import evaluate, reduced
+from jaxseg._core.segments import Mass
+from jaxseg._partitions import costs
+from jaxseg._partitions.problem import (
+    Constraints,
+    blocks,
+    is_resolved,
+    segment_costs,
+    sum_of_squares,
+)
+from jaxseg._partitions.sweep import TILE, Relax, sweep
+
+_WIDE_TILE, _LONG = 512, 4096  # an accelerator pays for each step of a loop, and takes larger tiles
+_FUSED = 16  # starts folded into one elementwise kernel, which XLA vectorizes unlike a reduction
+
+
+def _min_plus(best: Array, left: Array, right: Array) -> Array:
+    """Return min(best, min over s of left[:, s] + right[s, :])."""
+
+    def fold(best: Array, chunk: tuple[Array, Array]) -> tuple[Array, None]:
+        for s in range(_FUSED):
+            term = chunk[0][s][:, None] + chunk[1][s][None, :]
+            best = jnp.where(term < best, term, best)
+        return best, None
+
+    chunks = left.T.reshape(-1, _FUSED, len(left)), right.reshape(-1, _FUSED, right.shape[1])
+    return lax.scan(fold, best, chunks)[0]
+
+
+def _min_plus_at_once(best: Array, left: Array, right: Array) -> Array:
+    return jnp.minimum(best, jnp.min(left[:, :, None] + right[None], axis=1))
+
+
+def _costs_to(tiles: costs.Tile, end: Array, min_mass: Array) -> Float[Array, "tiles size"]:
+    """Return the cost of the run from each row to the row `end`."""
+    number, size = tiles.group.shape
+    now, row = end // size, end % size
+    ends = costs.pick(tiles, now)
+    right, group = ends.heads.at(row[None]), ends.group[row[None]]
+
+    def step(gap: costs.Run, other: tuple[Array, costs.Tile]) -> tuple[costs.Run, Array]:
+        index, starts = other
+        left = costs.reach(starts, gap, ends)
+        earlier = costs.across(left, right, starts.group, group, min_mass)[:, 0]
+        gap = jax.tree.map(lambda new, old: jnp.where(index < now, new[:1], old), left, gap)
+        own = jnp.where(index == now, ends.inside[:, row], jnp.inf)
+        return gap, jnp.where(index < now, earlier, own)
+
+    others = jnp.arange(number), tiles.as_starts()
+    return lax.scan(step, costs.no_rows(ends), others, reverse=True)[1]
+
+
+def _trace_back(tiles: costs.Tile, table: Array, count: Array, min_mass: Array) -> Array:
+    """Return the rows that begin the segments after the first, padded with -1."""
+
+    def step(done: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        (found, end), j = state, count - done
+        start = first_argmax(-(table[:, j] + _costs_to(tiles, end, min_mass)).ravel(), ulps=1)
+        return jnp.where(jnp.arange(len(found)) == j - 1, start, found), start - 1
+
+    start = jnp.full(table.shape[1] - 1, -1, int), jnp.array(tiles.group.size - 1, int)
+    return lax.fori_loop(0, count, step, alike(start, table))[0]
+
+
+@functools.partial(jax.jit, static_argnames=("count", "every_count"))
+def optimal_partitions(
+    y: Float[Array, "n d"], mass: Mass, constraints: Constraints, count: int, every_count: bool
+) -> tuple[Int[Array, "*counts k"], Float[Array, "*counts"], Bool[Array, "*counts"]]:
+    """Return the best change points, their cost, and whether rounding leaves them in no doubt.
+
+    That is for `count` changes, or for each of 0, ..., `count`. Breaks count among the changes.
+    """
+    y, mass, constraints = alike((y, mass, constraints))
+    rows = reduced(y, mass)
+    merged, min_mass = blocks(rows, *constraints[:2]), constraints.min_mass(rows)
+    counts = jnp.arange(count + 1) if every_count else jnp.array([count])
+
+    def search(size: int, relax: Relax) -> tuple[Array, Array]:
+        tiles = costs.tiles(merged.rows, merged.group, min_mass, size)
+        table, totals = sweep(tiles, count, min_mass, relax)
+        return lax.map(lambda k: _trace_back(tiles, table, k, min_mass), counts), totals[counts]
+
+    on_cpu = functools.partial(search, TILE, _min_plus)
+    wide = functools.partial(search, _WIDE_TILE, _min_plus_at_once)
+    searched = (
+        by_platform(sequential=on_cpu, parallel=wide) if len(merged.group) > _LONG else on_cpu()
+    )
+
+    def solution(given: tuple[Array, Array]) -> tuple[Array, Array, Array]:
+        begins, total = given
+        feasible, valid = jnp.isfinite(total), jnp.isfinite(rows.scale)
+        found = jnp.where(feasible & valid & (begins > 0), merged.start[begins], -1)
+        cuts = jnp.zeros(len(y), bool).at[jnp.maximum(found, 0)].set(True)[1:]
+        cost = jnp.where(feasible, evaluate(sum_of_squares, rows, y, mass, cuts), jnp.inf)
+        resolved = feasible & is_resolved(rows, total, segment_costs(rows, cuts)[1])
+        return found, jnp.where(valid, cost, jnp.nan), valid & resolved
+
+    return (
+        lax.map(solution, searched) if every_count else solution((searched[0][0], searched[1][0]))
+    )

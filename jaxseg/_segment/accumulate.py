@@ -1,0 +1,205 @@
+"""The one pass over wide data. Disk, devices and hosts are all the same sum over panels."""
+
+import dataclasses
+import functools
+from collections.abc import Collection, Iterable, Iterator
+from typing import Any, Literal
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh
+
+from jaxseg._cusum import in_place
+from jaxseg._cusum.energy import cusum_energy
+from jaxseg._cusum.gram import centred_gram, row_sums
+from jaxseg._detect import sketch
+from jaxseg._input.sources import Source
+from jaxseg._runtime import blocks, checks, limits, sharding
+from jaxseg._runtime.progress import bar
+
+Statistic = Literal["cusum", "moments", "steps"]
+Sums = dict[str, np.ndarray]
+_CACHED_VALUES = 2**17
+GRAM_COPIES = 14  # n x n matrices alive at once in the default method
+
+
+def _cusum(block: jax.Array) -> dict[str, jax.Array]:
+    return {"energy": cusum_energy(block)}
+
+
+def _moments(block: jax.Array) -> dict[str, jax.Array]:
+    block = block.astype(float)  # in float32 a huge jump would swamp a small one
+    return {"gram": centred_gram(block), "row_sums": row_sums(block)}
+
+
+_steps, GAPPED_STEPS = (functools.partial(sketch.step_sums, gaps=gaps) for gaps in (False, True))
+KERNELS: dict[Statistic, sharding.Kernel] = {
+    "cusum": _cusum,
+    "moments": _moments,
+    "steps": _steps,
+}
+
+
+def empty(n: int, wanted: Collection[Statistic]) -> Sums:
+    shapes: dict[str, dict[str, tuple[int, ...]]] = {
+        "cusum": {"energy": (n - 1,)},
+        "moments": {"gram": (n, n), "row_sums": (n,)},
+        "steps": {
+            "steps": (n - 1, n - 1),
+            "observed": (n,),
+            "pairs": (n - 1,),
+            "adjacent": (n - 1,),
+            "leaders": (sketch.LEADERS, n + 1),
+            "restarts": (n - 1,),  # panels that a summary of version 1 or 2 bridged up to here
+            "usable": (),
+            "unranked": (),  # panels that had no chance to be among the leaders
+        },
+    }
+    counts = {"count": np.zeros(()), "gaps": np.zeros(())}
+    return counts | {
+        name: np.zeros(shape) for kind in wanted for name, shape in shapes[kind].items()
+    }
+
+
+def _best(*leaders: np.ndarray) -> np.ndarray:
+    rows = np.concatenate([np.reshape(x, (-1, x.shape[-1])) for x in leaders])
+    rows = rows[np.isfinite(rows).all(axis=1)]
+    # Ties go by the values, so that the order in which blocks are finished does not matter.
+    return rows[np.lexsort(-rows.T[::-1])[: sketch.LEADERS]]
+
+
+def add(one: Sums, other: Sums) -> Sums:
+    """Return the sums over the panels of both."""
+    total = {name: np.add(one.get(name, 0), other.get(name, 0)) for name in one | other}
+    if "leaders" in one and "leaders" in other:
+        total["leaders"] = _best(one["leaders"], other["leaders"])
+    return total
+
+
+@np.errstate(all="ignore")
+def _at_once(kernel: Any, block: np.ndarray) -> Sums:
+    """Sum a block in NumPy, which needs no compiling and has BLAS's symmetric product."""
+    width = max(_CACHED_VALUES // len(block), 4 * len(block))
+    parts = [kernel(np.ascontiguousarray(part)) for part in blocks.columns(block, width)]
+    return functools.reduce(add, parts)
+
+
+def _on_device(y: jax.Array, width: int) -> Iterator[jax.Array]:
+    for block in blocks.columns(y, width):
+        yield jnp.pad(
+            block.astype(blocks.float_type(y.dtype)), ((0, 0), (0, width - block.shape[1]))
+        )
+
+
+def _cusum_in_place(source: Source, runs: Iterable[tuple[int, jax.Array]]) -> Sums:
+    sums = empty(source.n, ["cusum"])
+    with bar("summing panels", source.d, source.shows_progress) as shown:
+        for width, term in runs:
+            sums["energy"] += jax.device_get(term)
+            sums["count"] += width
+            shown.update(width)
+    return sums
+
+
+def _local(source: Source, wanted: Collection[Statistic], mesh: Mesh | None) -> Sums:
+    n, devices = source.n, 1 if mesh is None else mesh.size
+    if set(wanted) != {"cusum"}:
+        limits.require_gram(
+            n, GRAM_COPIES, 'pass segment an array or a file, with method="auto" or "cusum"'
+        )
+    elif mesh is None and (runs := in_place.energies(source.adoptable)):
+        sums = _cusum_in_place(source, runs)
+        if np.isfinite(sums["energy"]).all():  # otherwise the blocks will name the bad value
+            return sums
+    width = devices * blocks.block_width(n, -(-(source.d or 2**40) // devices), source.dtype)
+    sums, leaders, gapped = empty(n, wanted), [], False
+    threads = blocks.thread_count(n) if mesh is None else 1
+    on_host = mesh is None and jax.default_backend() == "cpu"
+
+    def counted() -> Iterator[np.ndarray]:
+        for block in source.blocks(width, "summing panels"):
+            sums["count"] += block.shape[1]
+            yield block
+
+    buffers: Iterable[Any] = blocks.staged(counted(), width, threads)
+    if (y := source.on_device) is not None:
+        if isinstance(y.sharding, jax.sharding.SingleDeviceSharding):
+            buffers, sums["count"] = _on_device(y, width), np.array(float(y.shape[1]))
+        elif y.shape[1] % len(y.devices()) == 0:  # summed where the panels lie
+            buffers, sums["count"] = (
+                [y.astype(blocks.float_type(y.dtype))],
+                np.array(float(y.shape[1])),
+            )
+            mesh = mesh if mesh and y.shape[1] % mesh.size == 0 else sharding.devices_of(y)
+
+    def run(kernel: sharding.Kernel, block: Any) -> blocks.Terms:
+        if on_host and kernel in (_steps, GAPPED_STEPS) and isinstance(block, np.ndarray):
+            terms = _at_once(kernel, block)
+        else:
+            terms = dict(sharding.run(kernel, block, mesh))
+        if "leaders" in terms:
+            leaders.append(terms.pop("leaders"))
+        return terms
+
+    def with_gaps(block: Any, number: int) -> blocks.Terms:
+        nonlocal gapped
+        xp = block.__array_namespace__()
+        if "steps" not in wanted or xp.isinf(block).any():
+            checks.require_finite(block, allow_nan="steps" in wanted, first_column=number * width)
+        if not (gaps := int(xp.isnan(block).sum())):
+            raise ValueError("the data overflows when squared; rescale it or use float64")
+        gapped = True
+        return run(GAPPED_STEPS, block) | {"gaps": gaps}
+
+    def kernel(block: Any) -> blocks.Terms:
+        # A bad value shows in the result, so blocks are only searched once there has been one.
+        if gapped and np.isnan(block.max()):
+            return {"gaps": np.nan}
+        return {name: x for kind in wanted for name, x in run(KERNELS[kind], block).items()}
+
+    found = blocks.sum_blocks(kernel, buffers, with_gaps, threads)
+    best = {"leaders": _best(sums["leaders"], *map(np.asarray, leaders))} if leaders else {}
+    return add(sums, found) | best
+
+
+def over_panels(source: Source, wanted: Collection[Statistic], mesh: Mesh | None) -> Sums:
+    """Return the wanted statistics in float64, added over all panels of all processes."""
+    local = sharding.local_devices(mesh)
+    sums = sharding.agreed(lambda: _local(source, wanted, local), mesh, lambda _: source.n)
+    if mesh is None or not mesh.is_multi_process:
+        return sums
+    if "leaders" not in sums:
+        return sharding.add_processes(sums, mesh)
+    own = np.eye(jax.process_count())[jax.process_index(), :, None, None]
+    sums = sharding.add_processes(sums | {"leaders": own * sums["leaders"]}, mesh)
+    return sums | {"leaders": _best(sums["leaders"])}
+
+
+@dataclasses.dataclass(frozen=True)
+class Opened:
+    """A source of panels with the devices to sum it on, or with its sums from a summary."""
+
+    source: Source
+    mesh: Mesh | None = None
+    summed: Sums | None = None
+
+    @property
+    def is_summed_only(self) -> bool:
+        """Whether the panels can be had only as sums over all of their rows."""
+        across_hosts = self.mesh is not None and self.mesh.is_multi_process
+        return self.summed is not None or self.source.d is None or across_hosts
+
+    @property
+    def is_wide(self) -> bool:
+        """Whether to sum over panels rather than load them."""
+        return self.is_summed_only or (self.source.d or 0) >= self.source.n
+
+    def sums(self, wanted: Collection[Statistic]) -> Sums:
+        if self.summed is None:
+            return over_panels(self.source, wanted, self.mesh)
+        if self.summed["gaps"] and "steps" not in wanted:
+            raise ValueError(
+                'the summary covers missing values (NaN), which only method="auto" accepts'
+            )
+        return self.summed

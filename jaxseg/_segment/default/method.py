@@ -1,0 +1,175 @@
+"""From a sketch of the panels to an estimate: the default method as `segment` runs it."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxseg._core import terms
+from jaxseg._detect import decision, significance, sketch
+from jaxseg._detect.detect import Inference, calibration, infer
+from jaxseg._detect.network import KINDS
+from jaxseg._detect.sketch import Sketch
+from jaxseg._detect.views import time_unit
+from jaxseg._fits import description
+from jaxseg._fits.estimate import Estimate, Request
+from jaxseg._fits.means import levels
+from jaxseg._fits.panels import Structure
+from jaxseg._input.options import option
+from jaxseg._segment.default import selection
+
+COMPILED_FROM = 2**40  # values of a sketch. For fewer, compiling would never pay on a CPU.
+_PLAIN = 0.01  # the p-value at which another kind of change is mentioned
+_compiled = jax.jit(infer, static_argnames=("change", "seasonal"))
+
+
+@dataclasses.dataclass(frozen=True)
+class Sketched:
+    sketch: Sketch
+    values: np.ndarray | None = None  # the panels themselves, unless they are pooled
+    untestable: tuple[int, ...] = ()  # splits whose steps are artefacts
+
+
+def of_values(y: np.ndarray) -> Sketched:
+    gaps, varied = bool(np.isnan(y).any()), np.sum(np.fmax.reduce(y) > np.fmin.reduce(y))
+    slots = sketch.LEADERS if varied > sketch.WHOLE else sketch.WHOLE
+    found = sketch.of_panels(y, np.float32, slots, gaps)
+    if found.pooled or not gaps:
+        found = found._replace(seen=found.seen.any(axis=1, keepdims=True))
+    return Sketched(found, y if y.shape[1] <= slots else None)
+
+
+def padded(arrays: Any, rows: int, width: Callable[[int], int] = int) -> Any:
+    """Add so many empty rows to each array of a tree, and empty columns up to a `width`."""
+
+    def pad(x: np.ndarray) -> np.ndarray:
+        return np.pad(x, [(0, rows), *((0, width(m) - m) for m in x.shape[1:])]) if x.ndim else x
+
+    return jax.tree.map(pad, arrays)
+
+
+def _inferred(found: Sketch, breaks: np.ndarray, request: Request) -> Inference:
+    """Run `detect`'s own code: at once in NumPy if it is small, and else padded and compiled."""
+    n, width = len(found.seen), found.panels.shape[1] + found.pool.shape[1]
+    is_break = np.isin(np.arange(1, n), breaks)
+    settings = request.alpha, request.change, request.periods is None
+    if (times := request.times) is not None:
+        result = infer(found, is_break, *settings, (times - times[0]) / (unit := time_unit(times)))
+        return result._replace(lines=result.lines / [[unit], [1]])
+    if n * width < COMPILED_FROM and jax.default_backend() == "cpu":
+        return infer(found, is_break, *settings)
+
+    def size(length: int, steps: int) -> int:
+        return length and int(np.ceil(2 ** (np.ceil(steps * np.log2(length)) / steps)))
+
+    rows = size(max(n, 128), 3 if n > 2048 else 1) - n
+    given = padded((found, is_break), rows, lambda columns: size(columns, 2))
+    with jax.enable_x64(False):
+        result = jax.device_get(_compiled(*given, *settings))
+    cut = {
+        name: getattr(result, name)[: n - 1] for name in ("probabilities", "is_change", "odds", "z")
+    }
+    return result._replace(**cut)
+
+
+def _adjusted(data: Sketched, known: np.ndarray, edges: np.ndarray, request: Request) -> Sketched:
+    """Take known terms out of the panels, fitted together with a trend and the segments' means."""
+    found, structure = data.sketch, Structure(edges, known, trend=True, times=request.times)
+
+    def less_terms(x: np.ndarray) -> np.ndarray:
+        return x - structure.terms[:-1].T @ structure.fit(x).coefficients[:-1]
+
+    if data.values is not None:
+        return of_values(less_terms(data.values))
+    panels, pool = (
+        np.diff(less_terms(levels(x.T).T), axis=0).astype(x.dtype)
+        for x in (found.panels, found.pool)
+    )
+    adjacent = (
+        np.sum(pool**2, axis=1) * found.pairs / found.usable if found.pooled else found.adjacent
+    )
+    return dataclasses.replace(
+        data, sketch=found._replace(panels=panels, pool=pool, adjacent=adjacent)
+    )
+
+
+def _with_known_terms(
+    data: Sketched, breaks: np.ndarray, request: Request
+) -> tuple[Sketched, Inference]:
+    """Fit the covariates and given seasons, then the changes, and both once more (backfitting)."""
+    n, given = len(data.sketch.seen), request.covariates
+    waves = terms.background(
+        terms.harmonics(request.periods or ()), terms.elapsed(request.times, n)
+    )[1:]
+    if not len(known := waves if given is None else np.vstack([given, waves])):
+        return data, _inferred(data.sketch, breaks, request)
+    first = _adjusted(data, known, np.union1d([0, n], breaks), request)
+    if not (result := _inferred(first.sketch, breaks, request)).is_change.any():
+        return first, result
+    # Where a covariate itself jumps, the jump is the covariate's.
+    moves = np.diff(known)
+    leverage = np.convolve(np.sum(moves.T * np.linalg.pinv(moves), axis=1), np.ones(5))[2:-2]
+    own = np.flatnonzero(result.is_change & (leverage < 0.4 + 10 * len(known) / n)) + 1
+    second = _adjusted(data, known, np.union1d(own, [0, *breaks, n]), request)
+    return second, _inferred(second.sketch, breaks, request)
+
+
+def _as_asked(
+    estimate: Estimate, found: Sketch, breaks: np.ndarray, request: Request
+) -> np.ndarray:
+    """Return the change points that meet a given count or a least segment length."""
+    points, n = estimate.change_points, len(found.seen)
+    if request.count is None and request.min_size == 2:
+        return points
+    x = levels((found.pool if found.pooled else found.panels).T).T
+    x = x if found.pooled else x / (x.std(axis=0) + 1e-9)
+    x = np.gradient(x, axis=0) if request.change == "slope" else x
+    scores = selection.priorities(np.pad(estimate.statistic(), (1, 0)), points, x, breaks)
+    if request.count is None:
+        single = estimate.outlier_rows if request.min_size == 1 else points[:0]
+        scores = scores * np.isin(np.arange(n), points) + np.isin(
+            np.arange(n), [single, single + 1]
+        )
+    return selection.best_apart(scores, breaks, request.min_size, request.count)
+
+
+def run(data: Sketched, breaks: np.ndarray, request: Request) -> Estimate:
+    """Find the changes, describe what is left between them, and say how sure each one is."""
+    n, given = len(data.sketch.seen), np.array([*breaks, *data.untestable], int)
+    data, result = _with_known_terms(data, given, request)
+    found, points = data.sketch, np.flatnonzero(result.is_change) + 1
+    mass, empty = np.pad(result.probabilities.astype(float), (1, 0)), np.sum(found.observed == 0)
+    notes = (f"{empty:,} rows have no values",) * bool(empty)
+    notes += tuple(
+        f"the {request.change} does not change, but the {kind} plainly does; "
+        f"{option('change', kind)} finds where"
+        for kind, p in zip(KINDS, result.p_values, strict=True)
+        if p <= min(request.alpha, _PLAIN) and not len(points)
+    )
+    estimate = Estimate(points, int(found.usable), mass[1:].copy, notes)
+    lines = result.lines[0, result.lines[1] > 0].astype(float)
+    edges = np.union1d(points, [0, *given, n]).astype(int)
+    estimate = description.described(estimate, found, data.values, edges, lines, request)
+
+    points = _as_asked(estimate, found, breaks, request)
+    cells = decision.cells(is_change := np.isin(np.arange(n), points))
+    evidence = decision.nearest_to(is_change, *(np.pad(x, (1, 0)) for x in (result.odds, result.z)))
+    own = significance.p_values(*evidence, n - empty, found.usable, calibration(request.change))
+    ends = np.array([0, *breaks, n])
+    low, high = ends[(at := np.searchsorted(ends, points)) - 1] + 1, ends[at]
+    low, high = (
+        np.clip(np.searchsorted(cells, points, side), low, high) for side in ("left", "right")
+    )
+    sets = functools.partial(selection.location_set, mass, confidence=request.confidence)
+    undecided = request.count is None and mass.any() and not len(points)
+    return dataclasses.replace(
+        estimate,
+        change_points=points,
+        p_value=float(result.p_value),
+        p_values=own[points].astype(float).clip(float(result.p_value)),
+        confidence_sets=list(map(sets, map(np.arange, low, high), points)),
+        candidate=int(mass.argmax()) if undecided else None,
+    )

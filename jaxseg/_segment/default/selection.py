@@ -1,0 +1,73 @@
+"""Meeting a given number of changes or a least segment length, and each change's set of places."""
+
+import numpy as np
+
+from jaxseg._detect import decision
+from jaxseg._fits.means import squares
+
+_ONE_CHANGE = 1.2  # of probability
+_LOWER_MASSES = (0.25, 0.1, 0.03, 0.01)  # at which further candidates are looked for
+
+
+def _by_least_squares(x: np.ndarray, points: np.ndarray, breaks: np.ndarray) -> np.ndarray:
+    """Order changes from the first that backward elimination drops to the last."""
+    sums, edges = (
+        np.cumsum(np.vstack([0 * x[0], x]), axis=0),
+        np.union1d(points, [0, *breaks, len(x)]),
+    )
+
+    def gain(i: np.ndarray) -> np.ndarray:
+        a, u, b = edges[i - 1], edges[i], edges[i + 1]
+        jump = (sums[b] - sums[u]).T / (b - u) - (sums[u] - sums[a]).T / (u - a)
+        return np.where(np.isin(u, points), squares(jump) * (u - a) * (b - u) / (b - a), np.inf)
+
+    order, gains = [], np.pad(gain(np.arange(1, len(edges) - 1)), 1, constant_values=np.inf)
+    for _ in points:
+        order.append(edges[i := int(gains.argmin())])
+        edges, gains = np.delete(edges, i), np.delete(gains, i)
+        near = np.arange(max(i - 1, 1), min(i + 1, len(edges) - 1))
+        gains[near] = gain(near)
+    return np.array(order, int)
+
+
+def priorities(
+    mass: np.ndarray, found: np.ndarray, x: np.ndarray, breaks: np.ndarray
+) -> np.ndarray:
+    """Score each split: changes by what they explain in `x`, then candidates, then all the rest."""
+    scores, taken = mass / 2, np.isin(np.arange(len(mass)), found)
+    for tier, least in zip(range(len(_LOWER_MASSES), 0, -1), _LOWER_MASSES, strict=True):
+        more = decision.change_points(mass, np.array(len(mass)), least, taken)
+        weights = np.bincount(decision.cells(more), mass, len(mass))
+        scores[more & ~taken], taken = tier + (weights / (1 + weights))[more & ~taken], more
+    scores[_by_least_squares(x, found, breaks)] = 10 + np.arange(len(found))
+    return scores
+
+
+def best_apart(
+    scores: np.ndarray, breaks: np.ndarray, min_size: int, count: int | None
+) -> np.ndarray:
+    """Take splits from the best down while they leave `min_size` rows, and room for `count`."""
+    edges = np.array([0, *breaks, len(scores)])
+    spare = np.maximum(np.diff(edges) // min_size - 1, 0).sum() - (count or 0)
+    order = np.argsort(-scores, kind="stable")[: None if count is not None else np.sum(scores > 0)]
+    for u in np.tile(order, 1 if count is None else 2):
+        if len(edges) - len(breaks) - 2 == count:
+            break
+        i = np.searchsorted(edges, u, "right")
+        before, after = (u - edges[i - 1]) // min_size, (edges[i] - u) // min_size
+        lost = (edges[i] - edges[i - 1]) // min_size - before - after
+        if min(before, after) > 0 and (count is None or lost <= spare):
+            edges, spare = np.insert(edges, i, u), spare - lost
+    return np.setdiff1d(edges[1:-1], breaks)
+
+
+def location_set(mass: np.ndarray, splits: np.ndarray, point: int, confidence: float) -> np.ndarray:
+    """Return the likeliest splits near a change, up to `confidence` of its probability."""
+    splits = splits[np.argsort(np.abs(splits - point), kind="stable")]
+    splits = splits[
+        : np.searchsorted(np.cumsum(mass[splits]), _ONE_CHANGE) + 1
+    ]  # the rest are others'
+    order = splits[np.argsort(-mass[splits], kind="stable")]
+    totals = np.cumsum(mass[order])
+    last = order[np.searchsorted(totals, confidence * min(totals[-1], 1))]
+    return np.union1d(order[mass[order] >= max(mass[last], 1e-30)], [point])

@@ -1,0 +1,122 @@
+"""From a source of panels to the default method's estimate, a stretch of rows at a time."""
+
+import dataclasses
+
+import numpy as np
+
+from jaxseg._core import terms
+from jaxseg._detect import sketch
+from jaxseg._fits.estimate import Estimate, Request
+from jaxseg._fits.panels import Structure
+from jaxseg._input import sources
+from jaxseg._input.panel import listing
+from jaxseg._runtime import checks
+from jaxseg._runtime.progress import bar
+from jaxseg._segment import stitching
+from jaxseg._segment.accumulate import Opened
+from jaxseg._segment.default import method
+
+_RESTARTING = 0.05  # of the panels: fewer that enter or leave at once do no harm
+_READ_AT_ONCE = 2**26  # values of a stretch; more are summed a block at a time
+
+
+def _sketched(opened: Opened) -> tuple[method.Sketched, int, int]:
+    """Return the panels' sketch, their number, and that of their missing values."""
+    source = opened.source
+    if opened.is_summed_only or (opened.is_wide and (source.d or 0) > sketch.WHOLE):
+        sums = opened.sums(["steps"])
+        if opened.is_summed_only or sums["usable"] > sketch.WHOLE or not source.in_memory:
+            found = sketch.of_sums({name: x.astype(np.float32) for name, x in sums.items()})
+            restarts = np.flatnonzero(sums["restarts"] > _RESTARTING * sums["usable"]) + 1
+            return (
+                method.Sketched(found, None, tuple(restarts.tolist())),
+                int(sums["count"]),
+                int(sums["gaps"]),
+            )
+    y, gaps = source.load(12, 'method="auto"').astype(np.float64), 0
+    if not np.isfinite(y).all():
+        checks.require_finite(y, allow_nan=True)
+        gaps = int(np.isnan(y).sum())
+    return method.of_values(y), y.shape[1], gaps
+
+
+def _fitted(opened: Opened, request: Request, alone: bool = True) -> Estimate:
+    n, (data, count, gaps) = opened.source.n, _sketched(opened)
+    if not (usable := int(data.sketch.usable)):
+        if alone and count * n - gaps < 3 * count:
+            raise ValueError(
+                "nearly every value is missing (NaN): no panel varies over three or more values"
+            )
+        said = "the data are constant, so there is no change"
+        estimate = Estimate(np.zeros(0, int), count, np.zeros(n - 1).copy, (said,))
+        return dataclasses.replace(estimate, p_value=1.0, p_values=np.zeros(0), confidence_sets=[])
+    estimate, aside = method.run(data, opened.source.breaks, request), count - usable
+    said = f"{aside:,} constant or empty {'panel was' if aside == 1 else 'panels were'} set aside"
+    unseen = (
+        "a summary of an earlier release cannot show a change where many panels enter or leave, as "
+        f"at {listing(data.untestable)}; summarize them again for that"
+    )
+    notes = (said,) * bool(aside) + (unseen,) * bool(data.untestable)
+    return dataclasses.replace(estimate, n_panels=count, notes=notes + estimate.notes)
+
+
+def _stretch(opened: Opened, request: Request, start: int, stop: int) -> Estimate:
+    source = opened.source
+    if (stop - start) * (source.d or 0) <= _READ_AT_ONCE:
+        part = sources.from_array(source.rows(start, stop))
+    else:
+        part = source.mapped(lambda block: block[start:stop])
+    breaks = source.breaks[(source.breaks > start) & (source.breaks < stop)] - start
+    part = dataclasses.replace(part, n=stop - start, breaks=breaks, shows_progress=False)
+    room = int(np.sum(np.diff([0, *breaks, part.n]) // (2 * request.min_size)))
+    request = dataclasses.replace(
+        request,
+        count=request.count and min(request.count, max(room - len(breaks) - 1, 0)),
+        covariates=None if request.covariates is None else request.covariates[:, start:stop],
+        times=None if request.times is None else request.times[start:stop],
+    )
+    return _fitted(dataclasses.replace(opened, source=part), request, alone=False)
+
+
+def _estimate(opened: Opened, request: Request) -> Estimate:
+    source = opened.source
+    spans = stitching.stretches(source.n, source.d or 1, source.breaks)
+    if len(spans) == 1 or opened.is_summed_only:
+        return _fitted(opened, request)
+    each, parts = dataclasses.replace(request, alpha=request.alpha / len(spans)), []
+    with bar("segmenting stretches", len(spans), source.shows_progress) as shown:
+        for start, stop in spans:
+            parts.append(_stretch(opened, each, start, stop))
+            shown.update(1)
+    estimate = stitching.joined(parts, spans, request.count)
+    # A period found in one stretch stays in phase over all of them only if it is exact.
+    calendar = [terms.in_ticks(x, request.tick) for x in terms.CALENDAR.values() if request.tick]
+    exact = request.periods or tuple(
+        x for p in estimate.periods for x in {round(p), *calendar} if round(x, 2) == p
+    )
+    return dataclasses.replace(estimate, frequencies=terms.harmonics(exact))
+
+
+@np.errstate(all="ignore")  # as in XLA, both sides of a `where` are computed
+def run(opened: Opened, request: Request) -> tuple[Estimate, tuple[Structure, float] | None]:
+    """Return the estimate, and for changes in variance the mean that they are taken around."""
+    source = opened.source
+    checks.panel_shape((source.n,), min_rows=3)
+    estimate = _estimate(opened, request)
+    if request.change != "variance" or not source.repeatable:
+        return estimate, None
+    mean = _estimate(opened, dataclasses.replace(request, count=None, min_size=2, change="mean"))
+    # The error of a mean over loud rows would pass for noise in the calm rows beside them.
+    found, moves = estimate.change_points, mean.change_points
+    apart = np.abs(found[:, None] - moves).min(axis=1, initial=source.n) > 2
+    cut = dataclasses.replace(
+        mean, change_points=np.union1d(moves, found[apart & bool(len(moves))])
+    )
+    notes = (
+        f"the mean changes at {len(moves)} place{'s' * (len(moves) > 1)}, which was allowed for",
+    ) * bool(len(moves))
+    fitted = {name: getattr(mean, name) for name in ("noise", "trend", "periods", "frequencies")}
+    return dataclasses.replace(estimate, notes=estimate.notes + notes, **fitted), (
+        Structure.of(cut, source.n, source.breaks, request),
+        max(mean.noise.correlation, 0) if mean.noise else 0,
+    )

@@ -1,0 +1,101 @@
+"""Checking the covariates and periods that a user gives."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from jaxseg._core.terms import elapsed
+from jaxseg._fits.estimate import Request
+from jaxseg._input.sources import Source
+from jaxseg._runtime import checks
+from jaxseg._segment import timing
+
+MOST_COVARIATES = 64
+
+
+def column_names(covariates: Any) -> list[str] | None:
+    """Return the covariates as names of columns, or None if they are values."""
+    names = [covariates] if isinstance(covariates, str) else covariates
+    named = isinstance(names, list | tuple) and names and all(isinstance(x, str) for x in names)
+    return list(names) if named else None
+
+
+def _columns(values: Any, n: int) -> dict[str, np.ndarray]:
+    if isinstance(values, Mapping):
+        return {
+            f"{name} {i}" if i else str(name): column
+            for name, x in values.items()
+            for i, column in enumerate(_columns(x, n).values())
+        }
+    names = getattr(values, "columns", None)
+    x = np.asarray(checks.numbers(values, "covariates"), float)
+    if x.ndim not in (1, 2) or len(x) != n:
+        raise ValueError(
+            f"covariates has shape {x.shape}, and the data has {n} positions; give one value for "
+            f"each position, as ({n},) or ({n}, p)"
+        )
+    x = x.reshape(n, -1)
+    names = [f"covariate {i}" for i in range(x.shape[1])] if names is None else names
+    return dict(zip(map(str, names), x.T, strict=True))
+
+
+def _covariates(
+    values: Any, from_table: Mapping[str, np.ndarray], n: int, order: np.ndarray | None
+) -> tuple[dict[str, np.ndarray], list[str]]:
+    """Return the covariates by name with their gaps filled, and notes on what was done.
+
+    Args:
+        values: Those given as numbers, in the order of the input's rows, or None.
+        from_table: Those that the table had.
+        n: The number of positions.
+        order: The input's row for each position, if the rows were sorted.
+    """
+    given = {} if values is None else _columns(values, n)
+    given = {name: x if order is None else x[order] for name, x in given.items()}
+    found, notes, basis = dict(from_table) | given, [], np.zeros((0, n))
+    checks.whole(len(found), "the number of covariates", 0, MOST_COVARIATES)
+    for name, x in found.items():
+        seen = ~np.isnan(x)
+        if np.isinf(x).any() or not seen.any():
+            raise ValueError(f"{name} is empty or has an infinite value; leave it out, or use NaN")
+        if not seen.all():
+            found[name] = np.interp(np.arange(n), np.flatnonzero(seen), x[seen])
+            notes.append(f"{name} has {np.sum(~seen):,} missing values, which were interpolated")
+        own = found[name] - found[name].mean()
+        left = own - own @ basis.T @ basis
+        if np.ptp(found[name]) == 0 or np.linalg.norm(left) <= 1e-6 * np.linalg.norm(own):
+            notes.append(f"{name} is constant or collinear with the others, so it adds nothing")
+            found[name] = np.zeros(n)  # or it would take a share of the others' coefficients
+        else:
+            basis = np.vstack([basis, left / np.linalg.norm(left)])
+    return found, notes
+
+
+def _periods(period: Any, span: float, tick: float | None) -> tuple[float, ...] | None:
+    if period is None:
+        return None
+    values = np.ravel(checks.numbers(timing.in_rows(period, tick), "period")).astype(float)
+    values = values[values != 0]
+    if not ((values >= 2) & (values <= span / 2)).all():
+        raise ValueError(
+            f"each period must be from 2 to {span / 2:g} rows, half of the series, not {period}; "
+            "0 turns the season off"
+        )
+    return tuple(values.tolist())
+
+
+def resolved(
+    source: Source, request: Request, covariates: Any, period: Any
+) -> tuple[Source, Request]:
+    """Return the source with all its covariates, and the request with their values."""
+    known, notes = _covariates(covariates, source.covariates, source.n, source.order)
+    in_time = not (source.genome or len(source.breaks))  # a genome has no trend or season
+    span = np.ptp(elapsed(request.times, source.n)) + 1
+    periods = _periods(0 if period is None and not in_time else period, span, request.tick)
+    values = np.array(list(known.values())) if known else None
+    return (
+        dataclasses.replace(source, covariates=known, notes=(*source.notes, *notes)),
+        dataclasses.replace(request, covariates=values, periods=periods, trend=in_time),
+    )

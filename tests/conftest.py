@@ -2,18 +2,30 @@
 
 import json
 import os
+from importlib.metadata import version
 from pathlib import Path
 
 # The tests run in parallel processes, which BLAS's own threads would only slow down.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+if version("jax").startswith(("0.8.", "0.9.", "0.10.")):  # the older emitters compile twice as fast
+    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 
 import jax
 import numpy as np
 import pytest
 
 jax.config.update("jax_num_cpu_devices", 8)
+jax.config.update("jax_compilation_cache_dir", str(Path(__file__).parents[1] / ".pytest_cache/xla"))
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.3)
 
 DATA = Path(__file__).parents[2] / "shared" / "data"
+
+
+@pytest.fixture(autouse=True)
+def optimization(request):
+    """Most programs here run once on small data, so machine code is optimized only if marked."""
+    wanted = request.node.get_closest_marker("optimized")
+    jax.config.update("jax_disable_most_optimizations", not wanted)
 
 
 @pytest.fixture(params=[np.float32, np.float64])

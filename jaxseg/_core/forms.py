@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Float, Int
 _T = TypeVar("_T")
 _CACHED_ELEMENTS = 2**19
 _STRIPS_FROM = 512
+_SHORT_ROW = 16
 
 
 def namespace(*arrays: Any) -> Any:
@@ -145,6 +146,14 @@ def _reduce(combine: Callable[[Array, Array], Array], x: Array) -> Array:
     return lax.reduce((x, x), (zero, zero), lambda a, b: tuple(map(combine, a, b)), (x.ndim - 1,))[
         0
     ]
+
+
+def row_products(a: Float[Array, "rows d"], b: Float[Array, "rows d"]) -> Float[Array, " rows"]:
+    """Short rows are added term by term, which fuses with what makes them. A reduction does not."""
+    if a.shape[1] > _SHORT_ROW:
+        return jnp.sum(a * b, axis=1)
+    first, *rest = jnp.unstack(a * b, axis=1)
+    return sum(rest, first)
 
 
 def count_true(flags: Bool[Array, " m"]) -> Int[Array, ""]:

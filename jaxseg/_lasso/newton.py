@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxseg._core.forms import alike, divide, norms
+from jaxseg._core.forms import alike, divide, row_products
 from jaxseg._lasso.hessian import approximate_inverse
 from jaxseg._lasso.optimality import (
     Progress,
@@ -38,14 +38,14 @@ def _visit(problem: Restricted, z: Array) -> _Point:
     p, held = problem.radius, is_unpenalised(problem.radius)
     factors = factorize(problem.mass, z)
     q, curvature = factors.solve(problem.steps) / p[:, None], factors.inverse_diagonal()
-    size = norms(q)
+    size = jnp.sqrt(row_products(q, q))
     ratio = jnp.where(held, 1, size)
     # 1/|Q_i| is linear in z_i, so this is the exact step when the others stand still.
     alone = divide(ratio - 1, curvature)
     free = problem.used & ~held & (z + alone > 0)
     # The Newton step, scaled on both sides to agree with that, is still a descent direction.
     stretch = jnp.sqrt(2 / (ratio + 1))
-    cosine = divide(jnp.sum(q[1:] * q[:-1], axis=1), size[1:] * size[:-1])
+    cosine = divide(row_products(q[1:], q[:-1]), size[1:] * size[:-1])
     joint = approximate_inverse(factors, curvature, cosine, free)(p * (ratio - 1) / stretch)
     direction = jnp.where(free, stretch * joint / p, jnp.where(held, 0, -z))
     return _Point(z, q, ratio, curvature, direction, violation(ratio, z))
@@ -59,7 +59,7 @@ def newton(problem: Restricted, z: Float[Array, " K"], tolerance: Array, budget:
         trial = _visit(problem, jnp.maximum(here.z + length * here.direction, 0))
         # The change in the objective, in a form that does not subtract two large numbers.
         moved = (trial.z - here.z) * p * p
-        change = 1 - jnp.sum(here.q * trial.q, axis=1)
+        change = 1 - row_products(here.q, trial.q)
         slope = 1 - here.ratio**2
         fell = (count < 0) | (jnp.sum(moved * (change - 0.1 * slope) - 4 * eps * abs(moved)) <= 0)
         here = jax.tree.map(lambda new, old: jnp.where(fell, new, old), trial, here)

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxseg._core.forms import highest, norms
+from jaxseg._core.forms import highest, row_products
 
 
 class Restricted(NamedTuple):
@@ -49,7 +49,7 @@ def is_unpenalised(p: Float[Array, " K"]) -> Bool[Array, " K"]:
 
 
 def ratios(dual: Float[Array, "K d"], p: Float[Array, " K"]) -> Float[Array, " K"]:
-    return jnp.where(is_unpenalised(p), 1, norms(dual) / p)
+    return jnp.where(is_unpenalised(p), 1, jnp.sqrt(row_products(dual, dual)) / p)
 
 
 def violation(ratio: Float[Array, " K"], z: Float[Array, " K"]) -> Float[Array, ""]:

@@ -16,10 +16,8 @@ from jaxtyping import Array, Bool, Float, UInt32
 from jaxseg._core.forms import divide, matmul
 
 FACTORS = 4
-MEMORY = (
-    2.0**16
-)  # rows, over which an estimate averages at most: float32 would lose smaller updates
-_WILD = 6.0  # of a panel's deviations
+MEMORY = 2.0**16  # the most rows that an estimate averages: float32 would lose smaller updates
+_WILD, _LEARNED = 6.0, 3.0  # deviations, to which a value is clipped for testing and for learning
 _CLIPS = np.geomspace(1.3, 4.5, 12)  # in mean absolute innovations
 _KURTOSIS = 2.75  # that clipping brings the innovations down to
 
@@ -170,16 +168,20 @@ def residuals(
     error = (clipped - old.offset) * observed
 
     f, waves = now[d:], _waves(model, row)
-    leverage = (len(waves) + 1 + jnp.sum(f**2 / old.square[d:])) / old.rows
+    loaded = jnp.where(np.arange(len(x)) < d, jnp.sum(f**2 / old.square[d:]), 0)
+    leverage = (len(waves) + 1 + loaded) / old.rows
     z = error * jnp.sqrt(old.fresh / (old.fresh + 1) / (1 + leverage) / old.variance)
     z = _bounded(z, model.shares, observed)
 
     count, fresh = (jnp.minimum(n + observed, MEMORY) for n in old[:2])
     gain = observed / count * (old.fresh > 8)
+    # Unbounded, a few rows after a large change would teach the filter to cancel it.
+    usual = _LEARNED * jnp.sqrt(jnp.maximum(old.square, 1))
+    lesson, before = now.clip(-usual, usual), before.clip(-usual, usual)
     new = Moments(
         *(count, fresh, old.mean + observed * now / fresh.clip(1), now + old.mean),
-        jnp.maximum(old.square + gain * (now**2 - old.square), 1e-12),
-        old.lagged + gain * (now * before - old.lagged),
+        jnp.maximum(old.square + gain * (lesson**2 - old.square), 1e-12),
+        old.lagged + gain * (lesson * before - old.lagged),
         old.offset + error / fresh.clip(1),
         jnp.maximum(old.variance * (1 + gain * (z**2 - 1)), 1e-12),
         old.third + gain * (z**3 - old.third),

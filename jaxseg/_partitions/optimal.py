@@ -26,6 +26,8 @@ _FUSED = 16  # starts folded into one elementwise kernel, which XLA vectorizes u
 
 def _min_plus(best: Array, left: Array, right: Array) -> Array:
     """Return min(best, min over s of left[:, s] + right[s, :])."""
+    if len(left) == 1:
+        return _min_plus_at_once(best, left, right)
 
     def fold(best: Array, chunk: tuple[Array, Array]) -> tuple[Array, None]:
         for s in range(_FUSED):
@@ -48,16 +50,14 @@ def _costs_to(tiles: costs.Tile, end: Array, min_mass: Array) -> Float[Array, "t
     ends = costs.pick(tiles, now)
     right, group = ends.heads.at(row[None]), ends.group[row[None]]
 
-    def step(gap: costs.Run, other: tuple[Array, costs.Tile]) -> tuple[costs.Run, Array]:
-        index, starts = other
-        left = costs.reach(starts, gap, ends)
+    def step(back: Array, state: tuple[costs.Run, Array]) -> tuple[costs.Run, Array]:
+        starts = costs.pick(tiles.as_starts(), index := now - 1 - back)
+        left = costs.reach(starts, state[0], ends)
         earlier = costs.across(left, right, starts.group, group, min_mass)[:, 0]
-        gap = jax.tree.map(lambda new, old: jnp.where(index < now, new[:1], old), left, gap)
-        own = jnp.where(index == now, ends.inside[:, row], jnp.inf)
-        return gap, jnp.where(index < now, earlier, own)
+        return left.at(slice(1)), lax.dynamic_update_index_in_dim(state[1], earlier, index, 0)
 
-    others = jnp.arange(number), tiles.as_starts()
-    return lax.scan(step, costs.no_rows(ends), others, reverse=True)[1]
+    own = jnp.where(jnp.arange(number)[:, None] == now, ends.inside[:, row][None], jnp.inf)
+    return lax.fori_loop(0, now, step, alike((costs.no_rows(ends), own), now))[1]
 
 
 def _trace_back(tiles: costs.Tile, table: Array, count: Array, min_mass: Array) -> Array:

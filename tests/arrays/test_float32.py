@@ -7,6 +7,7 @@ from numpy.testing import assert_array_equal
 
 import jaxseg
 
+pytestmark = pytest.mark.optimized
 SHAPES = {"long": (400, 1), "wide": (60, 200)}
 
 

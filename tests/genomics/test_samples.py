@@ -12,6 +12,7 @@ from tests.genomics import conftest
 from tests.genomics.conftest import table
 from tests.oracles import panels
 
+pytestmark = pytest.mark.optimized
 N, D = 600, 12
 
 

@@ -9,6 +9,7 @@ import jaxseg
 from tests.genomics.conftest import own, table
 from tests.oracles import panels
 
+pytestmark = pytest.mark.optimized
 FOUR = ("chr1", "chr2", "chr3", "chr4")
 
 

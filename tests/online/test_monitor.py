@@ -15,7 +15,7 @@ import jaxseg
 from jaxseg._online import windows
 from tests.oracles import panels
 
-pytestmark = pytest.mark.xdist_group("monitor")
+pytestmark = [pytest.mark.optimized, pytest.mark.xdist_group("monitor")]
 D = 20
 NOISES = {
     "independent": lambda n, seed: panels(n, D, seed=seed),
@@ -61,6 +61,13 @@ def test_it_carries_on_and_names_the_panels(stream):
     assert all(0 < x.row - x.change_point < 10 for x in alarms)
     assert (sorted(alarms[0].panels[:3]), alarms[2].panels[0]) == ([0, 1, 2], 7)
     assert set(alarms[1].directions) == {-1}
+
+
+@pytest.mark.parametrize("size", [10, 1e6])
+def test_a_huge_change_along_a_factor_is_not_learned_as_noise(size):
+    for seed in range(5):
+        y = panels(300, D, seed=seed) + panels(300, 1, seed=seed + 9)
+        assert jaxseg.Monitor(y[:200], check=False).update(y[200:] + size)[0].row <= 12
 
 
 def test_rows_one_by_one_in_blocks_and_across_a_save_agree(stream, tmp_path):

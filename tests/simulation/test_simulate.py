@@ -14,6 +14,7 @@ from jaxseg._simulation import random
 from jaxseg.simulate import Model, draw, monte_carlo
 from tests import oracles
 
+pytestmark = pytest.mark.optimized
 SMALL = Model(12, 30, 8, 0.5, phi=-0.5)
 GIVEN = np.minimum.outer(np.arange(1.0, 7), np.arange(1.0, 7)) / 3
 

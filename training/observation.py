@@ -68,12 +68,12 @@ def published(rng: Generator, y: np.ndarray, clutter: float) -> np.ndarray:
 
 def missing(rng: Generator, n: int, d: int) -> np.ndarray:
     """Return scattered gaps, panels that start late or end early, or runs of missing values."""
-    t, way = np.arange(n)[:, None], pick(rng, scattered=5, staggered=4 * (d > 1), runs=1.2)
+    t, way = np.arange(n)[:, None], pick(rng, scattered=5, staggered=6 * (d > 1), runs=1.5)
     if way == "scattered":
         share = log_uniform(rng, 0.01, 0.3) if chance(rng, 0.5) else rng.uniform(0.2, 0.75)
         gaps = rng.random((n, d)) < share
     else:
-        waves = rng.integers(d if chance(rng, 0.6) else 3, size=d)  # panels may come in cohorts
+        waves = rng.integers(d if chance(rng, 0.35) else 3, size=d)  # panels may come in cohorts
         first, last = (rng.uniform(-0.5 * chance(rng, 0.4), 1, (2, d + 2)) * n)[:, waves]
         gaps = t < first * rng.uniform(0.2, 0.75)
         gaps |= (t >= n - last / 3) & chance(rng, 0.5)

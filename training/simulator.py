@@ -78,9 +78,9 @@ def draw(rng: Generator, rows: int, d: int, null: bool = False) -> Draw:
     clutter = one_of(rng, {0.1: 65 if d > 64 else 24, 1.1: 80})
     labels, known, breaks = np.zeros((n, 3), bool), np.ones(3, bool), np.zeros(n, bool)
     scales, mean, moves = np.ones((n, 1)), np.zeros((n, 1)), not null and chance(rng, 0.64)
-    if n >= 12 and chance(rng, 0.13 + 0.11 * clutter):
+    if n >= 12 and chance(rng, 0.19 + 0.06 * clutter):
         points = changes.change_points(rng, n, min(n / 20, 6))
-        if chance(rng, 0.35):
+        if chance(rng, 0.45):
             points = changes.episodes(rng, points, n, int(log_uniform(rng, 4, 30)))
         labels[points, VARIANCE] = True
         scales = changes.scales(rng, len(points) + 1, d)[labels[:, VARIANCE].cumsum()]
@@ -120,7 +120,7 @@ def draw(rng: Generator, rows: int, d: int, null: bool = False) -> Draw:
         breaks[rng.integers(1, n, int(log_uniform(rng, 1, min(n / 10, 40))))] = True
         shifts = rng.standard_normal((breaks.sum() + 1, d)) * log_uniform(rng, 0.01, 10)
         y += shifts[breaks.cumsum()] * np.diff(y, axis=0).std(axis=0)
-    if n >= 12 and chance(rng, 0.17):
+    if n >= 12 and chance(rng, 0.26 if d > 64 else 0.15):
         y[observation.missing(rng, n, d)] = np.nan
     if times is None:
         return drawn._replace(y=y)

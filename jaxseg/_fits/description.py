@@ -55,7 +55,12 @@ def _noise(residuals: np.ndarray, lengths: np.ndarray, panels: float, pooled: bo
     total = squares(x).sum() + 1e-30
     white = x[1:] - _lagged(x, 1).sum() / total * x[:-1]
     white = white if pooled else white / (np.sqrt(squares(white)) + 1e-9)
-    loadings = factors(white.T @ white, len(white), panels)
+    gram = white.T @ white
+    if not pooled and len(white) > 4 * len(gram):
+        # In units of each panel's own noise, whose unequal shares would else pass for factors.
+        unit = np.sqrt(np.diagonal(np.linalg.inv(gram + 0.01 * np.eye(len(gram)))))
+        gram, x = gram * np.outer(unit, unit), x * unit
+    loadings = factors(gram, len(white), panels)
     if squares(rest := x - x @ loadings @ loadings.T).sum() > 1e-6 * total:
         x = rest
     observed = np.array([_lagged(x, lag).sum() for lag in (1, 2)]) / (squares(x).sum() + 1e-30)
@@ -84,7 +89,8 @@ def _outliers(steps: np.ndarray, panels: float, alpha: float) -> np.ndarray:
     size, bound = np.minimum(squares(out.T), squares(back.T)), np.log(len(steps) / alpha)
     bound = 0.75 * _chi_square_bound(panels, bound) + 1
     rows = np.flatnonzero(size > bound * max(np.median(sizes), min(sizes.mean(), panels)))
-    near = sizes.take(rows[:, None] + np.arange(-_NEIGHBOURS, _NEIGHBOURS), mode="clip")
+    first = np.minimum(rows - _NEIGHBOURS, len(sizes) - 2 * _NEIGHBOURS).clip(0)
+    near = sizes[first[:, None] + np.arange(min(2 * _NEIGHBOURS, len(sizes)))]
     out, back = out[rows].T, back[rows].T
     returns = (out * back).sum(axis=0) > 0.6 * np.sqrt(squares(out) * squares(back))
     return rows[returns & (size[rows] > bound * np.median(near, axis=1))]

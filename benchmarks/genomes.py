@@ -56,11 +56,11 @@ def beside_cbs(folder, n=20_000, d=100, size=1000):
     theirs = pl.read_csv(folder / "found.csv")
     ends = [theirs.filter(ID=f"Sample.{j + 1}")["loc.end"] for j in range(d)]
     gain = (seconds := theirs["seconds"][0]) / ours.seconds
-    verdict = f"{gain:.3g}x faster; target 20x: {'met' if gain >= 20 else 'MISSED'}"
+    verdict = f"{gain:.3g}x faster"
     row("DNAcopy's CBS", f1(ends, mean, size), duration(seconds), "", verdict)
 
 
-def large(path, n, d):
+def large(path, n, d, *per_panel):
     """Write a file with eight changes, and segment it in a process of its own."""
     y, rng = np.lib.format.open_memmap(path, "w+", np.float32, (n, d)), np.random.default_rng(0)
     truth, level = np.arange(1, 9) * (n // 9), np.zeros(d)
@@ -69,20 +69,21 @@ def large(path, n, d):
         for block in np.array_split(part, 20):
             block[:] = rng.standard_normal(block.shape, np.float32) + level
     y.flush()
-    said = subprocess.check_output([sys.executable, "-m", "benchmarks.genomes", path], text=True)
+    command = [sys.executable, "-m", "benchmarks.genomes", path, *per_panel]
+    said = subprocess.check_output(command, text=True)
     seconds, memory, *found = map(float, said.split())
     right = f"{matched(truth, found, 0)} of 8, and {len(found) - matched(truth, found, 0)} more"
-    row(f"{n:,} x {d:,}", duration(seconds), f"{memory:.1f} GB", right)
+    row(", ".join([f"{n:,} x {d:,}", *per_panel]), duration(seconds), f"{memory:.1f} GB", right)
 
 
 if sys.argv[1:]:
     start = time.perf_counter()
-    points = jaxseg.segment(sys.argv[1], progress=False).change_points
+    points = jaxseg.segment(sys.argv[1], per_panel=bool(sys.argv[2:]), progress=False).change_points
     peak = next(x for x in Path("/proc/self/status").read_text().splitlines() if "VmHWM" in x)
     print(time.perf_counter() - start, int(peak.split()[1]) / 1e6, *points)
 else:
     with tempfile.TemporaryDirectory() as name:
         beside_cbs(Path(name))
         table("From a float32 .npy file", "shape", "time", "peak resident memory", "changes found")
-        for shape in ((12_000, 9_000), (50_000, 1_000), (500_000, 1_000)):
+        for shape in ((12_000, 9_000), (50_000, 1_000, "per_panel"), (500_000, 1_000)):
             large(Path(name, "y.npy"), *shape)

@@ -26,13 +26,23 @@ def found(y, *arguments, **options):
     return jaxseg.segment(y, *arguments, **options).change_points.tolist()
 
 
-@pytest.mark.parametrize("noise", NOISES)
 @pytest.mark.slow
-def test_it_finds_the_changes_and_only_those(design, noise):
+def test_it_finds_the_changes_and_only_those(design):
     n, d, truth, jump = design
-    for changes in (truth, []):
-        runs = [found(panels(n, d, changes, jump, seed, **NOISES[noise])) for seed in range(10)]
-        assert runs.count(changes) >= 8
+    kinds = [(seed, kind) for seed in range(8) for kind in NOISES.values()]
+    runs = [found(panels(n, d, truth, jump, seed, **kind)) for seed, kind in kinds]
+    assert all(np.abs(np.subtract.outer(truth, x)).min(axis=1).max() <= 1 for x in runs)
+    assert runs.count(truth) >= 37
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("shape", [(40, 100), (100, 4)])
+def test_false_alarms_keep_to_their_level(shape):
+    """A level of 5% passes 98 times in 100, and one of 12% fails 19 times in 20."""
+    kinds = enumerate([*NOISES.values()] * 40)
+    p = np.array([jaxseg.segment(panels(*shape, seed=i, **kind)).p_value for i, kind in kinds])
+    assert np.sum(p <= 0.05) <= 16
+    assert np.sum(p <= 0.005) <= 4
 
 
 @pytest.mark.parametrize(
@@ -152,7 +162,7 @@ def test_a_wild_row_is_listed(design, row):
 
 @pytest.mark.parametrize("rate", [0.8, 0.9, 0.97])
 def test_many_persistent_panels_have_no_change(rate):
-    assert [found(panels(60, 1000, seed=seed, ar=rate)) for seed in range(5)].count([]) >= 4
+    assert [found(panels(60, 300, seed=seed, ar=rate)) for seed in range(20)].count([]) >= 18
 
 
 @pytest.mark.parametrize("chance", [0.02, 0.1])

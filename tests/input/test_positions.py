@@ -36,7 +36,7 @@ AXES = {
     "French months": {"when": [f"{FRENCH[i % 12]} {2001 + i // 12}" for i in ROW]},
     "unknown names of parts": {"rok": MONTHS.year, "miesiac": MONTHS.month},
     "unknown names, the day first": {"D": TURN.day, "M": TURN.month, "Y": TURN.year},
-    "a day of the year": {"YEAR": TURN.year, "DOY": TURN.dayofyear},
+    "a day of the year": {"YEAR": TURN.year, "DOY": TURN.day_of_year},
     "a year and a week": {
         "year": WEEKS.isocalendar().year.values,
         "week": WEEKS.isocalendar().week.values,
@@ -49,7 +49,7 @@ AXES = {
             strict=True,
         )
     ),
-    "decimal years": {"x": (1958 + MONTHS.dayofyear / 365 + MONTHS.year - 2001).values.round(2)},
+    "decimal years": {"x": (1958 + MONTHS.day_of_year / 365 + MONTHS.year - 2001).values.round(2)},
     "parts and a decimal year": {
         "year": MONTHS.year,
         "month": MONTHS.month,
@@ -57,7 +57,7 @@ AXES = {
     },
     "a date and its echoes": {
         "date": TURN,
-        "n": TURN.dayofyear,
+        "n": TURN.day_of_year,
         "w": TURN.weekday,
         "serial": 44000 + ROW,
     },

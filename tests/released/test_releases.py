@@ -44,3 +44,12 @@ def test_a_stored_summary_opens_merges_and_segments(version, tmp_path):
 @pytest.mark.parametrize("gaps", ["gaps", "scattered"])
 def test_a_version_1_summary_with_gaps_segments(gaps):
     assert jaxseg.segment(HERE / f"summary_v1_{gaps}.npz").change_points.tolist() == [15]
+
+
+def test_a_stored_monitor_goes_on():
+    """It was trained on the first 200 of these rows, and has seen 50 more."""
+    y = np.sin(np.arange(300 * 20).reshape(300, 20) ** 2)
+    y[270:, 4] += 5
+    monitor = jaxseg.Monitor.load(HERE / "monitor_v1.npz")
+    [alarm] = monitor.update(y[250:])
+    assert (alarm.change_point, alarm.panels[0], monitor.patience) == (70, 4, 50_000)

@@ -42,3 +42,13 @@ def nearest_to(is_change: Bool[Array, " n"], odds: Array, z: Array) -> tuple[Arr
     """Return at each change the total odds, and the largest z-score, of the splits nearest it."""
     nearest = cells(is_change)
     return grouped("add", odds, nearest, len(odds)), grouped("max", z, nearest, len(z))
+
+
+def discoveries(p: Float[Array, " n"], alpha: Array) -> Bool[Array, " n"]:
+    """Keep the most changes of which a share `alpha` may be false (Siegmund, Zhang and Yakir 2011).
+
+    A scan's false changes are about Poisson, so at the level p it expects -log(1 - p) of them.
+    """
+    xp, count = namespace(p), np.arange(1, len(p) + 1, dtype=p.dtype)
+    ordered = xp.sort(p)
+    return p <= xp.where((ordered < 1) & (ordered <= -xp.expm1(-alpha * count)), ordered, -1).max()

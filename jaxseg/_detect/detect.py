@@ -82,8 +82,9 @@ def infer(
 
     # Given that there is a change, the probabilities add up to one or more.
     found = decision.change_points(mass / mass.sum().clip(1e-9, 1), n, _ENOUGH, allowed & False)
-    found &= tested(*decision.nearest_to(found, odds, z)) <= alpha
-    found = xp.where(found.any(), found, xp.arange(len(mass)) == mass.argmax()) & (p_value <= alpha)
+    own = xp.where(found, tested(*decision.nearest_to(found, odds, z)), 1)
+    best = xp.where(own.min() < 1, own.argmin(), mass.argmax())
+    found = (decision.discoveries(own, alpha) | (xp.arange(len(mass)) == best)) & (p_value <= alpha)
 
     # A change among empty rows may be at any of them, and is marked at the first.
     present = sketch.observed[:-1] > 0

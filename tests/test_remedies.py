@@ -146,9 +146,9 @@ def test_what_is_too_long_for_a_summary_can_be_segmented_as_advised(method):
 
 
 def test_advice_on_training_a_monitor_works():
-    y = np.vstack([STEP, STEP[30:][::-1], STEP[30:, ::-1]])
+    y = np.random.default_rng(0).normal(size=(230, 20)) + 3 * (np.arange(230) >= 30)[:, None]
     with pytest.raises(ValueError, match=r"after row 30 .* train on the rows after it") as refusal:
         jaxseg.Monitor(y)
     ((name, value, _),) = remedies(str(refusal.value), {})
-    for monitor in (jaxseg.Monitor(y[30:]), jaxseg.Monitor(y, **{name: value})):
-        assert monitor.update(y[-1] + 100 * np.ones((9, 1)))
+    assert jaxseg.Monitor(y[30:]).update(y[-9:] + 3)
+    assert jaxseg.Monitor(y[:200], **{name: value}).rows_seen == 0

@@ -13,10 +13,10 @@ from jaxseg._detect import network
 from jaxseg._runtime import files
 from training import examples, objective, workers
 
-STEPS = 48_000
+STEPS = 24_000
 _RATE = 0.005
 _REPLAYED = 8000  # batches that are kept on disk, in about 20 GB
-_FRESH = 0.33  # new batches for each step, which takes two
+_FRESH = 0.6  # new batches for each step, which takes two. With 0.3 they are learned by heart.
 _FALSE_ALARMS = 0.06  # at even odds, to which the weights of the null series steer each group
 _CHECKPOINT = 250  # steps
 

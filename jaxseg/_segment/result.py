@@ -30,7 +30,7 @@ class Segmentation:
             segments. The ends of chromosomes are among them.
         labels: The label of the first row after each change.
         is_boundary: Whether each change point is the given end of a chromosome or an arm.
-        p_value: The p-value of "no common change". Below about 0.002 it is extrapolated.
+        p_value: The p-value of "no common change". Below about 0.005 it is extrapolated.
         p_values: Each change's own p-value, adjusted for the search. NaN at a boundary.
         confidence_sets: For each change, the likeliest change points near it.
         panel_change_points: With `per_panel`, each panel's own changes, chromosome ends included.

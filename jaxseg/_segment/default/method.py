@@ -80,7 +80,8 @@ def _adjusted(data: Sketched, known: np.ndarray, edges: np.ndarray, request: Req
     found, structure = data.sketch, Structure(edges, known, trend=True, times=request.times)
 
     def less_terms(x: np.ndarray) -> np.ndarray:
-        return x - structure.terms[:-1].T @ structure.fit(x).coefficients[:-1]
+        fit = structure.fit(np.where(found.observed[:, None] > 0, x, np.nan))
+        return x - structure.terms[:-1].T @ fit.coefficients[:-1]
 
     if data.values is not None:
         return of_values(less_terms(data.values))

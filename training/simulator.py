@@ -23,7 +23,9 @@ class Draw(NamedTuple):
 def panel_count(rng: Generator, n: int) -> int:
     widths = {(1, 1): 15, (2, 11): 25, (11, 65): 19, (65, 600): 17, (600, 20_000): 24}
     low, high = one_of(rng, widths)
-    most = one_of(rng, {70_000: 42, 220_000: 45, 1_000_000: 9, 2_500_000: 4}) / n  # values cost time
+    most = (
+        one_of(rng, {70_000: 42, 220_000: 45, 1_000_000: 9, 2_500_000: 4}) / n
+    )  # values cost time
     if low > most or (low > 64 and n > 400 and chance(rng, 0.6)):
         return int(log_uniform(rng, 1, min(65, 40_000 / n)))
     return int(log_uniform(rng, low, min(high, most, 100 if n > 400 else high)))

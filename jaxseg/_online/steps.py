@@ -14,7 +14,7 @@ from jaxseg._core.forms import alike, matmul
 from jaxseg._core.terms import harmonics
 from jaxseg._online import whitening, windows
 from jaxseg._online.whitening import MEMORY, Moments
-from jaxseg._runtime import checks
+from jaxseg._runtime import blocks, checks
 from jaxseg._runtime.placement import array_function
 
 FEWEST_ROWS = 30
@@ -170,7 +170,7 @@ def init(
         )
     checks.scalar(patience, "patience", lambda x: (x >= 50) & (x <= 1e12), "from 50 to 10^12 rows")
     cycles = np.round(np.array(harmonics(periods_of(period, n))) * 2**32).astype(np.uint32)
-    y = jnp.asarray(y, jnp.result_type(y.dtype, np.float32))
+    y = jnp.asarray(y, blocks.float_type(y.dtype))
     if baseline is not None:
         known = checks.values(baseline, "baseline", np.isfinite, "finite")
         if known.shape not in ((), (d,)):

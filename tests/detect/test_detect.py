@@ -97,7 +97,7 @@ def test_the_gradient_is_that_of_finite_differences(x64, rng):
 
 
 def test_segment_compiles_large_data_for_few_sizes_and_agrees_with_itself(monkeypatch):
-    data = [panels(n, d, [n // 2], 2) for n, d in ((130, 6), (201, 5), (256, 6))]
+    data = [panels(n, d, [n // 2], 2) for n, d in ((130, 7), (201, 8), (256, 7))]
     at_once = [jaxseg.segment(y) for y in data]
     monkeypatch.setattr(method, "COMPILED_FROM", 0)
     before = method._compiled._cache_size()

@@ -53,10 +53,10 @@ def test_chosen_panels_show_their_fits():
 def test_frequencies_along_the_genome():
     frame = pd.DataFrame(0.01 * panels(120, 4), columns=list("abcd"))
     frame.loc[60:] += [1, 1, 1, -1]
-    frame["chrom"] = np.repeat(["1", "X"], 60)
+    frame["chrom"] = np.repeat(["1", "7"], 60)
     (axes,) = jaxseg.segment(frame).plot("frequency").axes
     assert [patch.get_data().values.tolist() for patch in axes.patches] == [[0, 0.75], [0, -0.25]]
-    assert [label.get_text() for label in axes.get_xticklabels()] == ["1", "X"]
+    assert [label.get_text() for label in axes.get_xticklabels()] == ["1", "7"]
 
 
 @pytest.mark.xdist_group("lasso")

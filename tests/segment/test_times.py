@@ -88,7 +88,7 @@ def test_bad_times_are_refused():
 
 def test_dates_are_ticked_on_the_calendar():
     axes = jaxseg.segment(dated(HOLE, panels(300, 50))).plot().axes
-    assert [x.get_text() for x in axes[1].get_xticklabels()][:2] == ["Mar", "May"]
+    assert [x.get_text() for x in axes[1].get_xticklabels()][:2] == ["2021-03", "2021-05"]
     assert axes[1].get_xticks()[0] == 56  # days from 4 January
     assert len(axes[0].get_yticklabels()) == 50
 

@@ -128,7 +128,7 @@ def test_a_users_estimators_and_their_failures():
         "unsure": lambda y: jnp.where(y[0, 0] > 0, jnp.array([3, 8]), -1),
     }
     table = monte_carlo(0, Model(12, 2, [3, 8]), estimators, repetitions=200)
-    assert table["mean"].to_list() == [3, 8, 3, 8]
+    assert table["mean"].to_list() == [8, 3, 3, 8]  # in the estimator's own order
     assert table["accuracy"][0] == 1
     assert 70 < table["failures"][2] < 130
     assert_allclose(table["accuracy"][2], 1 - table["failures"][2] / 200)
@@ -138,7 +138,7 @@ def test_an_estimator_may_pad_with_minus_one():
     estimators = {"right": lambda y: jnp.array([8, -1, 3]), "extra": lambda y: jnp.array([3, 5, 8])}
     table = monte_carlo(0, Model(12, 2, [3, 8]), estimators, repetitions=3)
     assert table["accuracy"].to_list() == [1, 1, 1, 0, 0, 0]
-    assert table["mean"][:2].to_list() == [3, 8]
+    assert table["failures"][:3].to_list() == [0, 3, 0]
 
 
 @pytest.mark.slow

@@ -19,6 +19,7 @@ from jaxseg._output.report import plain
 PIXELS = 800  # no more than the axes have, so that no column of an image is skipped
 _CHARACTERS = 115  # of a tick label's font, across the axis
 _LINES = 4  # on which chromosomes' names are staggered
+_UNITS = "Y", "M", "D", "m", "s", "ms", "us"  # to which dates are written
 _GAP = 4  # mean distances between probes, beyond which a probe says nothing
 
 
@@ -111,19 +112,14 @@ class Axis:
 
     def _date(self, axes: Axes, times: np.ndarray) -> None:
         """Put the ticks on the starts of years, months, days or hours."""
-        days, locator = (
-            dates.date2num(times[self.rows]),
-            dates.AutoDateLocator(minticks=4, maxticks=9),
-        )
+        days = dates.date2num(times[self.rows])
+        locator = dates.AutoDateLocator(minticks=4, maxticks=9)
         ticks = np.array(locator.tick_values(*dates.num2date(days[[0, -1]])))
         ticks = ticks[(ticks >= days[0]) & (ticks <= days[-1])]
-        formatter = dates.ConciseDateFormatter(locator)
-        axes.set_xticks(
-            np.interp(ticks, days, self.centres[self.rows]),
-            formatter.format_ticks(list(ticks)),
-            fontsize=9,
-        )
-        axes.set_xlabel(formatter.get_offset(), loc="right", fontsize=9)
+        stamps = np.array([x.replace(tzinfo=None) for x in dates.num2date(ticks)], "M8[us]")
+        coarsest = next(x for x in _UNITS if np.all(stamps == stamps.astype(f"M8[{x}]")))
+        names = [str(x).replace("T", "\n") for x in stamps.astype(f"M8[{coarsest}]")]
+        axes.set_xticks(np.interp(ticks, days, self.centres[self.rows]), names, fontsize=9)
 
     def _number(self, axes: Axes, times: np.ndarray | None) -> None:
         """Put the ticks on round numbers, of the positions if they are numbers and else of rows."""

@@ -32,9 +32,10 @@ def _first(chunks: Iterator[list[Line]], count: int) -> list[Line]:
 
 def _trained(arguments: Namespace, chunks: Iterator[list[Line]]) -> tuple[Monitor, list[Line]]:
     count = checks.whole(arguments.train, "--train", 2)
-    if len(lines := _first(chunks, count + 1)) >= count:
+    if len(lines := _first(chunks, count)) >= count:
         layout = Layout.of(lines[:count], arguments.ignore or [])
-        count += layout.header is not None
+        count += (layout.header is not None) + len(layout.titles)
+        lines += _first(chunks, count - len(lines))
     if len(lines) < count:
         raise ValueError(
             f"the input ends after {len(lines)} lines, before the {arguments.train} rows to train "

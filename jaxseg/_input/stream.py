@@ -1,8 +1,8 @@
 """Rows of numbers from lines of text that are still arriving."""
 
 import codecs
-import csv
 import dataclasses
+import itertools
 import re
 from collections.abc import Callable, Iterator
 from typing import Any, Self
@@ -16,6 +16,7 @@ from jaxseg._input.tables import numbers, times
 from jaxseg._input.tables.hints import role_of
 
 Line = tuple[int, str]  # its number from 1, and its text
+_NUMBER = re.compile(r"[-+]?[\d.,]+([eE][-+]?\d+)?")
 _CHUNK, _LONGEST = 2**18, 2**26  # bytes read at once, and characters of a line
 
 
@@ -37,18 +38,6 @@ def arriving(file: Any) -> Iterator[list[Line]]:
         chunk, count = file.read1(_CHUNK), count + len(lines)
 
 
-def _cells(line: str, separator: str) -> list[str]:
-    if separator == " ":
-        return line.split()
-    try:
-        cells = (
-            next(csv.reader([line], delimiter=separator)) if '"' in line else line.split(separator)
-        )
-    except csv.Error:
-        cells = [line]
-    return [cell.strip() for cell in cells]
-
-
 @dataclasses.dataclass(frozen=True)
 class Layout:
     """What the first lines showed."""
@@ -59,11 +48,15 @@ class Layout:
     width: int
     columns: list[int]  # of the panels
     label: int | None  # the column of dates or row numbers
+    titles: list[str] = dataclasses.field(default_factory=list)  # the lines above the header
 
     @classmethod
     def of(cls, lines: list[Line], ignore: list[str]) -> Self:
         separator = text.separator_of([line for _, line in lines])
-        rows = [_cells(line, separator) for _, line in lines]
+        rows = [text.cells_of(line, separator) for _, line in lines]
+        top = itertools.takewhile(lambda row: not any(map(_NUMBER.fullmatch, row)), rows[:-2])
+        titles = int(np.argmax([len(set(row) - {""}) for row in top] or [0]))
+        rows = rows[titles:]
         width = int(np.bincount(list(map(len, rows))).argmax())
         rows = [rows[0], *(row for row in rows[1:] if len(row) == width)]
         commas = separator != "," and any(
@@ -105,6 +98,7 @@ class Layout:
             width,
             columns,
             min(labels, default=None),
+            [line for _, line in lines[:titles]],
         )
 
     def dates(self, labels: list[str | None]) -> np.ndarray | None:
@@ -117,10 +111,9 @@ class Layout:
         """Return the values and the labels. What cannot be read is reported, and is missing."""
         rows, labels, places = [], list[str | None](), []
         for number, line in lines:
-            cells = _cells(line, self.separator)
+            if (cells := text.cells_of(line, self.separator)) == self.header or line in self.titles:
+                continue
             if self.header and sorted(cells) == sorted(self.header):
-                if cells == self.header:
-                    continue
                 raise ValueError(
                     f"line {number} has the columns in another order; put them as "
                     f"{listing(self.header)}"

@@ -6,6 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxseg
+from jaxseg._input.formats import bed
 from tests.genomics.conftest import own, table
 from tests.oracles import panels
 
@@ -110,18 +111,35 @@ def test_genes_from_a_column_and_from_a_bed_file(screened, tmp_path):
     ) == {f"s{j}" for j in range(10, 16)}
     y = 0.05 * panels(120, 2)
     y[70:90, 1] -= 1
-    (bed := tmp_path / "genes.bed").write_text(
+    (path := tmp_path / "genes.bed").write_text(
         "track name=x\n2\t12000\t15000\tA\n1\t0\t9\tB\n9\t0\t9\tC\n"
     )
-    result = jaxseg.segment(table(y, FOUR[:2]), per_panel=True, genes=bed)
+    result = jaxseg.segment(table(y, FOUR[:2]), per_panel=True, genes=path)
     assert result.to_frame("genes").filter(call="loss").select("gene", "panel").rows() == [
         ("A", "s1")
     ]
     assert len(result.to_frame("genes")) == 4
     with pytest.raises(ValueError, match="is an input"):
-        result.save(bed)
+        result.save(path)
     with pytest.raises(ValueError, match="add a gene column"):
         jaxseg.segment(table(y)).to_frame("genes")
+
+
+@pytest.mark.parametrize(
+    "lines", ['"chr","from","to","gene"\n"2",1e+05,150000,"A"', "2 1e5 15e4 A"]
+)
+def test_genes_as_r_writes_them(lines, tmp_path):
+    (path := tmp_path / "genes.bed").write_text(lines)
+    genes = bed.intervals(path)
+    assert (*genes.chromosome, *genes.start, *genes.end, *genes.gene) == (
+        "2",
+        100_001,
+        150_000,
+        "A",
+    )
+    path.write_text("1\tNA\t9\tB\n1\t0\t9\tC\n")
+    with pytest.raises(ValueError, match="line 1"):
+        bed.intervals(path)
 
 
 def test_the_heat_map_names_peaks_and_keeps_an_order(screened):

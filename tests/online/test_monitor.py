@@ -165,5 +165,8 @@ def test_the_command_resumes_and_survives_bad_lines(stream, run, monkeypatch):
     for later in (["b.csv"], ["all.csv", "--replay"]):
         state = ["--state", f"{later[0]}.npz", "--patience", 1e5]
         assert run("monitor", "a.csv", *state)[1] + run("monitor", *later, *state)[1] == out
+    with open("titled.csv", "w") as file:
+        file.writelines(["Plant report,,\n", "Exported in May\n", *lines])
+    assert run("monitor", "titled.csv", "--patience", 1e5)[1] == out
     monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO("".join(lines[:50]).encode())))
     assert "lower --train" in run("monitor", "-")[2]

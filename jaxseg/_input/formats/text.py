@@ -85,6 +85,18 @@ def separator_of(lines: list[str]) -> str:
     return " "
 
 
+def cells_of(line: str, separator: str) -> list[str]:
+    if separator == " ":
+        return line.split()
+    try:
+        cells = (
+            next(csv.reader([line], delimiter=separator)) if '"' in line else line.split(separator)
+        )
+    except csv.Error:
+        cells = [line]
+    return [cell.strip() for cell in cells]
+
+
 def _is_data(cells: list[str]) -> bool:
     return not re.search("[A-Za-z]{3}", " ".join(cells))
 

@@ -12,6 +12,8 @@ SMALLEST = 0.25  # deviations: a change of copy number is larger, and a wave's s
 _FIRST_RATE = 0.003  # so high that the first partition misses little
 _SURE, _LIKELY = 5.0, 3.0  # standard errors of a jump that waves, and that noise, are fitted around
 _FLOOR = 0.25  # of the baseline's signal, below which log ratios are far noisier
+_IMBALANCED = 0.15  # a distance from a half, beyond which an array's noise grows with it
+_LONE = 1.5  # deviations that a value may lie beyond both of its neighbours
 _NORMAL_PATTERNS = 4
 
 
@@ -49,8 +51,10 @@ def _evened(x: np.ndarray, scale: str | None) -> np.ndarray:
     return (1 + _FLOOR) * np.log2((np.exp2(np.minimum(x, 60)) + _FLOOR) / (1 + _FLOOR))
 
 
-def _alone(x: np.ndarray, weights: np.ndarray, breaks: np.ndarray) -> tuple[Tracks, np.ndarray]:
-    z, unit = tracks.standardized(x, weights)
+def _alone(
+    x: np.ndarray, weights: np.ndarray, breaks: np.ndarray, lone: float = _LONE
+) -> tuple[Tracks, np.ndarray]:
+    z, unit = tracks.standardized(x, weights, lone)
     return Tracks(z[None], weights[None], np.zeros((1, len(z))), breaks), unit
 
 
@@ -106,7 +110,9 @@ def cleaned(cohort: Cohort) -> tuple[Tracks, np.ndarray]:
     z /= np.sqrt(white, dtype=np.float32)[:, None]
     data.wave[0] = wave / white
     if cohort.alleles is not None:
-        alleles = _alone(*_prepared(cohort.alleles, None), breaks)[0]
+        # The distances are skewed by folding, so their upper tail is no sign of a wild value.
+        evened = np.arcsinh(cohort.alleles / _IMBALANCED)
+        alleles = _alone(*_prepared(evened, None), breaks, 2 * _LONE)[0]
         values, weights, wave = map(np.concatenate, zip(data[:3], alleles[:3], strict=True))
         data = Tracks(values, weights, wave, breaks)
     return data, starts

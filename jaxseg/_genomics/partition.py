@@ -51,14 +51,15 @@ class Rows(NamedTuple):
 
 
 def _level_prior(state: Filters) -> Array:
-    """Return the log ratio of the prior on the first track's level to the diffuse start."""
-    return -jnp.log((SPREAD + state.level[0] ** 2 / SPREAD) * (np.pi / 2 / DIFFUSE) ** 0.5)
+    """Return the log ratio of the prior on each track's level to the diffuse start."""
+    return -jnp.log((SPREAD + state.level**2 / SPREAD) * (np.pi / 2 / DIFFUSE) ** 0.5)
 
 
 def _opened(state: Filters, row: Rows, index: Array, wave: Array) -> tuple[Filters, Array]:
     """Close the best segment before a row, and start new ones there in place of the worst."""
     slot = jnp.arange(STARTS)[:, None]
-    total = state.score + jnp.where(slot > 0, _level_prior(state), 0)
+    free = (slot > 0) | (jnp.arange(len(wave))[:, None, None] > 0)
+    total = state.score + sum(jnp.where(free, _level_prior(state), 0))
     closed = total - SHORT * (state.price + row.prices) / jnp.maximum(state.size, 1)
     closed -= LONE * (state.size < 2)
     best = closed.max(axis=0)
@@ -67,7 +68,6 @@ def _opened(state: Filters, row: Rows, index: Array, wave: Array) -> tuple[Filte
     rank = jnp.where(row.prices > 0, total, _DEAD)
     rank = jnp.where(slot > 0, rank - (1e-4 + 1e-6 * abs(rank)) * slot, jnp.inf)  # without ties
     new = (rank == rank.min(axis=0)) | ((slot == 0) & (score < -row.prices))
-    free = (slot > 0) | (jnp.arange(len(wave))[:, None, None] > 0)
     levels = row.values[:, None] * free, 0.0, jnp.where(free, DIFFUSE, TIGHT), 0.0, wave[:, None]
     fresh, state = (
         Filters(-row.prices, index, row.prices, 0.0, *levels),

@@ -10,7 +10,6 @@ import numpy as np
 
 from jaxseg._genomics.partition import DECAY, partitions
 
-LONE = 1.5  # deviations that a value may lie beyond both of its neighbours
 HEAVY = 3.0  # times its measured variance: real waves have heavy tails, and segments absorb them
 _SAMPLED = 4096  # values of a sample that give a quantile
 
@@ -72,20 +71,20 @@ def noise(x: np.ndarray, weights: np.ndarray) -> np.ndarray:
     return spread(steps(x) * np.sqrt(before * after / (before + after)), after > 0)
 
 
-def _without_lone_values(x: np.ndarray, seen: np.ndarray) -> np.ndarray:
+def _without_lone_values(x: np.ndarray, seen: np.ndarray, limit: float) -> np.ndarray:
     """Pull each value in to near the range of the two that were observed beside it."""
     if x.shape[1] < 3:
         return x
     x = filled(x, seen)
     ahead = filled(x[:, ::-1], seen[:, ::-1])[:, ::-1]
     before, after = np.hstack([ahead[:, 1:2], x[:, :-1]]), np.hstack([ahead[:, 1:], x[:, -2:-1]])
-    return np.clip(x, np.minimum(before, after) - LONE, np.maximum(before, after) + LONE)
+    return np.clip(x, np.minimum(before, after) - limit, np.maximum(before, after) + limit)
 
 
-def standardized(x: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def standardized(x: np.ndarray, weights: np.ndarray, lone: float) -> tuple[np.ndarray, np.ndarray]:
     """Return samples in units of their noise and without lone values, and those units."""
     unit = np.maximum(noise(x, weights), 1e-4 * np.abs(x).max(axis=1, keepdims=True) + 1e-20)
-    return _without_lone_values(x / unit, weights > 0), unit
+    return _without_lone_values(x / unit, weights > 0, lone), unit
 
 
 def long_run(wave: np.ndarray, mass: np.ndarray | float) -> np.ndarray:

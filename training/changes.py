@@ -40,9 +40,9 @@ def resolution(noise: np.ndarray, length: float) -> np.ndarray:
 def directions(rng: Generator, count: int, d: int, loadings: np.ndarray) -> tuple[np.ndarray, bool]:
     """Return jumps that just show, in standard errors, and whether the factors would hide them."""
     moved = np.ones((1, d), bool)
-    if d > 1 and chance(rng, 0.4):
+    if d > 1 and chance(rng, 0.4 if d < 600 else 0.55):
         order = rng.random((count if chance(rng, 0.6) else 1, d))
-        few = int(log_uniform(rng, 1, rng.choice([d, min(d, 8)]) + 1))
+        few = int(log_uniform(rng, 1, one_of(rng, {d: 1, min(d, 8): 1 + 2 * (d >= 600)}) + 1))
         moved = order <= np.partition(order, few - 1, axis=1)[:, [few - 1]]
     way = pick(rng, signs=3, normal=2.5, together=2.2, few=1, factors=1.2 * bool(len(loadings)))
     x = rng.standard_normal((count, d))
@@ -131,8 +131,10 @@ def bends(rng: Generator, y: np.ndarray, segment: np.ndarray) -> np.ndarray:
 
 def scales(rng: Generator, count: int, d: int) -> np.ndarray:
     """Return each segment's scale of noise, for all panels alike or each its own."""
-    size = log_uniform(rng, *one_of(rng, {(0.15 + 0.3 / np.sqrt(d), 1.4): 88, (2, 6): 12}))
-    odd = (np.arange(count)[:, None] + rng.integers(2)) % 2
+    size = log_uniform(
+        rng, *one_of(rng, {(0.15 + 0.3 / np.sqrt(d), 1.4): 6, (0.7, 1.6): 3, (2, 6): 1})
+    )
+    odd = (np.arange(count)[:, None] + chance(rng, 0.35)) % 2
     logs = size * (odd + 0.3 * rng.standard_normal((count, 1)))
     if d > 1 and chance(rng, 0.4):
         logs = logs * (rng.random(d) < rng.uniform(0.2, 1))
@@ -149,7 +151,7 @@ def regimes(rng: Generator, segment: np.ndarray, sizes: np.ndarray) -> np.ndarra
         x, period = rng.standard_normal((len(rows), 3)), log_uniform(rng, 3, len(rows) / 3)
         if way == "rhythm":
             phase = 2 * np.pi * rows[:, None] / period * [1, 1, 2] + rng.uniform(0, 7, 3)
-            x = np.sin(phase) + 0.1 * x
+            x = (np.sin(phase) + 0.1 * x) * 2  # it averages out, so it may exceed the jump
         elif way == "unrest":
             fading = np.geomspace([1], log_uniform(rng, 0.02, 1), len(x))
             x = oscillator(x, 3 * period, 0.7) * fading

@@ -8,7 +8,7 @@ from scipy.ndimage import gaussian_filter1d
 from scipy.signal import lfilter
 
 PROCESSES = ("white", "ARMA", "persistent", "walk", "smooth", "cycle")
-KINDS = (*PROCESSES, "mixed")
+KINDS = (*PROCESSES, "mixed", "factor")  # the last is short memory under a factor with any
 _BURN_IN = 30
 
 
@@ -55,7 +55,7 @@ def process(rng: Generator, scales: np.ndarray, kind: str, tails: float) -> np.n
     if kind == "white":
         return e[_BURN_IN:]
     if kind == "ARMA":
-        rho = one_of(rng, {0: 3, rng.uniform(-0.6, 0.9): 2, rng.uniform(0.2, 0.9): 2})
+        rho = one_of(rng, {0: 3, rng.uniform(-0.6, 0.9): 2, rng.uniform(0.5, 0.9): 3})
         theta = np.clip(rng.uniform(-1.5, 1.2), -1, 1) * (rho == 0 or chance(rng, 0.25))
         x = autoregression(e[1:] + theta * e[:-1], rho)[-n:]
         return x / np.sqrt(1 + theta**2)
@@ -97,7 +97,8 @@ def loadings(rng: Generator, d: int) -> np.ndarray:
     found = rng.standard_normal((k, d)) / np.arange(1, k + 1)[:, None] ** rng.uniform(0, 1)
     if chance(rng, 0.5):
         found[0] = 1 + spread(rng, 0.6) * found[0]
-    return found * log_uniform(rng, 1 / np.sqrt(d + 10), one_of(rng, {1.5: 5, 4: 4, 12: 1}))
+    most = one_of(rng, {9 / np.sqrt(d + 30): 5 * (d > 64), 1.5: 5, 4: 4, 12: 1})
+    return found * log_uniform(rng, 1 / np.sqrt(d + 10), most)
 
 
 def scores(rng: Generator, scales: np.ndarray, kind: str, tails: float) -> np.ndarray:

@@ -21,11 +21,9 @@ class Draw(NamedTuple):
 
 
 def panel_count(rng: Generator, n: int) -> int:
-    widths = {(1, 1): 15, (2, 11): 25, (11, 65): 19, (65, 600): 17, (600, 20_000): 24}
+    widths = {(1, 1): 15, (2, 11): 23, (11, 65): 19, (65, 600): 15, (600, 20_000): 28}
     low, high = one_of(rng, widths)
-    most = (
-        one_of(rng, {70_000: 42, 220_000: 45, 1_000_000: 9, 2_500_000: 4}) / n
-    )  # values cost time
+    most = one_of(rng, {70_000: 30, 250_000: 54, 10**6: 10, 2_500_000: 6}) / n  # values cost time
     if low > most or (low > 64 and n > 400 and chance(rng, 0.6)):
         return int(log_uniform(rng, 1, min(65, 40_000 / n)))
     return int(log_uniform(rng, low, min(high, most, 100 if n > 400 else high)))
@@ -80,9 +78,9 @@ def draw(rng: Generator, rows: int, d: int, null: bool = False) -> Draw:
     clutter = one_of(rng, {0.1: 65 if d > 64 else 24, 1.1: 80})
     labels, known, breaks = np.zeros((n, 3), bool), np.ones(3, bool), np.zeros(n, bool)
     scales, mean, moves = np.ones((n, 1)), np.zeros((n, 1)), not null and chance(rng, 0.64)
-    if n >= 12 and chance(rng, 0.19 + 0.06 * clutter):
+    if n >= 12 and chance(rng, 0.26 + 0.03 * clutter):
         points = changes.change_points(rng, n, min(n / 20, 6))
-        if chance(rng, 0.45):
+        if chance(rng, 0.6):
             points = changes.episodes(rng, points, n, int(log_uniform(rng, 4, 30)))
         labels[points, VARIANCE] = True
         scales = changes.scales(rng, len(points) + 1, d)[labels[:, VARIANCE].cumsum()]
@@ -94,11 +92,12 @@ def draw(rng: Generator, rows: int, d: int, null: bool = False) -> Draw:
     tails, loadings = log_uniform(rng, 2.5, 10) * chance(rng, 0.28), np.zeros((0, d))
     own = noise.own_noise(rng, np.broadcast_to(scales, (n, d)), kind, tails)
     y = own.astype(float)
-    if d > 1 and chance(rng, 0.25 + 0.27 * clutter):
-        common = pick(rng, white=40, ARMA=30, persistent=10, walk=8, smooth=7, cycle=5)
+    if d > 1 and chance(rng, 0.4 + 0.13 * clutter):
+        common = pick(rng, white=36, ARMA=38, persistent=10, walk=6, smooth=6, cycle=4)
         common = kind if kind in noise.PROCESSES[2:] and chance(rng, 0.6) else common
-        loadings, kind = noise.loadings(rng, d), max(kind, common, key=noise.KINDS.index)
-        shared = scales if chance(rng, 0.7) else np.ones((n, 1))
+        loadings = noise.loadings(rng, d)
+        kind = "factor" if kind in noise.PROCESSES[:2] and common != "white" else kind
+        shared = scales if chance(rng, 0.6) else np.ones((n, 1))
         y += noise.scores(rng, shared[:, [0] * len(loadings)], common, tails) @ loadings
     drawn = Draw(y, breaks, labels, known, noise.KINDS.index(kind))
 

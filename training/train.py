@@ -48,7 +48,7 @@ def _gradient(weights: network.Weights, batch: examples.Batch, null_weights: jax
     """Also weigh more the groups that raise more false alarms (Sagawa et al. 2020)."""
     gradient, (parts, scores) = jax.grad(objective.loss, has_aux=True)(weights, batch, null_weights)
     excess = ((scores[:, 0] > 0) - _FALSE_ALARMS) * ~batch.labels[..., 0].any(axis=1)
-    null_weights = null_weights.at[objective.groups(batch)].multiply(jnp.exp(0.02 * excess))
+    null_weights = null_weights.at[objective.groups(batch)].multiply(jnp.exp(0.04 * excess))
     return gradient, parts, jnp.clip(null_weights, 0.4, 8)
 
 

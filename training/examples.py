@@ -8,10 +8,9 @@ import jax
 import numpy as np
 from numpy.random import Generator
 
-from jaxseg._detect import sketch, statistics, views
+from jaxseg._detect import inference, sketch, statistics, views
 from jaxseg._detect.statistics import Features
 from jaxseg._runtime import files
-from jaxseg._segment.default import method
 from training import simulator
 from training.noise import chance, one_of
 
@@ -32,8 +31,8 @@ def _sketch(rng: Generator, y: np.ndarray) -> sketch.Sketch:
     """Pool many panels; sometimes a few too, or without leaders, as a summary does."""
     n, d = y.shape
     if (n > 256 and d < n) or (d <= sketch.WHOLE and not (d > 4 and chance(rng, 0.05))):
-        return method.of_values(y).sketch
-    sums = sketch.step_sums(y, bool(np.isnan(y).any()))
+        return sketch.of_values(y)
+    sums = sketch.step_sums(sketch.step_terms(y, bool(np.isnan(y).any())))
     sums["leaders"] *= chance(rng, 0.96)
     found = sketch.of_sums({name: x.astype(np.float32) for name, x in sums.items()})
     return found._replace(pool=found.pool[:, -d:])  # the rest are zero
@@ -45,7 +44,7 @@ def _example(rng: Generator, n: int, null: bool) -> tuple:
     if np.sum((found := _sketch(rng, drawn.y)).observed > 0) < 4:
         return _example(rng, n, null)
     times = None if drawn.times is None else drawn.times / views.time_unit(drawn.times)
-    found, breaks, times = method.padded((found, drawn.breaks[1:], times), n - rows)
+    found, breaks, times = inference.padded((found, drawn.breaks[1:], times), n - rows)
     features, frame, _ = statistics.features(found, breaks, True, times)
     if not (np.isfinite(features.nodes).all() and np.isfinite(features.rows).all()):
         raise FloatingPointError(f"a feature is not finite, for data of shape {drawn.y.shape}")

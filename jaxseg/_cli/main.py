@@ -11,7 +11,7 @@ from typing import Any, NoReturn, get_args
 import jaxseg
 from jaxseg._cli import commands, interrupt
 from jaxseg._cusum.schemes import NAMES
-from jaxseg._detect.detect import Kind
+from jaxseg._detect.network import Kind
 from jaxseg._genomics.baseline import Scale
 from jaxseg._input.options import LAYOUTS
 from jaxseg._lasso.solve import SOLVERS

@@ -34,13 +34,18 @@ def fold(step: Callable[[Any, Any], Any], state: Any, items: Any) -> Any:
 
 
 def each(function: Callable[[Any], Any], items: Any) -> Any:
-    """Map over the leading axis: one item after another, or in NumPy on a thread each."""
+    """Map over the leading axis, in NumPy on a thread each."""
     if not _is_eager(items):
-        return lax.map(function, alike(items))
+        return jax.vmap(function)(alike(items))
     listed, quiet = fold(lambda done, item: [*done, item], [], items), np.errstate(all="ignore")
     run = on_cores if jax.tree.leaves(items)[0].size >= _THREADS_FROM else map
     results = list(run(quiet(function), listed))  # type: ignore[operator]
     return jax.tree.map(lambda *x: np.stack(x), *results)
+
+
+def once(x: Array) -> Array:
+    """Have XLA store a finite result. It repeats all that is cheaper than a division where read."""
+    return x if namespace(x) is np else x / (1 + 0 * x)
 
 
 def in_chunks(x: Array, count: int) -> Array:
@@ -49,23 +54,18 @@ def in_chunks(x: Array, count: int) -> Array:
     return xp.concatenate([x, xp.zeros_like(x, shape=more)]).ravel().reshape(count, -1, *more[1:])
 
 
-def shifted(x: Array, by: int, axis: int = 0) -> Array:
-    """Return x[i + by] at i, or zero past the ends."""
+def shifted(x: Array, by: int, axis: int = 0, size: int | None = None) -> Array:
+    """Return x[i + by] at each i below `size`, or zero past the ends."""
+    size = size or x.shape[axis]
     if namespace(x) is jnp:
-        edges = [(-by, by, 0) if i == axis % x.ndim else (0, 0, 0) for i in range(x.ndim)]
+        edges = [(0, 0, 0)] * x.ndim
+        edges[axis] = -by, by + size - x.shape[axis], 0
         return lax.pad(x, alike(jnp.zeros((), x.dtype), x), edges)
-    result = np.zeros_like(x)
-    kept = max(x.shape[axis] - abs(by), 0)
-    result.swapaxes(0, axis)[max(-by, 0) :][:kept] = x.swapaxes(0, axis)[max(by, 0) :][:kept]
+    result = np.zeros((*x.shape[:axis], size, *x.shape[axis + 1 :]), x.dtype)
+    target = result.swapaxes(0, axis)[max(-by, 0) :]
+    kept = x.swapaxes(0, axis)[max(by, 0) :][: len(target)]
+    target[: len(kept)] = kept
     return result
-
-
-def overwritten(x: Array, columns: Array, start: Array) -> Array:
-    """Replace a run of columns. A NumPy array is changed in place."""
-    if namespace(x) is jnp:
-        return lax.dynamic_update_slice_in_dim(x, columns, start, 1)
-    x[:, start : start + columns.shape[1]] = columns
-    return x
 
 
 def running_max(x: Array, reverse: bool = False) -> Array:

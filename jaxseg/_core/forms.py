@@ -79,11 +79,11 @@ def _sum_over_blocks(kernel: Callable[[Array | int, int], Any], d: int, widest: 
     term = jax.jit(lambda block: kernel(block * width, width))
     zero = jax.tree.map(jnp.zeros_like, jax.eval_shape(term, 0))
 
-    def add(block: Array, total: Any) -> Any:
-        return jax.tree.map(jnp.add, total, term(block))
+    def add(block: Array, so_far: Any) -> Any:
+        return jax.tree.map(jnp.add, so_far, term(block))
 
-    total = lax.fori_loop(0, count, add, zero)
-    return jax.tree.map(jnp.add, total, kernel(count * width, d % count)) if d % count else total
+    found = lax.fori_loop(0, count, add, zero)
+    return jax.tree.map(jnp.add, found, kernel(count * width, d % count)) if d % count else found
 
 
 def sum_over_columns(kernel: Callable[[Array], Any], y: Float[Array, "n d"]) -> Any:
@@ -156,8 +156,12 @@ def row_products(a: Float[Array, "rows d"], b: Float[Array, "rows d"]) -> Float[
     return sum(rest, first)
 
 
+def total(x: Array) -> Array:
+    return _reduce(lax.add, x)
+
+
 def count_true(flags: Bool[Array, " m"]) -> Int[Array, ""]:
-    return _reduce(lax.add, flags.astype(jnp.int32))
+    return total(flags.astype(jnp.int32))
 
 
 def highest(x: Array) -> Array:

@@ -6,6 +6,7 @@ and back by gated linear recurrences, as in a U-Net (Ronneberger, Fischer and Br
 
 import itertools
 from collections.abc import Mapping
+from typing import Literal, get_args
 
 import numpy as np
 from jaxtyping import Float
@@ -17,7 +18,8 @@ from jaxseg._detect.statistics import Features
 from jaxseg._detect.windows import FINE
 
 Weights = Mapping[str, Array]
-KINDS = ("mean", "slope", "variance")
+Kind = Literal["mean", "slope", "variance"]
+KINDS = get_args(Kind)
 _WIDTH = 48
 _REACHES = {"rows": (1,), "scales": (2, 4, 1), "splits": (4, 2, 1)}  # of each stage's convolutions
 

@@ -51,20 +51,16 @@ def _weighted(steps: Array, seen: Array | None) -> tuple[Array, Array]:
     row = (xp.arange(1, len(steps) + 1) - first).clip(0, n)
     steps = steps * persistence_weights(steps, n - 4, ((row > 0) & (row < n - 3))[:-3, None])
     splits = xp.floor(np.sin(np.linspace(0, np.pi / 2, _SPLITS + 2))[:, None] ** 2 * n + 0.499)
-    starts = xp.vstack([0 * splits[1:-1], splits[1:-3]])
-    stops = xp.vstack([splits[1:-1], splits[3:-1]])
-    size = stops - starts
-    contrasts = divide(
-        row.clip(starts, stops) - starts - size * row / n, root(size * (1 - size / n))
-    )
-    return steps, abs(matmul(contrasts.astype(steps.dtype), steps)).max(axis=0) * share
+    splits = splits[1:-1]
+    sums = matmul((xp.minimum(row, splits) - splits * row / n).astype(steps.dtype), steps)
+    sums, size = (xp.vstack([x, x[2:] - x[:-2]]) for x in (sums, splits.astype(steps.dtype)))
+    return steps, divide(abs(sums), root(size * (1 - size / n))).max(axis=0) * share
 
 
-def step_sums(y: Float[Array, "n d"], gaps: bool) -> dict[str, Array]:
-    """Return what adds over blocks of panels. A value that was not expected makes "usable" NaN.
+def step_terms(y: Float[Array, "n d"], gaps: bool) -> dict[str, Array]:
+    """Return the "steps" of a block of panels, their counts, and the "leaders" among them.
 
-    "steps" is the Gram matrix of the steps, in which a huge jump spoils no other digits. Each row
-    of "leaders" is a panel's score, followed by its standardized values.
+    A leader is its score, then its standardized values. An unexpected value makes "usable" NaN.
     """
     xp, seen = namespace(y), y == y if gaps else None
     steps = complete_steps(y) if seen is None else bridged_steps(y, seen)
@@ -72,9 +68,14 @@ def step_sums(y: Float[Array, "n d"], gaps: bool) -> dict[str, Array]:
     best = largest(scores, min(LEADERS, y.shape[1]))
     values = xp.vstack([scores[best], 0 * scores[best], steps[:, best].cumsum(axis=0)]).T
     usable, *counts = _counts(steps, seen)
-    usable += column_sums(0 * (y if seen is None else xp.where(seen, y, 0))).sum()
+    usable += 0 * counts[-1].sum()
     sums = dict(zip(_COUNTS, (usable, *counts), strict=True))
-    return sums | {"steps": outer(steps), "leaders": values + 0 * usable}
+    return sums | {"steps": steps, "leaders": values + 0 * usable}
+
+
+def step_sums(terms: dict[str, Array]) -> dict[str, Array]:
+    """Return what adds over blocks. In the steps' Gram matrix a huge jump spoils no digits."""
+    return terms | {"steps": outer(terms["steps"])}
 
 
 def of_sums(sums: Mapping[str, Any]) -> Sketch:
@@ -103,3 +104,10 @@ def of_panels(y: Float[Array, "n d"], dtype: Any, slots: int = WHOLE, gaps: bool
     pool = pooled * (rotated(steps) if y.shape[1] >= len(y) else steps)
     kept = xp.where(pooled, seen.any(axis=1)[:, None], seen[:, best])
     return Sketch(panels, kept, pool, pooled, *_counts(steps, seen))
+
+
+def of_values(y: np.ndarray, dtype: Any = np.float32) -> Sketch:
+    """Return the sketch of concrete panels, without the work that only a trace would need."""
+    gaps, varied = bool(np.isnan(y).any()), np.sum(np.fmax.reduce(y) > np.fmin.reduce(y))
+    found = of_panels(y, dtype, LEADERS if varied > WHOLE else WHOLE, gaps)
+    return found._replace(seen=found.seen.any(1)[:, None]) if found.pooled or not gaps else found

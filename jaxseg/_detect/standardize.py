@@ -3,7 +3,7 @@
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxseg._core.eager import Array, fold, running_max, shifted
+from jaxseg._core.eager import Array, fold, once, running_max, shifted
 from jaxseg._core.forms import column_sums, divide, namespace
 
 _WILD = 4.0  # noise scales that a value may lie from the median of itself and its neighbours
@@ -30,8 +30,7 @@ def noise_scale(steps: Float[Array, "n d"], count: Array | int) -> Float[Array, 
 def winsorized(y: Array, limit: Array | float, before: Array, after: Array) -> Array:
     """Pull each value in to within `limit` of the median of itself and two neighbours."""
     low, high = namespace(y).minimum, namespace(y).maximum
-    median = high(low(before, after), low(high(before, after), y))
-    return low(high(y, median - limit), median + limit)
+    return low(high(y, low(before, after) - limit), high(before, after) + limit)
 
 
 def _in_units(steps: Array, scale: Array) -> Array:
@@ -40,9 +39,9 @@ def _in_units(steps: Array, scale: Array) -> Array:
 
 def complete_steps(y: Float[Array, "n d"]) -> Float[Array, "n-1 d"]:
     """Return the steps of panels without gaps. Those of a constant panel are zero."""
-    xp, scale = namespace(y), noise_scale(y[1:] - y[:-1], len(y) - 1)
-    z = winsorized(y, _WILD * scale, xp.vstack([y[2:3], y[:-1]]), xp.vstack([y[1:], y[-3:-2]]))
-    return _in_units(z[1:] - z[:-1], scale)
+    n, scale = len(y), noise_scale(y[1:] - y[:-1], len(y) - 1)
+    z = winsorized(y, _WILD * scale, y[np.r_[2, : n - 1]], y[np.r_[1:n, n - 3]])
+    return once(_in_units(z[1:] - z[:-1], scale))
 
 
 def bridged_steps(y: Float[Array, "n d"], seen: Bool[Array, "n d"]) -> Float[Array, "n-1 d"]:
@@ -60,10 +59,10 @@ def bridged_steps(y: Float[Array, "n d"], seen: Bool[Array, "n d"]) -> Float[Arr
     def at(x: Array, rows: Array) -> Array:
         return xp.take_along_axis(x, rows.clip(0, n - 1), axis=0)
 
-    before, after = at(y, last), at(y, following)
+    before, after = once(at(y, last)), once(at(y, following))
     scale = noise_scale(xp.where(seen & (last >= 0), y - before, 0), count - 1) * (count >= 3)
     one = xp.where(last < 0, at(after, following), before)
-    z = winsorized(y, _WILD * scale, one, xp.where(following == n, at(before, last), after))
+    z = once(winsorized(y, _WILD * scale, one, xp.where(following == n, at(before, last), after)))
     across = xp.where((last >= 0) & (coming < n), at(z, coming) - at(z, last), 0)
     steps = _in_units(across, scale) / (coming - last).astype(y.dtype)
     line = steps.cumsum(axis=0)

@@ -5,12 +5,12 @@ length, so there are about 4n nodes in all. They lie along the last axis, scale 
 """
 
 import functools
-import itertools
-from typing import Any, NamedTuple
+from collections.abc import Iterable
+from typing import NamedTuple
 
 import numpy as np
 
-from jaxseg._core.eager import Array, fold, overwritten, shifted
+from jaxseg._core.eager import Array, shifted
 from jaxseg._core.forms import namespace
 
 FINE = 3  # scales that have a node for every row
@@ -58,49 +58,25 @@ def layout(n: int) -> tuple[np.ndarray, np.ndarray]:
     return scale, index << np.maximum(scale - (FINE - 1), 0)
 
 
-@functools.lru_cache(4)
-def _plan(n: int) -> tuple[np.ndarray, np.ndarray]:
-    """Number the windows of four rows and more, each scale from the one that ends at row 0.
-
-    Returns:
-        The pairs whose merges make the longer windows, in chunks that each need only earlier ones,
-        and the pair at each coarse node. One loop over them compiles sooner than each scale apart.
-    """
-    chunk, first, stored, merges, nodes = n // 8 + 2 * _SPAN, 0, n + _SPAN, [], []
-    for size in sizes(n)[FINE:]:
-        halves = 2 * np.arange(-_SPAN, size + -(size + _SPAN) % chunk) + [[_SPAN], [2 * _SPAN]]
-        merges.append(np.where((halves >= 0) & (halves < stored), first + halves, 0))
-        first, stored = first + stored, halves.shape[1]
-        nodes.append(first + np.arange(size) + [[0], [_SPAN]])
-    chunks = np.hstack(merges).reshape(2, -1, chunk).swapaxes(0, 1)
-    return chunks.astype(np.int32), np.hstack(nodes).astype(np.int32)
-
-
 def sides(rows: Moments) -> tuple[Moments, Moments]:
     """Return the windows before and after each node's split, from those of single rows."""
-    xp, n, edges = namespace(rows.x), rows.x.shape[1], np.cumsum([0, *map(len, rows)])
-    (chunks, nodes), fields = _plan(n), [slice(*x) for x in itertools.pairwise(edges.tolist())]
+    xp, n = namespace(rows.x), rows.x.shape[1]
 
-    def apart(x: Array) -> Moments:
-        return Moments(*[x[field] for field in fields])
+    def placed(windows: Iterable[Array], first: int, size: int) -> Moments:
+        return Moments(*(shifted(x, -first, 1, size) for x in windows))
 
-    def merged(a: Array, b: Array) -> Array:
-        return xp.vstack(_merged(apart(a), apart(b)))
-
-    def add(store: Array, chunk: Any) -> Array:
-        return overwritten(
-            store, merged(*(store.take(i, 1, mode="clip") for i in chunk[0])), chunk[1]
-        )
-
-    fine = [xp.vstack(rows)]
-    fine = [xp.hstack([xp.zeros_like(fine[0], shape=(edges[-1], _SPAN)), fine[0]])]
+    # At each scale, entry i is the window that starts i - _SPAN nodes from the first row.
+    scales = [placed(rows, _SPAN, n + _SPAN)]
     for length in (1, 2):
-        fine.append(merged(fine[-1], shifted(fine[-1], length, 1)))
-    store = xp.hstack([fine[-1], xp.zeros_like(fine[0], shape=(edges[-1], chunks[:, 0].size))])
-    store = fold(add, store, (chunks, n + _SPAN + chunks.shape[2] * np.arange(len(chunks))))
+        scales.append(_merged(scales[-1], placed(scales[-1], -length, n + _SPAN)))
+    for size in sizes(n)[FINE:]:
+        even = [x[:, ::2] for x in scales[-1]]
+        scales.append(_merged(*(placed(even, by, size + _SPAN) for by in (_SPAN // 2, 0))))
 
     def side(back: int) -> Moments:
-        near = [x[:, _SPAN - (back << scale) :][:, :n] for scale, x in enumerate(fine)]
-        return apart(xp.hstack([*near, store.take(nodes[1 - back], 1, mode="clip")]))
+        firsts = (_SPAN - min(back << scale, _SPAN) for scale in range(len(scales)))
+        parts = [slice(first, first + size) for first, size in zip(firsts, sizes(n), strict=True)]
+        fields = (zip(field, parts, strict=True) for field in zip(*scales, strict=True))
+        return Moments(*(xp.hstack([x[:, part] for x, part in field]) for field in fields))
 
     return side(1), side(0)

@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from jaxseg._detect.detect import Kind
+from jaxseg._detect.network import Kind
 
 
 @dataclasses.dataclass(frozen=True)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxseg._core.forms import alike, divide, row_products, when
+from jaxseg._core.forms import alike, divide, row_products, total, when
 from jaxseg._lasso.optimality import Progress, Restricted, is_unpenalised, ratios, violation
 from jaxseg._lasso.tridiagonal import factorize, shifts
 
@@ -31,7 +31,7 @@ def _fista(problem: Restricted, z: Array, tolerance: Array, budget: Array) -> Pr
         proposal = ahead + length * (steps + jnp.diff(shifts(mass, ahead), axis=0))
         excess = jnp.maximum(jnp.sqrt(row_products(proposal, proposal)) / p, 1)
         new_q = proposal / excess[:, None]
-        uphill = jnp.sum(stiffness * row_products(ahead - new_q, new_q - q)) > 0
+        uphill = total(stiffness * row_products(ahead - new_q, new_q - q)) > 0
         momentum = jnp.where(uphill, 1, momentum)
         new_momentum = (1 + jnp.sqrt(1 + 4 * momentum**2)) / 2
         ahead = new_q + (momentum - 1) / new_momentum * (new_q - q)

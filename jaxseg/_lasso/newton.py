@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxseg._core.forms import alike, divide, row_products
+from jaxseg._core.forms import alike, divide, row_products, total
 from jaxseg._lasso.hessian import approximate_inverse
 from jaxseg._lasso.optimality import (
     Progress,
@@ -61,7 +61,7 @@ def newton(problem: Restricted, z: Float[Array, " K"], tolerance: Array, budget:
         moved = (trial.z - here.z) * p * p
         change = 1 - row_products(here.q, trial.q)
         slope = 1 - here.ratio**2
-        fell = (count < 0) | (jnp.sum(moved * (change - 0.1 * slope) - 4 * eps * abs(moved)) <= 0)
+        fell = (count < 0) | (total(moved * (change - 0.1 * slope) - 4 * eps * abs(moved)) <= 0)
         here = jax.tree.map(lambda new, old: jnp.where(fell, new, old), trial, here)
         better = (here.violation < 0.9 * best) | (here.violation > rounding_limit(z.dtype))
         return (

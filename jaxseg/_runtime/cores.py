@@ -1,16 +1,20 @@
 """Running independent calls on a CPU's cores, where each is too small for XLA to spread."""
 
 import collections
+import contextlib
 import functools
 import os
+import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
+import numpy as np
 
 _T = TypeVar("_T")
 _Item = TypeVar("_Item")
+_LIMITING = threading.Lock()
 
 
 def core_count() -> int:
@@ -20,6 +24,9 @@ def core_count() -> int:
 
 @functools.cache
 def _first_process() -> int:
+    # glibc hands temporaries back to the kernel, to fault them in again, unless they are smaller
+    # than a block that was freed before. It counts blocks of up to 32 MiB.
+    np.empty(2**25 - 2**16, np.uint8)
     return os.getpid()
 
 
@@ -30,6 +37,23 @@ def require_own_threads() -> None:
             "this process was forked after jaxseg had run, and the threads of JAX and Polars do "
             'not survive a fork; start workers with multiprocessing.get_context("spawn")'
         )
+
+
+@functools.cache
+def _blas() -> Any:
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController().select(user_api="blas")
+
+
+@contextlib.contextmanager
+def _serial_blas(wanted: bool) -> Iterator[None]:
+    """Keep BLAS's threads off the cores that ours need. One caller at a time sets and restores."""
+    with contextlib.ExitStack() as stack:
+        if wanted and _LIMITING.acquire(blocking=False):
+            stack.callback(_LIMITING.release)
+            stack.enter_context(_blas().limit(limits=1))
+        yield
 
 
 def on_cores(
@@ -46,7 +70,7 @@ def on_cores(
         with jax.enable_x64(x64), jax.default_device(device):  # settings belong to a thread
             return work(item)
 
-    with ThreadPoolExecutor(threads) as pool:
+    with _serial_blas(threads > 1), ThreadPoolExecutor(threads) as pool:
         for item in items:
             pending.append(pool.submit(run, item))
             if len(pending) > threads:

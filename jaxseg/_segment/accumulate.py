@@ -16,11 +16,13 @@ from jaxseg._cusum.gram import centred_gram, row_sums
 from jaxseg._detect import sketch
 from jaxseg._input.sources import Source
 from jaxseg._runtime import blocks, checks, limits, sharding
+from jaxseg._runtime.compiler import serial_options
 from jaxseg._runtime.progress import bar
 
 Statistic = Literal["cusum", "moments", "steps"]
 Sums = dict[str, np.ndarray]
-_CACHED_VALUES = 2**17
+_COMPILED_FROM = 2**23  # values, from which XLA standardizes the panels
+_CACHED_VALUES = 2**17, 2**19  # of a block, in NumPy and in XLA
 GRAM_COPIES = 14  # n x n matrices alive at once in the default method
 
 
@@ -33,7 +35,16 @@ def _moments(block: jax.Array) -> dict[str, jax.Array]:
     return {"gram": centred_gram(block), "row_sums": row_sums(block)}
 
 
-_steps, GAPPED_STEPS = (functools.partial(sketch.step_sums, gaps=gaps) for gaps in (False, True))
+def _step_sums(block: jax.Array, gaps: bool) -> dict[str, jax.Array]:
+    return sketch.step_sums(sketch.step_terms(block, gaps))
+
+
+@functools.cache
+def _compiled_terms() -> Any:
+    return jax.jit(sketch.step_terms, static_argnames="gaps", compiler_options=serial_options())
+
+
+_steps, GAPPED_STEPS = (functools.partial(_step_sums, gaps=gaps) for gaps in (False, True))
 KERNELS: dict[Statistic, sharding.Kernel] = {
     "cusum": _cusum,
     "moments": _moments,
@@ -78,11 +89,11 @@ def add(one: Sums, other: Sums) -> Sums:
 
 
 @np.errstate(all="ignore")
-def _at_once(kernel: Any, block: np.ndarray) -> Sums:
-    """Sum a block in NumPy, which needs no compiling and has BLAS's symmetric product."""
-    width = max(_CACHED_VALUES // len(block), 4 * len(block))
-    parts = [kernel(np.ascontiguousarray(part)) for part in blocks.columns(block, width)]
-    return functools.reduce(add, parts)
+def _on_host(block: np.ndarray, gaps: bool, compiled: bool) -> Sums:
+    """Sum a block's steps with BLAS's symmetric product, which takes half the time of XLA's."""
+    if compiled:
+        return sketch.step_sums(jax.device_get(_compiled_terms()(jax.device_put(block), gaps)))
+    return sketch.step_sums(sketch.step_terms(np.ascontiguousarray(block), gaps))
 
 
 def _on_device(y: jax.Array, width: int) -> Iterator[jax.Array]:
@@ -112,15 +123,18 @@ def _local(source: Source, wanted: Collection[Statistic], mesh: Mesh | None) -> 
         sums = _cusum_in_place(source, runs)
         if np.isfinite(sums["energy"]).all():  # otherwise the blocks will name the bad value
             return sums
-    width = devices * blocks.block_width(n, -(-(source.d or 2**40) // devices), source.dtype)
+    d = source.d or 2**40
+    read = width = devices * blocks.block_width(n, -(-d // devices), source.dtype)
     sums, leaders, gapped = empty(n, wanted), [], False
     threads = blocks.thread_count(n) if mesh is None else 1
-    on_host = mesh is None and jax.default_backend() == "cpu"
+    on_host, compiled = mesh is None and jax.default_backend() == "cpu", n * d >= _COMPILED_FROM
+    if on_host and "steps" in wanted:  # its many passes should stay in the cache
+        width = -(-read // -(-read // max(_CACHED_VALUES[compiled] // n, 4 * n)))
 
     def counted() -> Iterator[np.ndarray]:
-        for block in source.blocks(width, "summing panels"):
+        for block in source.blocks(read, "summing panels"):
             sums["count"] += block.shape[1]
-            yield block
+            yield from blocks.columns(block, width)
 
     buffers: Iterable[Any] = blocks.staged(counted(), width, threads)
     if (y := source.on_device) is not None:
@@ -135,7 +149,7 @@ def _local(source: Source, wanted: Collection[Statistic], mesh: Mesh | None) -> 
 
     def run(kernel: sharding.Kernel, block: Any) -> blocks.Terms:
         if on_host and kernel in (_steps, GAPPED_STEPS) and isinstance(block, np.ndarray):
-            terms = _at_once(kernel, block)
+            terms = _on_host(block, kernel is GAPPED_STEPS, compiled)
         else:
             terms = dict(sharding.run(kernel, block, mesh))
         if "leaders" in terms:

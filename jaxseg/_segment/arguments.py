@@ -8,7 +8,7 @@ from typing import Any, get_args
 import numpy as np
 from jax.sharding import Mesh
 
-from jaxseg._detect.detect import Kind
+from jaxseg._detect.network import Kind
 from jaxseg._fits.estimate import Request
 from jaxseg._fits.winsorize import winsorized
 from jaxseg._input.inputs import open_source, paths_in

@@ -10,7 +10,7 @@ from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
 from jaxseg._cusum.schemes import Weights
-from jaxseg._detect.detect import Kind
+from jaxseg._detect.network import Kind
 from jaxseg._genomics import baseline as baselines
 from jaxseg._genomics.baseline import Scale
 from jaxseg._lasso.group_fused import Solver

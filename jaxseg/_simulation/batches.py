@@ -13,7 +13,7 @@ from jaxtyping import Array
 from jaxseg._runtime import limits
 from jaxseg._runtime.blocks import float_type
 from jaxseg._runtime.collective import same_in_each_process
-from jaxseg._runtime.compiler import quick_options
+from jaxseg._runtime.compiler import quick_options, serial_options
 from jaxseg._runtime.cores import core_count, on_cores
 from jaxseg._simulation import cells
 from jaxseg._simulation.model import Model
@@ -98,7 +98,8 @@ def runs(
     with same_in_each_process(mesh):
         lowered = _run_batch.lower(key, index, models, widths, estimators, step, mesh)
         # A grid of schemes compiles for longer than it runs. A user's own estimator may not.
-        program = lowered.compile({} if any(map(callable, estimators)) else quick_options())
+        options = {} if any(map(callable, estimators)) else quick_options()
+        program = lowered.compile(options | (serial_options() if threads > 1 else {}))
 
     def run(start: int) -> tuple[int, list[Record]]:
         found = program(key, index + np.uint32(start), models)

@@ -9,12 +9,16 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxseg
-from jaxseg._segment.default import method
+from jaxseg._detect import detect as module
+from jaxseg._detect import inference, sketch
 from tests.oracles import panels
 
 pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("detect")]
 N, D = 72, 80  # wide enough to be pooled, unless most panels are padding
 Y = panels(N, D, [20, 45], 1.5, ar=0.3, factor=0.5).astype(np.float32)
+
+
+compiled = jax.jit(jaxseg.detect)
 
 
 def points(found):
@@ -30,10 +34,10 @@ def assert_as_segment(found, y, rows=slice(None), **options):
 
 
 def test_it_finds_what_segment_does_and_alpha_leaves_the_p_value_alone():
-    found = jaxseg.detect(Y, mask=np.ones((N, D), bool))
+    found = compiled(Y, mask=np.ones((N, D), bool), alpha=0.05)
     assert points(found) == [20, 45]
     assert_as_segment(found, Y)
-    strict = jaxseg.detect(Y, mask=np.ones((N, D), bool), alpha=float(found.p_value) / 2)
+    strict = compiled(Y, mask=np.ones((N, D), bool), alpha=float(found.p_value) / 2)
     assert (points(strict), strict.p_value) == ([], found.p_value)
 
 
@@ -43,11 +47,13 @@ def test_padding_changes_nothing(first, n, d, rng):
     y[rng.random(y.shape) < 0.05] = y[n // 2] = np.nan
     padded, mask = np.full((N, D), np.inf), np.zeros((N, D), bool)
     padded[first : first + n, -d:], mask[first : first + n, -d:] = y, True
-    assert_as_segment(jaxseg.detect(padded, mask=mask), y, slice(first, first + n - 1))
+    for found in jaxseg.detect(padded, mask=mask), compiled(padded - 1e6, mask=mask, alpha=0.05):
+        assert_as_segment(found, y, slice(first, first + n - 1))
 
 
-def test_bad_values_fail_visibly_and_empty_data_has_no_change():
-    run = functools.partial(jaxseg.detect, mask=np.ones((N, D), bool))
+@pytest.mark.parametrize("detect", [jaxseg.detect, compiled], ids=["at once", "compiled"])
+def test_bad_values_fail_visibly_and_empty_data_has_no_change(detect):
+    run = functools.partial(detect, mask=np.ones((N, D), bool), alpha=0.05)
     failed = run(jnp.asarray(Y).at[5, 5].set(jnp.inf))
     assert np.isnan([failed.p_value, *failed.probabilities]).all()
     assert not failed.is_change.any()
@@ -96,11 +102,19 @@ def test_the_gradient_is_that_of_finite_differences(x64, rng):
     assert np.isfinite(run(np.round(y) * (np.arange(70) < 4))[1]).all()
 
 
-def test_segment_compiles_large_data_for_few_sizes_and_agrees_with_itself(monkeypatch):
-    data = [panels(n, d, [n // 2], 2) for n, d in ((130, 7), (201, 8), (256, 7))]
-    at_once = [jaxseg.segment(y) for y in data]
-    monkeypatch.setattr(method, "COMPILED_FROM", 0)
-    before = method._compiled._cache_size()
-    for y, result in zip(data, at_once, strict=True):
-        assert_allclose(jaxseg.segment(y).statistic, result.statistic, atol=0.01)
-    assert method._compiled._cache_size() == before + 1
+def test_an_accelerator_compiles_for_few_sizes_and_finds_the_same():
+    before = inference._compiled._cache_size()
+    for n, d in ((130, 7), (201, 8), (256, 7)):
+        given = sketch.of_values(y := panels(n, d, [n // 2], 2)), np.zeros(n - 1, bool)
+        assert_as_segment(inference.in_few_sizes(*given, 0.05, "mean", True), y)
+    assert inference._compiled._cache_size() == before + 1
+
+
+@pytest.mark.parametrize("change", ["mean", "slope", "variance"])
+def test_a_call_outside_a_trace_gives_jax_arrays_without_compiling(change, dtype):
+    before = module._compiled._cache_size()
+    found = jaxseg.detect(jnp.asarray(y := Y[:, :9], dtype), change=change)
+    assert isinstance(found.probabilities, jax.Array)
+    assert (found.probabilities.dtype, found.p_value.dtype) == (dtype, dtype)
+    assert_as_segment(found, y, change=change)
+    assert module._compiled._cache_size() == before

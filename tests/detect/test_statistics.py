@@ -5,7 +5,6 @@ import pytest
 from numpy.testing import assert_allclose
 
 from jaxseg._detect import cusums, decision, season, sketch, standardize, statistics, views, windows
-from jaxseg._segment.default import method
 from tests.oracles import panels
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")  # `where` computes both sides
@@ -13,7 +12,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")  # `where` com
 
 def features(y, breaks=()):
     is_break = np.isin(np.arange(1, len(y)), breaks)
-    return statistics.features(method.of_values(y).sketch, is_break, True)[0]
+    return statistics.features(sketch.of_values(y), is_break, True)[0]
 
 
 def sides_of(y, seen):
@@ -74,7 +73,7 @@ def test_order_scale_sign_and_offset_change_no_feature(d, rng):
 
 def test_the_gram_matrix_holds_all_that_is_needed_of_the_pool():
     y, none = panels(120, 100, [50], factor=1), np.zeros(119, bool)
-    blocks = sketch.step_sums(y, False)
+    blocks = sketch.step_sums(sketch.step_terms(y, False))
     summed = statistics.features(sketch.of_sums(blocks), none, True)[0]
     assert_allclose(summed.nodes, features(y).nodes, atol=0.02)
 

@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from jaxseg._detect import detect, network, significance
+from jaxseg._detect import inference, network, significance
 from training import calibrate, changes, examples, noise, objective, simulator, train
 
 
@@ -39,7 +39,7 @@ def test_the_resolution_is_the_standard_error_of_a_jump(rng):
 def test_the_shipped_weights_fit_the_simulator_and_new_ones_learn():
     batch, even = examples.batch((2, 0), 32), np.ones(objective.GROUPS, np.float32)
     run = jax.jit(jax.value_and_grad(lambda weights: objective.loss(weights, batch, even)[0]))
-    weights, shipped = train.initial_weights(batch), detect.trained("weights")
+    weights, shipped = train.initial_weights(batch), inference.trained("weights")
     assert {name: x.shape for name, x in shipped.items()} == {
         k: x.shape for k, x in weights.items()
     }
@@ -53,7 +53,7 @@ def test_calibration_holds_its_level_under_the_least_favourable_noise(rng):
     n, d, kind = (
         noise.log_uniform(rng, 8, 4000, size),
         rng.integers(1, 50, size),
-        rng.integers(7, size=size),
+        rng.integers(len(noise.KINDS), size=size),
     )
     odds = rng.logistic(size=size) + np.log(n) / 2 + (kind == 3)
     table = calibrate.fitted(np.column_stack([n, d, kind, *[odds] * len(network.KINDS)]))

@@ -2,15 +2,13 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
-from typing import Any
 
 import jax
 import numpy as np
 
 from jaxseg._core import terms
 from jaxseg._detect import decision, significance, sketch
-from jaxseg._detect.detect import Inference, calibration, infer
+from jaxseg._detect.inference import Inference, calibration, in_few_sizes, infer
 from jaxseg._detect.network import KINDS
 from jaxseg._detect.sketch import Sketch
 from jaxseg._detect.views import time_unit
@@ -21,9 +19,7 @@ from jaxseg._fits.panels import Structure
 from jaxseg._input.options import option
 from jaxseg._segment.default import selection
 
-COMPILED_FROM = 2**40  # values of a sketch. For fewer, compiling would never pay on a CPU.
 _PLAIN = 0.01  # the p-value at which another kind of change is mentioned
-_compiled = jax.jit(infer, static_argnames=("change", "seasonal"))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -34,45 +30,18 @@ class Sketched:
 
 
 def of_values(y: np.ndarray) -> Sketched:
-    gaps, varied = bool(np.isnan(y).any()), np.sum(np.fmax.reduce(y) > np.fmin.reduce(y))
-    slots = sketch.LEADERS if varied > sketch.WHOLE else sketch.WHOLE
-    found = sketch.of_panels(y, np.float32, slots, gaps)
-    if found.pooled or not gaps:
-        found = found._replace(seen=found.seen.any(axis=1, keepdims=True))
-    return Sketched(found, y if y.shape[1] <= slots else None)
-
-
-def padded(arrays: Any, rows: int, width: Callable[[int], int] = int) -> Any:
-    """Add so many empty rows to each array of a tree, and empty columns up to a `width`."""
-
-    def pad(x: np.ndarray) -> np.ndarray:
-        return np.pad(x, [(0, rows), *((0, width(m) - m) for m in x.shape[1:])]) if x.ndim else x
-
-    return jax.tree.map(pad, arrays)
+    found = sketch.of_values(y)
+    return Sketched(found, y if y.shape[1] <= sketch.WHOLE else None)
 
 
 def _inferred(found: Sketch, breaks: np.ndarray, request: Request) -> Inference:
-    """Run `detect`'s own code: at once in NumPy if it is small, and else padded and compiled."""
-    n, width = len(found.seen), found.panels.shape[1] + found.pool.shape[1]
-    is_break = np.isin(np.arange(1, n), breaks)
+    """Run `detect`'s code: compiled on an accelerator, and on a CPU at once, which is as fast."""
+    is_break = np.isin(np.arange(1, len(found.seen)), breaks)
     settings = request.alpha, request.change, request.periods is None
     if (times := request.times) is not None:
         result = infer(found, is_break, *settings, (times - times[0]) / (unit := time_unit(times)))
         return result._replace(lines=result.lines / [[unit], [1]])
-    if n * width < COMPILED_FROM and jax.default_backend() == "cpu":
-        return infer(found, is_break, *settings)
-
-    def size(length: int, steps: int) -> int:
-        return length and int(np.ceil(2 ** (np.ceil(steps * np.log2(length)) / steps)))
-
-    rows = size(max(n, 128), 3 if n > 2048 else 1) - n
-    given = padded((found, is_break), rows, lambda columns: size(columns, 2))
-    with jax.enable_x64(False):
-        result = jax.device_get(_compiled(*given, *settings))
-    cut = {
-        name: getattr(result, name)[: n - 1] for name in ("probabilities", "is_change", "odds", "z")
-    }
-    return result._replace(**cut)
+    return (infer if jax.default_backend() == "cpu" else in_few_sizes)(found, is_break, *settings)
 
 
 def _adjusted(data: Sketched, known: np.ndarray, edges: np.ndarray, request: Request) -> Sketched:

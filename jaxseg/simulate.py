@@ -10,7 +10,6 @@ from jaxtyping import Array, Float
 
 from jaxseg._detect.detect import detect
 from jaxseg._runtime import checks
-from jaxseg._segment.segment import segment
 from jaxseg._simulation.model import Model, draw
 from jaxseg._simulation.records import Record
 from jaxseg._simulation.sets import Batched
@@ -30,9 +29,8 @@ def _detected(data: Float[Array, "sets n d"]) -> Record:
     return {"is_change": jax.vmap(detect)(data).is_change}
 
 
-def _segmented(data: Float[Array, "sets n d"]) -> Record:
-    found = (segment(y, progress=False).change_points for y in np.asarray(data))
-    return {"is_change": np.stack([np.isin(np.arange(1, data.shape[1]), x) for x in found])}
+def _detected_in_turn(data: Float[Array, "sets n d"]) -> Record:
+    return {"is_change": np.stack([detect(y).is_change for y in np.asarray(data)])}
 
 
 def monte_carlo(
@@ -90,7 +88,7 @@ def monte_carlo(
         [0.0, 1.0]
     """
     few = checks.whole(repetitions, "repetitions", 1) < _COMPILED_FROM
-    default = _segmented if few and jax.default_backend() == "cpu" else _detected
+    default = _detected_in_turn if few and jax.default_backend() == "cpu" else _detected
     checks.scalar(alpha, "alpha", lambda x: (x > 0) & (x < 1), "between 0 and 1")
     levels = checks.values(quantiles, "quantiles", lambda x: (x >= 0) & (x <= 1), "from 0 to 1")
     wanted = Wanted(alpha, np.ravel(levels).tolist(), raw)

@@ -37,8 +37,8 @@ class Detection:
 def _detection(y: Float[Array, "n d"], mask: Array, alpha: Array, change: Kind) -> Detection:
     xp = namespace(y)
     failed = xp.isinf(y := xp.where(mask, y, np.nan)).any()
-    found = sketch.of_values(y, y.dtype) if xp is np else sketch.of_panels(y, y.dtype)
-    found = infer(found, xp.zeros(len(y) - 1, bool), alpha, change, True)
+    sketched = sketch.of_values(y, y.dtype) if xp is np else sketch.of_panels(y, y.dtype)
+    found = infer(sketched, xp.zeros(len(y) - 1, bool), alpha, change, True)
     mass, p_value = (xp.where(failed, np.nan, x) for x in (found.probabilities, found.p_value))
     return Detection(mass.astype(y.dtype), found.is_change & ~failed, p_value.astype(y.dtype))
 

@@ -36,10 +36,8 @@ def paths_in(data: Any) -> list[Path]:
         return []
     paths: list[Path] = []
     for path in (Path(item).expanduser() for item in items):
-        found = (
-            [path] if path.exists() or str(path) == "-" else sorted(map(Path, glob.glob(str(path))))
-        )
-        if not found:
+        exists = path.exists() or str(path) == "-"
+        if not (found := [path] if exists else sorted(map(Path, glob.glob(str(path))))):
             raise FileNotFoundError(
                 f"no such file: {str(path)[:200]!r}; data must be numbers, a table or the path of "
                 "one"
@@ -58,7 +56,6 @@ def _from_paths(paths: list[Path], options: ReadOptions) -> sources.Source:
     if len(paths) == 1 and (kind := stores.kind_of(paths[0])):
         return stores.read(paths[0], kind, options)
     from jaxseg._input.formats import files, frames  # Polars is slow to import
-    from jaxseg._input.tables import build
 
     if several := [path for path in paths if stores.kind_of(path)]:
         raise ValueError(
@@ -66,8 +63,7 @@ def _from_paths(paths: list[Path], options: ReadOptions) -> sources.Source:
             "on its own"
         )
     if len(paths) == 1 and paths[0].is_dir() and any(paths[0].rglob("*.parquet")):
-        table = frames.from_parquet(b"", paths[0], options)
-        return _from_panel(files.finished(build.panel(table, options), options))
+        return _from_panel(files.of_table(frames.from_parquet(b"", paths[0], options), options))
     if folders := [path for path in paths if path.is_dir()]:
         raise ValueError(
             f"{folders[0]} is a folder with no Zarr store, Parquet files or files of samples; name "
@@ -78,14 +74,12 @@ def _from_paths(paths: list[Path], options: ReadOptions) -> sources.Source:
 
 def _from_object(data: Any, library: str, options: ReadOptions) -> sources.Source:
     from jaxseg._input.formats import files, frames, labelled
-    from jaxseg._input.tables import build
 
-    options.warn_of(
-        FOR_TEXT + ("sheet",) * (library not in ("xarray", "anndata")), type(data).__name__
-    )
-    if library in ("pandas", "polars", "pyarrow"):
+    is_frame = library in ("pandas", "polars", "pyarrow")
+    options.warn_of(FOR_TEXT + ("sheet",) * is_frame, type(data).__name__)
+    if is_frame:
         table = (frames.from_pandas if library == "pandas" else frames.from_polars)(data, options)
-        return _from_panel(files.finished(build.panel(table, options), options))
+        return _from_panel(files.of_table(table, options))
     if library == "xarray":
         source = labelled.from_xarray(data, options)
     else:
@@ -96,17 +90,10 @@ def _from_object(data: Any, library: str, options: ReadOptions) -> sources.Sourc
 def _open(data: Any, options: ReadOptions) -> sources.Source:
     if isinstance(data, sources.Source):  # opened ahead, with the same options
         return data
-    library = next(
-        (
-            name
-            for kind in type(data).__mro__
-            if (name := kind.__module__.split(".")[0]) in _LIBRARIES
-        ),
-        None,
-    )
     if paths := paths_in(data):
         return dataclasses.replace(_from_paths(paths, options), paths=tuple(paths))
-    if library:
+    packages = (kind.__module__.split(".")[0] for kind in type(data).__mro__)
+    if library := next(filter(_LIBRARIES.__contains__, packages), None):
         return _from_object(data, library, options)
     options.require_only(() if isinstance(data, Panel) else ("layout",), type(data).__name__)
     if isinstance(data, Mapping):
@@ -123,17 +110,13 @@ def _open(data: Any, options: ReadOptions) -> sources.Source:
     if isinstance(data, np.memmap):
         source = sources.from_array(data, transposed)
         return dataclasses.replace(source, paths=(Path(data.filename),) if data.filename else ())
-    if (
-        hasattr(data, "shape")
-        and isinstance(getattr(data, "dtype", None), np.dtype)
-        and not isinstance(data, np.ndarray | np.generic)
-    ):
+    is_array = hasattr(data, "shape") and isinstance(getattr(data, "dtype", None), np.dtype)
+    if is_array and not isinstance(data, np.ndarray | np.generic):
         return sources.from_array(data.toarray() if hasattr(data, "toarray") else data, transposed)
     listed = isinstance(data, list | tuple | range)
-    if (listed and len(data) and len(getattr(data[0], "shape", ())) == 2) or (
-        isinstance(data, Iterable)
-        and not (listed or isinstance(data, bytes) or hasattr(data, "__array__"))
-    ):
+    of_blocks = listed and len(data) and len(getattr(data[0], "shape", ())) == 2
+    is_whole = listed or isinstance(data, bytes) or hasattr(data, "__array__")
+    if of_blocks or (isinstance(data, Iterable) and not is_whole):
         return sources.from_stream(data, transposed)
     return sources.from_array(checks.numbers(data, "the data"), transposed)
 

@@ -48,9 +48,8 @@ class Panel:
     times: np.ndarray | None = None
 
     def __repr__(self) -> str:
-        return "; ".join(
-            ("Panel: {} positions x {} panels".format(*self.values.shape), *self.notes)
-        )
+        n, d = self.values.shape
+        return "; ".join((f"Panel: {n} positions x {d} panels", *self.notes))
 
 
 def bare(name: Any) -> str:

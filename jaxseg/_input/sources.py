@@ -65,43 +65,27 @@ class Source:
             raise ValueError(
                 f"{work} needs the whole matrix, which a stream this long is not; pass an array"
             )
-        limits.require_memory(
-            8 * copies * self.n * self.d,
-            f"{work} on {self.n} x {self.d} data",
-            "segment stretches of rows apart, or fewer panels",
-        )
+        size, work = 8 * copies * self.n * self.d, f"{work} on {self.n} x {self.d} data"
+        limits.require_memory(size, work, "segment stretches of rows apart, or fewer panels")
         parts = list(self.read(self.d))
         return parts[0] if len(parts) == 1 else np.concatenate(parts, axis=1)
 
     def detached(self) -> "Source":
         """Return a copy that can be pickled. It has the values only if they are in memory."""
         values = self.load(1, "pickling") if self.in_memory else np.zeros((self.n, 0))
-        return dataclasses.replace(
-            self,
-            read=functools.partial(blocks.columns, values),
-            adoptable=None,
-            on_device=None,
-            read_rows=None,
-            repeatable=self.in_memory,
-        )
+        return self._read_by(functools.partial(blocks.columns, values), repeatable=self.in_memory)
 
     def mapped(self, change: Callable[[np.ndarray], np.ndarray]) -> "Source":
-        return dataclasses.replace(
-            self,
-            read=lambda width: map(change, self.read(width)),
-            adoptable=None,
-            on_device=None,
-            read_rows=None,
-        )
+        return self._read_by(lambda width: map(change, self.read(width)))
+
+    def _read_by(self, read: Callable[[int], Iterator[np.ndarray]], **more: Any) -> "Source":
+        more |= dict.fromkeys(["adoptable", "on_device", "read_rows"])
+        return dataclasses.replace(self, read=read, **more)
 
 
 def _chunk_width(array: Any, axis: int) -> int:
-    chunks = (
-        getattr(array, "shards", None)
-        or getattr(array, "chunksize", None)
-        or getattr(array, "chunks", None)
-    )
-    return int(chunks[axis]) if chunks and array.ndim == 2 else 1
+    said = (getattr(array, name, None) for name in ("shards", "chunksize", "chunks"))
+    return int(chunks[axis]) if (chunks := next(filter(None, said), ())) and array.ndim == 2 else 1
 
 
 def from_array(
@@ -131,9 +115,8 @@ def from_array(
 
     def read(width: int) -> Iterator[np.ndarray]:
         # Several chunks at a time, so that few are unpacked twice.
-        step = width * max(
-            min(-(-4 * grain // width), _READ_BYTES // (width * n * dtype.itemsize)), 1
-        )
+        most = _READ_BYTES // (width * n * dtype.itemsize)
+        step = width * max(min(-(-4 * grain // width), most), 1)
         for start in range(0, d, step):
             yield from blocks.columns(take(slice(None), slice(start, start + step)), width)
             if after_read:
@@ -147,10 +130,9 @@ def from_array(
         return part
 
     in_memory = isinstance(array, checks.AnyArray) and not isinstance(array, np.memmap)
-    adoptable = (array.T if transposed else array) if blocks.is_adoptable(array) else None
-    on_device = None
-    if isinstance(array, jax.Array):
-        on_device = (array.T if transposed else array).reshape(n, d)
+    upright: Any = array.T if transposed and isinstance(array, checks.AnyArray) else array
+    adoptable = upright if blocks.is_adoptable(array) else None
+    on_device = upright.reshape(n, d) if isinstance(array, jax.Array) else None
     return Source(n, d, dtype, read, in_memory, adoptable, on_device=on_device, read_rows=read_rows)
 
 
@@ -207,9 +189,8 @@ def from_stream(stream: Iterable[Any], transposed: bool) -> Source:
 
     def read(width: int) -> Iterator[np.ndarray]:
         first = (head.pop(0) for _ in range(len(head)))
-        return _regrouped(
-            itertools.chain(first, rest) if head else _checked(stream, transposed), width
-        )
+        parts = itertools.chain(first, rest) if head else _checked(stream, transposed)
+        return _regrouped(parts, width)
 
     return Source(n, None, dtype, read, repeatable=repeatable)
 

@@ -1,6 +1,8 @@
 """Rows of numbers from lines of text that are still arriving."""
 
 import codecs
+import contextlib
+import csv
 import dataclasses
 import itertools
 import re
@@ -14,6 +16,7 @@ from jaxseg._input.formats import text
 from jaxseg._input.panel import listing
 from jaxseg._input.tables import numbers, times
 from jaxseg._input.tables.hints import role_of
+from jaxseg._input.tables.numbers import NUMBER, TEXT
 
 Line = tuple[int, str]  # its number from 1, and its text
 _NUMBER = re.compile(r"[-+]?[\d.,]+([eE][-+]?\d+)?")
@@ -23,12 +26,10 @@ _CHUNK, _LONGEST = 2**18, 2**26  # bytes read at once, and characters of a line
 def arriving(file: Any) -> Iterator[list[Line]]:
     """Yield the whole lines that have come so far, as soon as there are any, without comments."""
     chunk, rest, count = file.read1(_CHUNK), "", 0
-    wide = chunk.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-    decoder = codecs.getincrementaldecoder("utf-16" if wide else "utf-8-sig")("replace")
+    decoder = codecs.getincrementaldecoder(text.marked_encoding(chunk) or "utf-8-sig")("replace")
     while True:
-        *lines, rest = re.split(
-            r"\r*\n|\r(?=[^\r\n])", rest + decoder.decode(chunk) + "\n" * (not chunk)
-        )
+        rest += decoder.decode(chunk) if chunk else "\n"
+        *lines, rest = re.split(r"\r*\n|\r(?=[^\r\n])", rest)
         if len(rest) > _LONGEST:
             raise ValueError(f"line {count + 1} does not end; give text with one row on each line")
         each = enumerate(lines, count + 1)
@@ -36,6 +37,14 @@ def arriving(file: Any) -> Iterator[list[Line]]:
         if not chunk:
             return
         chunk, count = file.read1(_CHUNK), count + len(lines)
+
+
+def _cells(line: str, separator: str) -> list[str]:
+    cells = line.split(None if separator == " " else separator)
+    if '"' in line and separator != " ":
+        with contextlib.suppress(csv.Error):
+            cells = next(csv.reader([line], delimiter=separator))
+    return [cell.strip() for cell in cells]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -53,53 +62,31 @@ class Layout:
     @classmethod
     def of(cls, lines: list[Line], ignore: list[str]) -> Self:
         separator = text.separator_of([line for _, line in lines])
-        rows = [text.cells_of(line, separator) for _, line in lines]
+        rows = [_cells(line, separator) for _, line in lines]
         top = itertools.takewhile(lambda row: not any(map(_NUMBER.fullmatch, row)), rows[:-2])
         titles = int(np.argmax([len(set(row) - {""}) for row in top] or [0]))
         rows = rows[titles:]
         width = int(np.bincount(list(map(len, rows))).argmax())
         rows = [rows[0], *(row for row in rows[1:] if len(row) == width)]
-        commas = separator != "," and any(
-            re.fullmatch(r"-?\d+,\d+", x) for row in rows[1:20] for x in row
-        )
+        commas = any(re.fullmatch(r"-?\d+,\d+", x) for row in rows[1:20] for x in row)
+        decimal = "," if commas and separator != "," else "."
         cells = pl.Series([x for row in rows for x in (row + [""] * width)[:width]])
-        values, kinds = (
-            x.reshape(-1, width) for x in numbers.parse(cells, separator, ".,"[commas], ())
-        )
-        numeric = (kinds[1:] == numbers.NUMBER).sum(axis=0) > (kinds[1:] == numbers.TEXT).sum(
-            axis=0
-        )
+        values, kinds = (x.reshape(-1, width) for x in numbers.parse(cells, separator, decimal, ()))
+        numeric = (kinds[1:] == NUMBER).sum(axis=0) > (kinds[1:] == TEXT).sum(axis=0)
         counted = width > 2 and times.is_count(values[0, numeric]) and np.any(values[1:] % 1 > 0)
-        named = counted or np.sum(kinds[0, numeric] == numbers.TEXT) > numeric.sum() / 2
+        named = counted or np.sum(kinds[0, numeric] == TEXT) > numeric.sum() / 2
         names = (rows[0] + [""] * width)[:width] if named else [str(c + 1) for c in range(width)]
-        if unknown := set(ignore) - set(names):
-            raise ValueError(
-                f"no column is named {listing(sorted(unknown))}; choose from {listing(names)}"
-            )
-        labels = [c for c in range(width) if not numeric[c] and numbers.TEXT in kinds[1:, c]]
-        first = values[1:, 0]
-        if (
-            width > 1
-            and numeric[0]
-            and (role_of(names[0]) in ("time", "row") or np.all(np.diff(first[first == first]) > 0))
-        ):
-            labels.insert(0, 0)
-        columns = [
-            c for c in range(width) if numeric[c] and c not in labels and names[c] not in ignore
-        ]
-        if not columns:
-            raise ValueError(
-                f"no column holds numbers: line {lines[-1][0]} reads {lines[-1][1][:60]!r}"
-            )
-        return cls(
-            separator,
-            ".,"[commas],
-            names if named else None,
-            width,
-            columns,
-            min(labels, default=None),
-            [line for _, line in lines[:titles]],
-        )
+        if unknown := sorted(set(ignore) - set(names)):
+            raise ValueError(f"no column is named {listing(unknown)}; choose from {listing(names)}")
+        labels = [c for c in range(width) if not numeric[c] and TEXT in kinds[1:, c]]
+        rises = np.all(np.diff(values[1:, 0][~np.isnan(values[1:, 0])]) > 0)
+        if width > 1 and numeric[0] and (rises or role_of(names[0]) in ("time", "row")):
+            labels, numeric[0] = [0], False
+        if not (columns := [c for c in range(width) if numeric[c] and names[c] not in ignore]):
+            number, line = lines[-1]
+            raise ValueError(f"no column holds numbers: line {number} reads {line[:60]!r}")
+        header, above = names if named else None, [line for _, line in lines[:titles]]
+        return cls(separator, decimal, header, width, columns, min(labels, default=None), above)
 
     def dates(self, labels: list[str | None]) -> np.ndarray | None:
         seconds = None if self.label is None else times.dates(pl.Series(labels, dtype=pl.String))
@@ -111,7 +98,7 @@ class Layout:
         """Return the values and the labels. What cannot be read is reported, and is missing."""
         rows, labels, places = [], list[str | None](), []
         for number, line in lines:
-            if (cells := text.cells_of(line, self.separator)) == self.header or line in self.titles:
+            if (cells := _cells(line, self.separator)) == self.header or line in self.titles:
                 continue
             if self.header and sorted(cells) == sorted(self.header):
                 raise ValueError(
@@ -127,14 +114,11 @@ class Layout:
             rows += [cells[column] for column in self.columns]
             labels.append(None if self.label is None else cells[self.label])
             places.append(number)
-        values, kinds = numbers.parse(
-            pl.Series(rows, dtype=pl.String), self.separator, self.decimal, ()
-        )
-        bad = np.flatnonzero((kinds == numbers.TEXT) | np.isinf(values))
+        written = pl.Series(rows, dtype=pl.String)
+        values, kinds = numbers.parse(written, self.separator, self.decimal, ())
+        bad = np.flatnonzero((kinds == TEXT) | np.isinf(values))
         values[bad], d = np.nan, len(self.columns)
         for cell in bad[np.unique(bad // d, return_index=True)[1]]:
-            report(
-                f"line {places[cell // d]} has {rows[cell][:40]!r} for a number, which counts as "
-                "missing"
-            )
+            found = f"line {places[cell // d]} has {rows[cell][:40]!r}"
+            report(f"{found} for a number, which counts as missing")
         return values.reshape(-1, d), labels

@@ -89,7 +89,7 @@ def genes_of(source: Source, bed: Any) -> genes.Genes | None:
         return None
     if bed is None:
         return genes.of_labels(source.genome)
-    from jaxseg._input.formats.bed import intervals
+    from jaxseg._input.formats.annotations import intervals
 
     return genes.of_intervals(source.genome, intervals(Path(bed)))
 

@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxseg
-from jaxseg._input.formats import bed
+from jaxseg._input.formats import annotations
 from tests.genomics.conftest import own, table
 from tests.oracles import panels
 
@@ -130,16 +130,12 @@ def test_genes_from_a_column_and_from_a_bed_file(screened, tmp_path):
 )
 def test_genes_as_r_writes_them(lines, tmp_path):
     (path := tmp_path / "genes.bed").write_text(lines)
-    genes = bed.intervals(path)
-    assert (*genes.chromosome, *genes.start, *genes.end, *genes.gene) == (
-        "2",
-        100_001,
-        150_000,
-        "A",
-    )
+    genes = annotations.intervals(path)
+    found = *genes.chromosome, *genes.start, *genes.end, *genes.gene
+    assert found == ("2", 100_001, 150_000, "A")
     path.write_text("1\tNA\t9\tB\n1\t0\t9\tC\n")
     with pytest.raises(ValueError, match="line 1"):
-        bed.intervals(path)
+        annotations.intervals(path)
 
 
 def test_the_heat_map_names_peaks_and_keeps_an_order(screened):

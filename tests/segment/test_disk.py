@@ -5,12 +5,14 @@ import h5py
 import numpy as np
 import pandas as pd
 import pytest
+import threadpoolctl
 import zarr
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxseg
 from jaxseg._input import sources
 from jaxseg._runtime import blocks
+from jaxseg._segment import accumulate
 from tests import oracles
 from tests.oracles import panels
 
@@ -41,6 +43,27 @@ def test_the_cusum_of_a_wide_file_is_summed_where_it_lies(order, tmp_path):
     y[5, 69_000] = np.inf
     with pytest.raises(ValueError, match=r"69,?000"):
         jaxseg.segment(npy(tmp_path, y), method="cusum")
+
+
+@pytest.mark.parametrize("gaps", [False, True])
+def test_large_data_is_summed_by_xla_to_the_same_result(gaps, monkeypatch, tmp_path):
+    y = Y.copy()
+    y[3, 700] = np.nan if gaps else 0
+    at_once = jaxseg.segment(y)
+    monkeypatch.setattr(accumulate, "_COMPILED_FROM", 0)
+    compiled = jaxseg.segment(npy(tmp_path, y))
+    assert compiled.change_points.tolist() == [8, 17]
+    assert_allclose(compiled.statistic, at_once.statistic, atol=1e-3)
+    y[5, 900] = -np.inf
+    with pytest.raises(ValueError, match="900"):
+        jaxseg.segment(npy(tmp_path, y))
+
+
+def test_blas_gets_its_threads_back():
+    with threadpoolctl.threadpool_limits(3, "blas"):
+        before = threadpoolctl.threadpool_info()
+        jaxseg.segment(Y)
+        assert threadpoolctl.threadpool_info()[: len(before)] == before
 
 
 def test_the_mask_of_a_wide_array_is_not_overlooked():

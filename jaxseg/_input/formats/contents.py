@@ -62,7 +62,7 @@ def parsing(path: Path, what: str) -> Iterator[None]:
         ) from error
 
 
-def chosen(path: Path, wanted: Any, names: Sequence[str], likely: Sequence[str]) -> str:
+def chosen(path: Path | str, wanted: Any, names: Sequence[str], likely: Sequence[str]) -> str:
     """Return the part of a file that `sheet` names, or else its only likely one."""
     if str(wanted) in names or (wanted is None and len(likely) == 1):
         return likely[0] if wanted is None else str(wanted)

@@ -7,7 +7,8 @@ import zipfile
 from collections.abc import Sequence
 from pathlib import Path
 
-from jaxseg._input.formats import arms, contents, frames, grid, text, tracks, wiggle, workbook
+from jaxseg._input.formats import contents, frames, grid, text, tracks, wiggle, workbook
+from jaxseg._input.formats.annotations import centromeres
 from jaxseg._input.options import FOR_TEXT, ReadOptions
 from jaxseg._input.panel import Panel
 from jaxseg._input.tables import build, floors, genome, samples
@@ -40,9 +41,8 @@ def _table(raw: bytes, path: Path, options: ReadOptions, packed: bool = False) -
     options.warn_of(("sheet",), f"{path}, which holds one table")
     if raw[:4] == b"PAR1" or raw[:11] == b"<stata_dta>" or (ending == ".dta" and b"\0" in raw[:9]):
         options.warn_of(FOR_TEXT, f"{path}, which is not text")
-        return (frames.from_parquet if raw[:4] == b"PAR1" else frames.from_stata)(
-            raw, path, options
-        )
+        decode = frames.from_parquet if raw[:4] == b"PAR1" else frames.from_stata
+        return decode(raw, path, options)
     for kind, mark in _NO_TABLES.items():
         if re.match(mark, raw):
             raise ValueError(f"{path} is {kind}, which is not read; save its table as CSV")
@@ -76,12 +76,16 @@ def _sample(path: Path, options: ReadOptions) -> Panel:
         raise ValueError(str(error) if str(path) in str(error) else f"{path}: {error}") from error
 
 
-def finished(panel: Panel, options: ReadOptions) -> Panel:
+def _finished(panel: Panel, options: ReadOptions) -> Panel:
     panel = panel if options.missing else floors.removed(panel)
-    return genome.finished(panel, arms.centromeres(options.arms), options.chromosomes)
+    return genome.finished(panel, centromeres(options.arms), options.chromosomes)
+
+
+def of_table(table: Table, options: ReadOptions) -> Panel:
+    return _finished(build.panel(table, options), options)
 
 
 def read(paths: Sequence[Path], options: ReadOptions) -> Panel:
     if len(paths) == 1:
-        return finished(_panel(paths[0], options), options)
-    return finished(samples.join(paths, (_sample(path, options) for path in paths)), options)
+        return _finished(_panel(paths[0], options), options)
+    return _finished(samples.join(paths, (_sample(path, options) for path in paths)), options)

@@ -19,14 +19,13 @@ from jaxseg._runtime import checks
 
 # Memory taken on the way from a Parquet file to a panel.
 _BYTES_PER_ROW, _BYTES_PER_NUMBER, _BYTES_PER_LABEL = 100, 40, 400
+_CAST_TO_TEXT = pl.String, pl.Date, pl.Datetime, pl.Categorical
 
 
 def _as_text(cells: pl.Series) -> pl.Series:
     if cells.dtype.is_float():
         cells = cells.fill_nan(None)
-    elif not (
-        cells.dtype.is_integer() or cells.dtype in (pl.String, pl.Date, pl.Datetime, pl.Categorical)
-    ):
+    elif not (cells.dtype.is_integer() or cells.dtype in _CAST_TO_TEXT):
         cells = pl.Series([None if x is None else str(x) for x in cells.to_list()], dtype=pl.String)
     return cells.cast(pl.String).str.strip_chars().str.replace(r"^(\d+)\.0$", "$1")
 
@@ -41,32 +40,19 @@ def _table(
     options: ReadOptions,
 ) -> Table:
     """Assemble a table from the block of its `plain` numeric columns, and parse the others."""
-    missing = as_list(options.missing)
-    if missing:
+    if missing := as_list(options.missing):
         block = np.where(np.isin(block, numbers.codes(missing)), np.nan, block)
     values = block if plain.all() else np.full((len(block), len(names)), np.nan)
     if not plain.all():
         values[:, plain] = block
     flags = np.zeros((2, len(names)), bool)
-    table = Table(
-        names,
-        values,
-        flags[0],
-        flags[1],
-        lambda j: _as_text(cells(j)),
-        lambda row: f"row {row}",
-        [],
-        (),
-        objects,
-        index,
-    )
-    for other in np.flatnonzero(~plain).tolist():
-        written = table.text(other).fill_null("")
-        values[:, other], kinds = numbers.parse(
-            written, None, options.decimal, missing, table.notes
-        )
+    table = Table(names, values, flags[0], flags[1], lambda j: _as_text(cells(j)), "row {}".format)
+    table.objects, table.index = objects, index
+    for j in np.flatnonzero(~plain).tolist():
+        written = table.text(j).fill_null("")
+        values[:, j], kinds = numbers.parse(written, None, options.decimal, missing, table.notes)
         words = np.sum(kinds == numbers.TEXT)
-        flags[:, other] = words > np.sum(kinds == numbers.NUMBER), words > 0
+        flags[:, j] = words > np.sum(kinds == numbers.NUMBER), words > 0
     return table
 
 
@@ -77,12 +63,9 @@ def from_pandas(frame: Any, options: ReadOptions) -> Table:
     if not isinstance(frame, pd.DataFrame):
         raise TypeError(f"a pandas {type(frame).__name__} is not a table; make a DataFrame of it")
     own = frame.index
-    numbered = (
-        own.names == [None]
-        and own.dtype.kind in "iu"
-        and np.array_equal(np.unique(own), np.arange(own.nunique()))
-        and (own.is_unique or not own.is_monotonic_increasing)
-    )
+    numbered = own.names == [None] and own.dtype.kind in "iu"
+    numbered = numbered and np.array_equal(np.unique(own), np.arange(own.nunique()))
+    numbered = numbered and (own.is_unique or not own.is_monotonic_increasing)
     levels = [] if numbered else [own.get_level_values(i) for i in range(own.nlevels)]
     kinds = np.array([dtype.kind for dtype in frame.dtypes], "U1")
     if "c" in kinds:
@@ -100,30 +83,23 @@ def from_pandas(frame: Any, options: ReadOptions) -> Table:
         written = pl.Series([*map(str, distinct.tolist()), None], dtype=pl.String)
         return written.gather(codes % len(written))
 
-    return _table(
-        [level.name or "" for level in levels] + list(frame.columns),
-        np.pad(plain, (len(levels), 0)),
-        frame.iloc[:, plain].to_numpy(np.float64, na_value=np.nan),
-        cells,
-        lambda j: column(j).tolist(),
-        range(len(levels)),
-        options,
-    )
+    names = [level.name or "" for level in levels] + list(frame.columns)
+    block = frame.iloc[:, plain].to_numpy(np.float64, na_value=np.nan)
+    plain, index = np.pad(plain, (len(levels), 0)), range(len(levels))
+    return _table(names, plain, block, cells, lambda j: column(j).tolist(), index, options)
 
 
 def from_polars(frame: Any, options: ReadOptions, index: Sequence[str] = ()) -> Table:
     frame = pl.from_arrow(frame) if type(frame).__module__.startswith("pyarrow") else frame
     table = frame.to_frame() if isinstance(frame, pl.Series) else frame.lazy().collect()
     plain = np.array([dtype.is_numeric() or dtype == pl.Boolean for dtype in table.dtypes], bool)
-    series = table.get_columns()
+    cells = table.get_columns()
     block = np.empty((table.height, plain.sum()), order="F")
     for slot, j in enumerate(np.flatnonzero(plain)):
-        block[:, slot] = series[j].cast(pl.Float64).to_numpy()
+        block[:, slot] = cells[j].cast(pl.Float64).to_numpy()
     names = ["" if name.startswith("__index_level_") else name for name in table.columns]
     levels = [j for j, name in enumerate(names) if not name or name in index]
-    return _table(
-        names, plain, block, series.__getitem__, lambda j: series[j].to_list(), levels, options
-    )
+    return _table(names, plain, block, cells.__getitem__, lambda j: list(cells[j]), levels, options)
 
 
 def from_parquet(raw: bytes, path: Path, options: ReadOptions) -> Table:
@@ -134,9 +110,8 @@ def from_parquet(raw: bytes, path: Path, options: ReadOptions) -> Table:
         pandas, parquet = (contents.library(name, path) for name in ("pandas", "pyarrow.parquet"))
         with contents.parsing(path, "a Parquet file"):
             shape = parquet.read_metadata(io.BytesIO(raw))
-            contents.require_room(
-                shape.num_rows * shape.num_columns * _BYTES_PER_ROW, f"reading {path}"
-            )
+            size = shape.num_rows * shape.num_columns * _BYTES_PER_ROW
+            contents.require_room(size, f"reading {path}")
             frame = pandas.read_parquet(io.BytesIO(raw))
         return from_pandas(frame, options)
     with contents.parsing(path, "a Parquet file"):
@@ -144,9 +119,8 @@ def from_parquet(raw: bytes, path: Path, options: ReadOptions) -> Table:
         lazy = pl.scan_parquet(parts, hive_partitioning=not raw, glob=False)
         height, kinds = lazy.select(pl.len()).collect().item(), lazy.collect_schema().dtypes()
         sizes = (_BYTES_PER_NUMBER if kind.is_numeric() else _BYTES_PER_LABEL for kind in kinds)
-        contents.require_room(
-            height * (_BYTES_PER_ROW + sum(sizes)), f"reading {height} rows of {path}"
-        )
+        size = height * (_BYTES_PER_ROW + sum(sizes))
+        contents.require_room(size, f"reading {height} rows of {path}")
         frame = lazy.collect()
         said = re.search(r'"index_columns": *', footer)
         index = json.JSONDecoder().raw_decode(footer, said.end())[0] if said else []
@@ -157,8 +131,7 @@ def from_parquet(raw: bytes, path: Path, options: ReadOptions) -> Table:
             given = level["name"] or min(span[0], span[-1]) if len(span) == height > 0 else False
             if given and name not in frame.columns:
                 frame, index[at] = frame.with_columns(pl.Series(name, span)), name
-    levels = [name for name in index if name in frame.columns]
-    if levels:
+    if levels := [name for name in index if name in frame.columns]:
         frame = frame[levels + [name for name in frame.columns if name not in levels]]
     return from_polars(frame, options, levels)
 
@@ -196,9 +169,8 @@ def from_r(raw: bytes, path: Path, options: ReadOptions) -> Table:
 
     def as_frame(item: Any) -> Any:
         item = item.to_pandas() if hasattr(item, "dims") and item.ndim <= 2 else item
-        if isinstance(item, pd.DataFrame | pd.Series) or (
-            isinstance(item, np.ndarray) and item.ndim <= 2 and item.dtype.kind in "biuf"
-        ):
+        is_matrix = isinstance(item, np.ndarray) and item.ndim <= 2 and item.dtype.kind in "biuf"
+        if is_matrix or isinstance(item, pd.DataFrame | pd.Series):
             return pd.DataFrame(item).rename_axis(index=None)
         return None
 

@@ -27,9 +27,8 @@ class _Grid:
 
     def __init__(self, rows: Rows, options: ReadOptions, notes: list[str]) -> None:
         self.cells = rows.cells.str.strip_chars().append(pl.Series([""]))
-        values, kinds = numbers.parse(
-            self.cells, rows.separator, options.decimal, as_list(options.missing), notes
-        )
+        missing = as_list(options.missing)
+        values, kinds = numbers.parse(self.cells, rows.separator, options.decimal, missing, notes)
         written = (self.cells != "").to_numpy()
         ends = np.cumsum(rows.lengths)
         count = np.concatenate([[0], np.cumsum(written)])
@@ -37,15 +36,10 @@ class _Grid:
         if not len(kept):
             raise ValueError("the file is empty: it has no rows of data")
         self.lengths, self.lines = rows.lengths[kept], rows.lines[kept]
-        limits.require_memory(
-            40 * len(kept) * self.lengths.max(),
-            "a table of rows this uneven",
-            "check its separator",
-        )
-        column = np.arange(self.lengths.max())
-        index = np.where(
-            column < self.lengths[:, None], (ends[kept] - self.lengths)[:, None] + column, -1
-        )
+        size = 40 * len(kept) * self.lengths.max()
+        limits.require_memory(size, "a table of rows this uneven", "check its separator")
+        index = (ends[kept] - self.lengths)[:, None] + np.arange(self.lengths.max())
+        index[index >= ends[kept, None]] = -1
         usual = np.bincount(self.lengths[1:], minlength=1).argmax()
         top = int(np.argmax(self.lengths == usual))
         short = top and self.lengths[top - 1] == usual - 1 and (top == 1 or usual > 2)
@@ -54,32 +48,28 @@ class _Grid:
             self.lengths[top - 1] = usual
         self.columns = np.flatnonzero(written[index].any(axis=0))
         self.index = index[:, self.columns]
-        self.written, self.values, self.kinds = (
-            written[self.index],
-            values[self.index],
-            kinds[self.index],
-        )
+        self.written, self.values, self.kinds = (x[self.index] for x in (written, values, kinds))
 
     def row(self, row: int) -> pl.Series:
         return self.cells.gather(self.index[row])
+
+    def column(self, column: int, start: int = 0, count: int | None = None) -> pl.Series:
+        return self.cells.gather(self.index[start:, column][:count])
+
+    def is_dated(self, row: int) -> bool:
+        return times.dates(self.row(row).head(1)) is not None
 
 
 def _is_numeric_header(grid: _Grid, row: int, numeric: np.ndarray, options: ReadOptions) -> bool:
     """Tell years, dates or numbered panels from a first row of data."""
     own, below = grid.values[row, numeric], grid.values[row + 1 : row + 50, numeric]
-    beside = grid.row(row).filter(~numeric).to_list()
-    if (
-        any(map(role_of, beside))
-        or times.mostly_times(grid.row(row).filter(numeric), options.date_format) is not None
-    ):
+    over, beside = grid.row(row).filter(numeric), grid.row(row).filter(~numeric).to_list()
+    if any(map(role_of, beside)) or times.mostly_times(over, options.date_format) is not None:
         return True
     if len(own) < 2 or np.any(own % 1 != 0) or len(np.unique(own)) < len(own):
         return False
-    return (
-        "" in beside
-        or (len(own) > 2 and np.sum(below % 1 > 0) > below.size / 2)
-        or (times.is_count(own) and own[0] == 0)
-    )
+    over_fractions = len(own) > 2 and np.sum(below % 1 > 0) > below.size / 2
+    return bool("" in beside or over_fractions or (times.is_count(own) and own[0] == 0))
 
 
 def _first_data_row(grid: _Grid, options: ReadOptions) -> tuple[int, list[int]]:
@@ -98,42 +88,26 @@ def _first_data_row(grid: _Grid, options: ReadOptions) -> tuple[int, list[int]]:
     for row in range(min(count, _MOST_ROWS_ABOVE)):
         text, figure = (int(np.sum(kinds[row, numeric] == kind)) for kind in (TEXT, NUMBER))
         filled = grid.written[row]
-        wide = filled[numeric].any() and (
-            filled.sum() > len(filled) / 3 and (filled[1:].any() or len(filled) == 1)
-        )
-        if (
-            not wide
-            and not figure
-            and (text or not header or times.dates(grid.row(row).head(1)) is None)
-        ):
+        cells, spans = filled.sum(), filled[1:].any() or len(filled) == 1
+        wide = filled[numeric].any() and cells > len(filled) / 3 and spans
+        if not (wide or figure) and (text or not header or not grid.is_dated(row)):
             continue  # a title
-        headed = bool(header) and _covers(grid, header, numeric)
+        headed = bool(header) and grid.written[header][:, numeric].any(axis=0).mean() > 0.5
+        labelled = not (wide or header) and (text or (~numeric & filled).any())
         if headed and _has_labels_of_data(grid, row, numeric):
             return row, header
         if not headed and options.header is not False and _heads_periods(grid, row, numeric):
             return row + 2, [row, row + 1]
         if figure <= text and (text or (options.header and not header)):
             header.append(row)
-        elif options.header is False or (
-            headed and grid.written[header[-1]].sum() >= filled.sum() * 0.6
-        ):
+        elif options.header is False or (headed and grid.written[header[-1]].sum() >= cells * 0.6):
             return row, header
-        elif (
-            not wide
-            and filled.sum() < np.median(grid.written[row:].sum(axis=1)) / 3
-            and not header
-            and text + (~numeric & filled).sum()
-        ):
+        elif labelled and cells < np.median(grid.written[row:].sum(axis=1)) / 3:
             continue  # a title that holds a number
-        elif (
-            options.header
-            or (text and role_of(grid.row(row)[0]))
-            or _is_numeric_header(grid, row, numeric, options)
-            or _heads_dates(grid, row, numeric)
-        ):
-            return row + 1, [row]
         else:
-            return row, header
+            heads = bool(options.header or (text and role_of(grid.row(row)[0])))
+            heads = heads or _is_numeric_header(grid, row, numeric, options)
+            return (row + 1, [row]) if heads or _heads_dates(grid, row, numeric) else (row, header)
     raise ValueError(
         "no rows of data were found near the top; skip the text above them with "
         f"{option('skip_rows', 'N')}"
@@ -152,15 +126,13 @@ def _heads_periods(grid: _Grid, row: int, numeric: np.ndarray) -> bool:
 
 def _rows_of_codes(grid: _Grid, first: int, header: list[int]) -> int:
     """Count the rows under the header that have neither a position nor measurements."""
-    labels = grid.cells.gather(grid.index[first : first + 50, 0])
+    labels = grid.column(0, first, 50)
     if not header or len(labels) < 3:
         return 0
     labelled = (grid.kinds[first + 1 : first + 50] == TEXT).all(axis=0).any()
     if labelled and np.all(grid.kinds[first] == MISSING):
         return 1
-    count = next(
-        (i for i, label in enumerate(labels[:_MOST_CODE_ROWS]) if re.search(r"\d", label)), 0
-    )
+    count = int(labels[:_MOST_CODE_ROWS].str.contains(r"\d").to_numpy().argmax())
     if not count or np.any(grid.values[first : first + count] % 1 > 0):
         return 0
     if times.dates(labels[count:]) is not None:
@@ -182,24 +154,20 @@ def _first_table(
     steps = np.diff(grid.lines, prepend=0)
     apart = (steps > np.median(steps)) | np.roll(~grid.written[:, 1:].any(axis=1), 1)
     worded = ~has_data & (grid.kinds[:, numeric] == TEXT).any(axis=1)
-    same = grid.cells.gather(grid.index[:, -1]) == grid.row(header[-1])[-1]
+    same = grid.column(-1) == grid.row(header[-1])[-1]
     alike = same.to_numpy() & grid.written[:, -1]
     years = apart & (np.abs(grid.values[:, np.flatnonzero(numeric)[-1]] - 2000) < 200)
     for row in np.flatnonzero(((apart & worded) | alike | years) & np.roll(has_data, -1)).tolist():
-        if not first < row < count - 1 or times.dates(grid.row(row).head(1)) is not None:
+        if not first < row < count - 1 or grid.is_dated(row):
             continue
         repeats = grid.row(row)[1:].equals(grid.row(header[-1])[1:])
-        if not (repeats or apart[row]) or (
-            has_data[row]
-            and not repeats
-            and times.mostly_times(grid.row(row).filter(numeric)) is None
-        ):
+        heads = not has_data[row] or times.mostly_times(grid.row(row).filter(numeric)) is not None
+        if not (repeats or (apart[row] and heads)):
             continue
         line = grid.lines[row]
         remedy = f"{option('skip_rows', int(line) - 1)} reads that"
-        if options.header is None and (
-            not apart[row] or has_data[row + 1 :].sum() > has_data[first:row].sum()
-        ):
+        longer = has_data[row + 1 :].sum() > has_data[first:row].sum()
+        if options.header is None and (longer or not apart[row]):
             raise ValueError(
                 f"a second table starts at line {line}; {remedy}, and header=True (--header) the "
                 "first; if they are one table, remove the second header"
@@ -209,21 +177,12 @@ def _first_table(
     return count
 
 
-def _covers(grid: _Grid, header: list[int], numeric: np.ndarray) -> bool:
-    return bool(grid.written[header][:, numeric].any(axis=0).mean() > 0.5)
-
-
 def _has_labels_of_data(grid: _Grid, row: int, numeric: np.ndarray) -> bool:
     """Tell a first row of data with a stray word from a second row of the header."""
-    if grid.kinds[row, 0] == NUMBER or times.dates(grid.row(row).head(1)) is not None:
+    if grid.kinds[row, 0] == NUMBER or grid.is_dated(row):
         return True
-    return (
-        any(
-            grid.row(row)[column] in grid.cells.gather(grid.index[len(grid.index) // 2 :, column])
-            for column in np.flatnonzero(~numeric & grid.written[row])[:8].tolist()
-        )
-        and row < len(grid.index) // 2
-    )
+    half, labels = len(grid.index) // 2, np.flatnonzero(~numeric & grid.written[row])[:8].tolist()
+    return row < half and any(grid.row(row)[c] in grid.column(c, half) for c in labels)
 
 
 def _heads_dates(grid: _Grid, row: int, numeric: np.ndarray) -> bool:
@@ -232,7 +191,7 @@ def _heads_dates(grid: _Grid, row: int, numeric: np.ndarray) -> bool:
         return False
     if numeric[0]:
         return times.is_count(grid.values[row + 1 : row + 50, 0])
-    keys = times.dates(grid.cells.gather(grid.index[row : row + 50, 0]))
+    keys = times.dates(grid.column(0, row, 50))
     return keys is not None and bool(np.isnan(keys[0]))
 
 
@@ -240,19 +199,12 @@ def _last_data_row(grid: _Grid, first: int, stop: int) -> int:
     """Return where the data end: before totals, and footnotes that fill few cells with words."""
     width = grid.kinds.shape[1]
     while stop > first + 1 and width > 1:
-        row = stop - 1
-        if grid.row(row)[0].lower() in _TOTALS:
-            stop = row
-            continue
-        if NUMBER in grid.kinds[row] or (
-            (grid.written[row].sum() > max(width // 3, 1) and not grid.row(row)[0].endswith(":"))
-            or times.dates(grid.row(row).head(1)) is not None
-        ):
-            break
-        if (
-            not any(len(cell) > 20 or " " in cell or ":" in cell for cell in grid.row(row))
-            and grid.lengths[row] >= grid.lengths[first]
-        ):
+        cells = grid.row(row := stop - 1)
+        full = grid.written[row].sum() > max(width // 3, 1) and not cells[0].endswith(":")
+        worded = any(len(cell) > 20 or " " in cell or ":" in cell for cell in cells)
+        terse = not worded and grid.lengths[row] >= grid.lengths[first]
+        is_data = NUMBER in grid.kinds[row] or full or terse or grid.is_dated(row)
+        if is_data and cells[0].lower() not in _TOTALS:
             break
         stop = row
     return stop
@@ -263,17 +215,9 @@ def _require_even(grid: _Grid, header: list[int], body: slice) -> None:
     lengths = grid.lengths[body]
     reach = grid.columns[grid.written.shape[1] - 1 - np.argmax(grid.written[:, ::-1], axis=1)] + 1
     usual = int(np.bincount(lengths).argmax())
-    width = (
-        min(usual, int(reach[header].max()))
-        if header and reach[header].max() >= usual - 1
-        else usual
-    )
-    if header and reach[header].max() > usual:
-        width = int(reach[header].max())
-    odd = np.flatnonzero(
-        (lengths < min(width, reach[body].max())) | (reach[body] > max(width, usual))
-    )
-    if len(odd):
+    width = int(reach[header].max()) if header and reach[header].max() >= usual - 1 else usual
+    too_few, too_many = lengths < min(width, reach[body].max()), reach[body] > max(width, usual)
+    if len(odd := np.flatnonzero(too_few | too_many)):
         raise ValueError(
             f"line {grid.lines[body][odd[0]]} has {lengths[odd[0]]} cells where the table has "
             f"{width}; mend the line, write NA for a missing value, or check "
@@ -295,17 +239,13 @@ def _names(headings: list[list[str]]) -> list[str]:
     if len(headings) == 2 and all(re.fullmatch(r"\d{4}|", cell) for cell in headings[0][-3:]):
         years = pl.Series(headings[0]).str.extract(r"^(\d{4})$").fill_null(strategy="forward")
         if years[-1]:
-            return [
-                f"{year} {part}" if year else part or top
-                for year, top, part in zip(years, *headings, strict=True)
-            ]
+            each = zip(years, *headings, strict=True)
+            return [f"{year} {part}" if year else part or top for year, top, part in each]
     for row in reversed(headings):
         if len(headings) == 1 or (all(row[1:]) and len(set(row)) == len(row)):
             return row
-    parts = (
-        {cell.lower(): cell for cell in reversed(column) if cell}
-        for column in zip(*headings, strict=True)
-    )
+    columns = zip(*headings, strict=True)
+    parts = ({cell.lower(): cell for cell in reversed(column) if cell} for column in columns)
     return [" ".join(reversed(part.values())) for part in parts]
 
 
@@ -322,13 +262,8 @@ def table(rows: Rows, options: ReadOptions, notes: list[str]) -> Table:
     body = slice(first + codes, _last_data_row(grid, first + codes, stop))
     if body.start >= body.stop:
         raise ValueError("the file has a header but no rows of data")
-    if (
-        rows.separator == ","
-        and grid.lengths.max() == 2
-        and header
-        and not grid.written[header[0], 0]
-        and rows.lengths[0] == 1
-    ):
+    paired = rows.separator == "," and grid.lengths.max() == 2 and rows.lengths[0] == 1
+    if paired and header and not grid.written[header[0], 0]:
         raise ValueError(
             "one heading stands over two columns: if the comma is a decimal mark, set "
             f"{option('separator', ';')}; if not, give both columns a heading"
@@ -348,13 +283,8 @@ def table(rows: Rows, options: ReadOptions, notes: list[str]) -> Table:
         absent = cells == "" if words[column] else pl.Series(kinds[:, column] == MISSING)
         return cells.set(absent, None)
 
+    names, several = _names(headings) if header else None, headings if len(headings) > 1 else ()
+    values, is_text = grid.values[body][:, used], words > (kinds == NUMBER).sum(axis=0)
     return Table(
-        _names(headings) if header else None,
-        grid.values[body][:, used],
-        words > (kinds == NUMBER).sum(axis=0),
-        words > 0,
-        text,
-        lambda row: f"line {lines[row]}",
-        notes,
-        headings if len(headings) > 1 else (),
+        names, values, is_text, words > 0, text, lambda row: f"line {lines[row]}", notes, several
     )

@@ -20,9 +20,7 @@ def holds(group: Any, name: Any) -> bool:
 def _parts(group: Any) -> list[str]:
     """Return the names of X, the layers, and the sparse members of obsm."""
     inner = [f"{kind}/{name}" for kind in ("layers", "obsm") for name in group.get(kind) or ()]
-    matrices = [
-        name for name in ("X", *inner) if name in group and getattr(group[name], "ndim", 2) == 2
-    ]
+    matrices = [x for x in ("X", *inner) if x in group and getattr(group[x], "ndim", 2) == 2]
     return [x for x in matrices if x[:4] != "obsm" or "shape" in group[x].attrs]
 
 

@@ -12,7 +12,8 @@ import polars as pl
 from jaxseg._input import sources
 from jaxseg._input.formats import contents, files, frames
 from jaxseg._input.options import ReadOptions, as_list
-from jaxseg._input.tables import build, floors, genome, numbers, table
+from jaxseg._input.sources import Source
+from jaxseg._input.tables import floors, genome, numbers, table
 from jaxseg._input.tables.hints import role_of
 from jaxseg._runtime import checks
 
@@ -29,7 +30,7 @@ class _View:
     rows: np.ndarray
     columns: np.ndarray
     dtype: np.dtype
-    chunks: tuple[int, int] | None
+    chunks: tuple[int, int]
     blank: np.ndarray | None = None  # marks the rows to take for missing
     ndim = 2
 
@@ -61,7 +62,7 @@ def _source(
     names: Sequence[Any],
     options: ReadOptions,
     note: str,
-) -> sources.Source:
+) -> Source:
     """Order and label a matrix by `rows`, a frame of what is known about each."""
     checks.numbers(np.empty(0, dtype), "the data")
     placing = as_list(options.position) or _placing(rows.columns)
@@ -71,26 +72,17 @@ def _source(
     kept = [c for c in rows.columns if c in beside and c not in placing]
     known = [c for c in placing if c in rows.columns]
     frame = (rows.set_index(known) if known else rows)[kept].assign(values=np.arange(len(rows)) + 1)
+    own = "covariates", "date_format", "chromosomes", "arms"
     reading = ReadOptions(
-        "rows",
-        value="values",
-        covariates=options.covariates,
-        date_format=options.date_format,
-        missing="NA",
+        "rows", value="values", missing="NA", **{x: vars(options)[x] for x in own}
     )
-    panel = files.finished(build.panel(frames.from_pandas(frame, reading), reading), options)
+    panel, every = files.of_table(frames.from_pandas(frame, reading), reading), range(len(names))
 
     def found(wanted: Any) -> list[int]:
-        return [
-            table.find(x, range(len(names)), lambda c: [str(names[c])]) for x in as_list(wanted)
-        ]
+        return [table.find(x, every, lambda c: [str(names[c])]) for x in as_list(wanted)]
 
-    columns = np.array(
-        found(options.value) or np.delete(np.arange(len(names)), found(options.ignore))
-    )
-    view = _View(
-        read, panel.values[:, 0].astype(int) - 1, columns, dtype, (1, width) if width else None
-    )
+    columns = np.array(found(options.value) or np.delete(every, found(options.ignore)))
+    view = _View(read, panel.values[:, 0].astype(int) - 1, columns, dtype, (1, width or 1))
     notes = (note, *(said for said in panel.notes if not said.startswith("panels:")))
     if panel.genome and not options.missing:
         unread, said = floors.unread(sources.from_array(view).read(max(2**22 // len(rows), 1)))
@@ -114,19 +106,14 @@ def _variable(dataset: Any, options: ReadOptions, path: Path | None) -> Any:
     }
     most = max((x.ndim for x in numeric.values()), default=0)
     if options.sheet is None or options.sheet not in numeric:
-        marks = [
-            name
-            for name, x in dataset.data_vars.items()
-            if x.ndim == 1 and (most > 1 or x.dtype.kind not in "f")
-        ]
+        vectors = {name: x for name, x in dataset.data_vars.items() if x.ndim == 1}
+        marks = [name for name, x in vectors.items() if most > 1 or x.dtype.kind != "f"]
         dataset = dataset.set_coords(_placing(marks))
     likely = [name for name, x in numeric.items() if x.ndim == most and name in dataset.data_vars]
     alike = len({frozenset(dataset[name].dims) for name in likely}) == 1
     if options.sheet is None and len(likely) > 1 and (path is None or (most == 1 and alike)):
         return dataset[likely].to_dataarray()
-    return dataset[
-        contents.chosen(path or Path("the Dataset"), options.sheet, list(numeric), likely)
-    ]
+    return dataset[contents.chosen(path or "the Dataset", options.sheet, list(numeric), likely)]
 
 
 def _valid_range(array: Any) -> tuple[float, float]:
@@ -134,12 +121,9 @@ def _valid_range(array: Any) -> tuple[float, float]:
     about, stored = array.encoding | array.attrs, np.dtype(array.encoding.get("dtype", bool))
     low, high = _SHORT_OF_FILL.get(stored.str[1:] * ("_FillValue" not in about), (-np.inf, np.inf))
     declared = [np.ravel(about[x]) for x in ("valid_range", "valid_min", "valid_max") if x in about]
-    low, high = about.get(
-        "valid_range", (about.get("valid_min", low), about.get("valid_max", high))
-    )
-    if stored.kind in "iu" and not any(
-        x.dtype.kind == "f" for x in declared
-    ):  # packed, as the data
+    low, high = about.get("valid_min", low), about.get("valid_max", high)
+    low, high = about.get("valid_range", (low, high))
+    if stored.kind in "iu" and all(x.dtype.kind != "f" for x in declared):  # packed, as the data
         scale, offset = (float(about.get(*x)) for x in (("scale_factor", 1), ("add_offset", 0)))
         low, high = sorted(scale * x + offset for x in (float(low) - 0.5, float(high) + 0.5))
     return low, high
@@ -147,14 +131,11 @@ def _valid_range(array: Any) -> tuple[float, float]:
 
 def _is_time(coordinate: Any) -> bool:
     about = coordinate.encoding | coordinate.attrs
-    return (
-        coordinate.dtype.kind == "M"
-        or about.get("axis") == "T"
-        or " since " in str(about.get("units"))
-    )
+    declared = about.get("axis") == "T" or " since " in str(about.get("units"))
+    return declared or coordinate.dtype.kind == "M"
 
 
-def from_xarray(array: Any, options: ReadOptions, path: Path | None = None) -> sources.Source:
+def from_xarray(array: Any, options: ReadOptions, path: Path | None = None) -> Source:
     """Lay the position dimension down the rows. All other dimensions make panels."""
     import pandas as pd
 
@@ -190,9 +171,7 @@ def from_xarray(array: Any, options: ReadOptions, path: Path | None = None) -> s
         block = part.transpose(position, *others).values.reshape(rows.stop - rows.start, -1)
         block = block[:, columns.start % inner :][:, : columns.stop - columns.start]
         invalid = ((block < low) | (block > high)) & ~np.isinf(block)
-        return (np.where(invalid, np.nan, block) if invalid.any() else block).astype(
-            dtype, copy=False
-        )
+        return np.asarray(np.where(invalid, np.nan, block) if invalid.any() else block, dtype)
 
     labels = [array.get_index(dim) for dim in others] or [[array.name or 0]]
     names = list(labels[0] if len(labels) == 1 else pd.MultiIndex.from_product(labels))
@@ -205,34 +184,30 @@ def from_xarray(array: Any, options: ReadOptions, path: Path | None = None) -> s
     chunk = array.encoding.get("preferred_chunks", {}).get(others[0]) if others else None
     note = f"read {array.name or 'the array'!r} along {position!r}"
     options = dataclasses.replace(options, position=())
-    if not hasattr(dates := rows.index, "calendar"):
-        return _source(read, dtype, chunk and chunk * inner, rows, names, options, note)
     # Another calendar has days, such as 30 February, that are no dates to anything else.
-    rows = rows.set_axis(pd.Index(dates.asi8, name="time"))
+    if is_other := hasattr(dates := rows.index, "calendar"):
+        rows = rows.set_axis(pd.Index(dates.asi8, name="time"))
     source = _source(read, dtype, chunk and chunk * inner, rows, names, options, note)
-    return dataclasses.replace(source, labels=[str(date) for date in sorted(dates)])
+    return dataclasses.replace(source, labels=list(map(str, sorted(dates)))) if is_other else source
 
 
 def part_of(data: Any, options: ReadOptions) -> tuple[Any, Any, Any]:
     """Return the matrix that `sheet` names in an AnnData object, with its rows and columns."""
     parts = {"X": data.X} if data.X is not None else {}
-    parts |= {
-        f"{kind}/{key}": x for kind in ("layers", "obsm") for key, x in getattr(data, kind).items()
-    }
-    name = chosen_part(Path("the AnnData object"), options, list(parts))
+    for kind in ("layers", "obsm"):
+        parts |= {f"{kind}/{key}": x for key, x in getattr(data, kind).items()}
+    name = chosen_part("the AnnData object", options, list(parts))
     return parts[name], data.obs, None if name.startswith("obsm/") else data.var
 
 
-def chosen_part(path: Path, options: ReadOptions, names: list[str]) -> str:
+def chosen_part(path: Path | str, options: ReadOptions, names: list[str]) -> str:
     """Return X, or the layer or member of obsm that is asked for, with or without its prefix."""
     full = [name for name in names if name.partition("/")[2] == options.sheet]
     likely = ["X"] if "X" in names else [name for name in names if name.startswith("layers/")]
     return contents.chosen(path, full[0] if full else options.sheet, names, likely)
 
 
-def from_anndata(
-    x: Any, obs: Any, var: Any, options: ReadOptions, dtype: np.dtype
-) -> sources.Source:
+def from_anndata(x: Any, obs: Any, var: Any, options: ReadOptions, dtype: np.dtype) -> Source:
     """Take the variables for positions if they carry coordinates, or else the observations."""
     if var is None:  # the columns of obsm have no names, unless it is a frame
         var = type(obs)(index=getattr(x, "columns", range(x.shape[1])))
@@ -241,9 +216,7 @@ def from_anndata(
     across = options.layout == "columns" or (options.layout == "auto" and bool(located))
     rows, columns = (var, obs) if across else (obs, var)
     if unknown := set(as_list(options.position)) - set(rows.columns):
-        raise ValueError(
-            f"position={unknown.pop()!r} is not one of the columns {list(rows.columns)}"
-        )
+        raise ValueError(f"position={unknown.pop()!r} is not one of the columns {list(rows)}")
     if hasattr(x, "asformat"):  # sparse, and quickly sliced only along one axis
         x = x.asformat("csr" if across else "csc")
     chunks = getattr(x, "chunks", None)

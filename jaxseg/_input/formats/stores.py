@@ -28,11 +28,8 @@ def kind_of(path: Path) -> str | None:
     with path.open("rb") as file:
         head = file.read(1000)
         if head[:4] == b"PK\x03\x04":
-            return (
-                "npz"
-                if head[30:][: int.from_bytes(head[26:28], "little")][-4:] == b".npy"
-                else None
-            )
+            first_member = head[30:][: int.from_bytes(head[26:28], "little")]
+            return "npz" if first_member.endswith(b".npy") else None
         for start in (0, *(512 << power for power in range(20))):  # a user block may come first
             file.seek(start)
             if file.read(8) == b"\x89HDF\r\n\x1a\n":
@@ -76,14 +73,11 @@ def _plain(array: Any, path: Path, options: ReadOptions, note: str = "") -> sour
 
 def _npz(path: Path, options: ReadOptions) -> sources.Source:
     with contents.parsing(path, _MATRIX), zipfile.ZipFile(path) as archive:
-        size = sum(part.file_size for part in archive.infolist())
+        size, arrays = sum(part.file_size for part in archive.infolist()), {}
         contents.require_room(2 * size, f"unpacking {path}")
-        arrays = {}
         for name in archive.namelist():
             with archive.open(name) as file:
-                if (
-                    b"'|O'" not in file.read(128)[10:].partition(b"}")[0]
-                ):  # a pickle is never loaded
+                if b"'|O'" not in file.read(128)[10:].partition(b"}")[0]:  # never load a pickle
                     file.seek(0)
                     arrays[name.removesuffix(".npy")] = np.lib.format.read_array(file)
     if next(iter(arrays), None) == "header" and "gram" in arrays:
@@ -96,6 +90,11 @@ def _npz(path: Path, options: ReadOptions) -> sources.Source:
         )
     name = _only_array(arrays, path, options)
     return _plain(arrays[name], path, options, name)
+
+
+def _is_described(array: Any) -> bool:
+    dimensions = getattr(getattr(array, "metadata", None), "dimension_names", None)
+    return bool(dimensions or _NETCDF & set(array.attrs))
 
 
 def _netcdf(path: Path, options: ReadOptions, engine: str, **how: Any) -> sources.Source:
@@ -132,14 +131,8 @@ def read(path: Path, kind: str, options: ReadOptions) -> sources.Source:
         return h5ad.read(store, path, options)
     with contents.parsing(path, _MATRIX):
         arrays = dict(_walk(store))
-    described = [
-        name
-        for name, x in arrays.items()
-        if path.suffix.lower() in (".nc", ".nc4")
-        or "_NCProperties" in store.attrs
-        or _NETCDF & set(x.attrs)
-        or getattr(getattr(x, "metadata", None), "dimension_names", None)
-    ]
+    is_netcdf = path.suffix.lower() in (".nc", ".nc4") or "_NCProperties" in store.attrs
+    described = [name for name, x in arrays.items() if is_netcdf or _is_described(x)]
     wanted = options.sheet and str(options.sheet).lstrip("/")
     if not described or (wanted and wanted not in described):
         name = _only_array(arrays, path, options)

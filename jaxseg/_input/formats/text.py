@@ -14,17 +14,15 @@ from jaxseg._input.formats import contents
 from jaxseg._input.options import ReadOptions, option
 
 _BYTES_PER_CELL, _BYTES_PER_LINE = 80, 280  # taken on the way to a panel
-_PREAMBLE = re.compile(
-    r"@[A-Z]{2}\t|track\s.*\w=|browser (position|hide|full|pack|dense) "
-)  # SAM, UCSC
+# SAM's header, and UCSC's
+_PREAMBLE = re.compile(r"@[A-Z]{2}\t|track\s.*\w=|browser (position|hide|full|pack|dense) ")
+_SPACED_DATE = re.compile(r"^\s*[A-Z][a-z]{2,8}\.? \d|^\s*\d+ [A-Z][a-z]{2}|\d \d\d?:\d\d")
 _ERROR = re.compile(r"#[A-Z/0]+[!?]|#N/?A")  # a spreadsheet's
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-)
+_MARKS = {
+    "utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE),
+    "utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE),
+    "utf-8-sig": (codecs.BOM_UTF8,),
+}
 
 
 class Rows(NamedTuple):
@@ -36,8 +34,12 @@ class Rows(NamedTuple):
     separator: str | None
 
 
+def marked_encoding(raw: bytes) -> str | None:
+    return next((name for name, marks in _MARKS.items() if raw.startswith(marks)), None)
+
+
 def _decode(raw: bytes, encoding: str | None, notes: list[str]) -> str:
-    encoding = encoding or next((name for mark, name in _MARKS if raw.startswith(mark)), None)
+    encoding = encoding or marked_encoding(raw)
     head = raw[:4000]
     if encoding is None and head.count(0) > len(head) / 3:
         encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
@@ -66,35 +68,15 @@ def _decode(raw: bytes, encoding: str | None, notes: list[str]) -> str:
 
 def separator_of(lines: list[str]) -> str:
     """Return the separator that most lines agree on. A comma comes last: it may be a decimal."""
-    sample = [
-        re.sub(r'"[^"]*"', "q", line[:20_000])
-        for line in lines[:40] + lines[40:][-20:]
-        if line.strip()
-    ]
-    for separator in "\t;|,":
-        counts = [line.count(separator) for line in sample]
-        if sum(map(bool, counts)) > 0.6 * len(counts):
-            padded = sum(bool(re.search(r"\d,\d+ +[-+]?\d", line)) for line in sample) > 0.6 * len(
-                counts
-            )
-            return (
-                " "
-                if separator == "," and padded and "," not in re.sub(r"\d,\d", "", sample[-1])
-                else separator
-            )
-    return " "
+    ends = filter(str.strip, lines[:40] + lines[40:][-20:])
+    sample = [re.sub(r'"[^"]*"', "q", line[:20_000]) for line in ends]
 
+    def in_most(pattern: str) -> bool:
+        return sum(bool(re.search(pattern, line)) for line in sample) > 0.6 * len(sample)
 
-def cells_of(line: str, separator: str) -> list[str]:
-    if separator == " ":
-        return line.split()
-    try:
-        cells = (
-            next(csv.reader([line], delimiter=separator)) if '"' in line else line.split(separator)
-        )
-    except csv.Error:
-        cells = [line]
-    return [cell.strip() for cell in cells]
+    found = next((mark for mark in "\t;|," if in_most(re.escape(mark))), " ")
+    padded = in_most(r"\d,\d+ +[-+]?\d") and "," not in re.sub(r"\d,\d", "", sample[-1])
+    return " " if found == "," and padded else found
 
 
 def _is_data(cells: list[str]) -> bool:
@@ -110,16 +92,11 @@ def _split_padded(lines: list[str]) -> list[list[str]]:
         if len(row) > usual > 2 and all(map(str.isalpha, row[usual:])) and _is_data(row[:usual]):
             del row[usual:]
     widths = Counter(map(len, filter(None, rows)))
-    if len(widths) > 1 or re.search(
-        r"^\s*[A-Z][a-z]{2,8}\.? \d|^\s*\d+ [A-Z][a-z]{2}|\d \d\d?:\d\d", lines[len(lines) // 2]
-    ):
+    if len(widths) > 1 or _SPACED_DATE.search(lines[len(lines) // 2]):
         loose = [re.split(r"\s{2,}|\t", line.strip()) if line.strip() else [] for line in lines]
         width, agreeing = Counter(map(len, filter(None, loose))).most_common(1)[0]
-        usual_count = widths[usual]
-        if agreeing >= usual_count and (
-            width > 1
-            or not any(re.search(r'\d [-+]?\d+\.\d|" [-+]?\d', line) for line in lines[-9:])
-        ):
+        crowded = any(re.search(r'\d [-+]?\d+\.\d|" [-+]?\d', line) for line in lines[-9:])
+        if agreeing >= widths[usual] and (width > 1 or not crowded):
             rows = loose
         else:
             rows = [b if len(a) != usual == len(b) else a for a, b in zip(rows, loose, strict=True)]
@@ -144,10 +121,8 @@ def split(raw: bytes, options: ReadOptions, notes: list[str]) -> Rows:
     lines[: options.skip_rows] = [""] * min(options.skip_rows, len(lines))
     if declared := re.fullmatch(r'"?sep=(.)"?', lines[0], re.IGNORECASE):
         lines[0], separator = "", separator or declared[1]
-    for i in itertools.takewhile(
-        lambda i: _PREAMBLE.match(lines[i]) or lines[i][:1] in "#", range(len(lines))
-    ):
-        lines[i] = "" if _PREAMBLE.match(lines[i]) else lines[i]
+    top = list(itertools.takewhile(lambda line: _PREAMBLE.match(line) or line[:1] in "#", lines))
+    lines[: len(top)] = ["" if _PREAMBLE.match(line) else line for line in top]
     if "#" in text:
         _blank_comments(lines, notes)
     if not any(map(str.strip, lines)):
@@ -160,14 +135,12 @@ def split(raw: bytes, options: ReadOptions, notes: list[str]) -> Rows:
         return Rows(parts.explode(), parts.list.len().to_numpy().astype(int), numbers, separator)
     reader = csv.reader((line + "\n" for line in lines), delimiter=separator, skipinitialspace=True)
     try:
-        numbered = [(row, reader.line_num) for row in reader]
+        rows, ends = zip(*((row, reader.line_num) for row in reader), strict=True)
     except csv.Error as error:
         raise ValueError(
             f"line {reader.line_num} cannot be split ({error}); look for an unclosed quote"
         ) from None
-    return from_lists(
-        [row for row, _ in numbered], np.array([line for _, line in numbered]), separator
-    )
+    return from_lists(list(rows), np.array(ends), separator)
 
 
 def _blank_comments(lines: list[str], notes: list[str]) -> None:

@@ -21,9 +21,7 @@ def _track(text: str) -> pl.DataFrame:
                 start, values = values.reshape(-1, 2).T
             end = start + int(said.get("span", 1)) - 1
             sites = {"start": start.astype(float), "end": end.astype(float), "signal": values}
-            blocks.append(
-                pl.DataFrame(sites).select(pl.lit(said["chrom"]).alias("chrom"), pl.all())
-            )
+            blocks.append(pl.DataFrame({"chrom": said["chrom"]} | sites))
         except (KeyError, ValueError, OverflowError) as error:
             raise ValueError(
                 f"the block {declaration.strip()!r} is not in wiggle format ({error}); mend it"

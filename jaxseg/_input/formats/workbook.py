@@ -28,16 +28,11 @@ def _cell(value: Any) -> str:
 
 
 def _sheet_xml(archive: zipfile.ZipFile, name: str) -> bytes:
-    book, links = (
-        ElementTree.fromstring(archive.read(f"xl/{part}"))
-        for part in ("workbook.xml", "_rels/workbook.xml.rels")
-    )
+    parts = "xl/workbook.xml", "xl/_rels/workbook.xml.rels"
+    book, links = (ElementTree.fromstring(archive.read(part)) for part in parts)
     sheet = next(item for item in book.iterfind(".//{*}sheet") if item.get("name") == name)
-    target = next(
-        link.attrib["Target"]
-        for link in links
-        if link.get("Id") in [value for key, value in sheet.items() if key.endswith("}id")]
-    )
+    ids = [value for key, value in sheet.items() if key.endswith("}id")]
+    target = next(link.attrib["Target"] for link in links if link.get("Id") in ids)
     return archive.read(target[1:] if target.startswith("/") else f"xl/{target}")
 
 
@@ -95,8 +90,6 @@ def rows(
             f"{option('sheet', 'NAME')} chooses another"
         )
     top = sheet.start[0] if sheet.start else 0
-    cells = [
-        [value if type(value) is str else _cell(value) for value in row]
-        for row in sheet.to_python()[max(options.skip_rows - top, 0) :]
-    ]
+    kept = sheet.to_python()[max(options.skip_rows - top, 0) :]
+    cells = [[value if type(value) is str else _cell(value) for value in row] for row in kept]
     return text.from_lists(cells, np.arange(len(cells)) + max(options.skip_rows, top) + 1, None)

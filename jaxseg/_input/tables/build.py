@@ -28,9 +28,8 @@ def _in_order(keys: np.ndarray, notes: list[str]) -> np.ndarray:
 
 def _names(table: Table, columns: list[int], rows: np.ndarray) -> list[Any]:
     parts = [picked(table.labels(column), rows) for column in columns]
-    return (
-        parts[0] if len(parts) == 1 else [" / ".join(map(str, p)) for p in zip(*parts, strict=True)]
-    )
+    each = zip(*parts, strict=True)
+    return parts[0] if len(parts) == 1 else [" / ".join(map(str, name)) for name in each]
 
 
 def _panels(table: Table, naming: list[int], place: np.ndarray) -> tuple[np.ndarray, list[Any]]:
@@ -50,9 +49,7 @@ def _panels(table: Table, naming: list[int], place: np.ndarray) -> tuple[np.ndar
     for group in (group for group in alike.values() if len(group) > 1):
         if len(np.unique(place[np.isin(codes, group)])) == counts[group].sum():
             into[group] = group[counts[group].argmax()]
-            table.notes.append(
-                f"{listing([names[code] for code in group])} are taken for one panel"
-            )
+            table.notes.append(f"{listing([names[i] for i in group])} are taken for one panel")
     panel, first = groups(pl.Series(into))
     return panel[codes], picked(names, into[first])
 
@@ -105,16 +102,9 @@ def _describe(roles: Roles) -> None:
         said.append(f"weights from {table.name(roles.weight)!r}")
     if roles.baf:
         said.append(f"B-allele frequencies from {table.listed(roles.baf, 3)}")
-    used = {
-        *roles.values,
-        *roles.baf,
-        *roles.axis.columns,
-        *roles.naming,
-        *roles.covariates.values(),
-    }
-    if roles.sites and (gene := genome.gene_column(table, list(table.columns))) is not None:
-        used.add(gene)
-    if rest := [c for c in table.columns if c not in used and c != roles.weight]:
+    gene = genome.gene_column(table, list(table.columns)) if roles.sites else None
+    used = {*roles.values, *roles.beside, *roles.axis.columns, *roles.naming, gene}
+    if rest := [c for c in table.columns if c not in used]:
         said.append(f"left out: {table.listed(rest)}")
     table.notes.extend(said)
 
@@ -124,8 +114,10 @@ def panel(table: Table, options: ReadOptions) -> Panel:
     """Return a table's panel. A genome is left for `genome.finished` to label."""
     roles = assign(table, options)
     table, values, place = roles.table, roles.values, roles.place
-    beside = [c for c in (*roles.covariates.values(), roles.weight, *roles.baf) if c is not None]
-    table.require_numbers(values + [c for c in beside if not table.is_text[c]], options.missing)
+    beside = [column for column in roles.beside if not table.is_text[column]]
+    table.require_numbers(values + beside, options.missing)
+    if roles.weight is not None:
+        table.refuse(roles.weight, table.numbers[:, roles.weight] < 0, "a weight")
     _describe(roles)
 
     def spread(columns: list[int]) -> np.ndarray:
@@ -143,14 +135,10 @@ def panel(table: Table, options: ReadOptions) -> Panel:
     if roles.naming and not roles.across:
         codes, names = _panels(table, roles.naming, place)
         order = np.unique(place, return_index=True)[1]
-        limits.require_memory(
-            16 * len(order) * len(names), "spreading the long table", "check its position column"
-        )
+        size = 16 * len(order) * len(names)
+        limits.require_memory(size, "spreading the long table", "check its position column")
     else:
-        order, names = (
-            _in_order(place, table.notes),
-            table.names and picked(table.names, np.array(values)),
-        )
+        order, names = _in_order(place, table.notes), table.names and picked(table.names, values)
         if roles.across:
             names = _names(table, roles.naming, np.arange(len(table))) if roles.naming else None
     matrix = spread(values)
@@ -163,14 +151,8 @@ def panel(table: Table, options: ReadOptions) -> Panel:
         roles.sites.genome(order) if roles.sites else None,
         tuple(table.notes),
         {name: _covariate(roles, name, order) for name in roles.covariates},
-        None if roles.weight is None else _weights(roles, spread([roles.weight])),
+        None if roles.weight is None else np.nan_to_num(spread([roles.weight])),
         None if (roles.naming and not roles.across) or (np.diff(order) == 1).all() else order,
         spread(roles.baf) if roles.baf else None,
         None if (when := _times(roles, options)) is None else when[order],
     )
-
-
-def _weights(roles: Roles, weights: np.ndarray) -> np.ndarray:
-    assert roles.weight is not None
-    roles.table.refuse(roles.weight, roles.table.numbers[:, roles.weight] < 0, "a weight")
-    return np.nan_to_num(weights)

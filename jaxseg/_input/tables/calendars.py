@@ -51,13 +51,8 @@ def _divides(table: Table, column: int, same: np.ndarray, alone: bool) -> bool:
 def find(table: Table, hinted: dict[str, list[int]], free: list[int]) -> list[int]:
     """Return the columns of a year and its parts, from the longest to the shortest, or none."""
     leading = [c for c in free[:_LEADING] if c < _LEADING]
-    years = [c for c in hinted["year"] if not table.is_text[c]] or [
-        c
-        for c in leading
-        if times.are_years(x := table.numbers[:, c])
-        and times.is_orderly(x)
-        and len(np.unique(x)) <= len(x) / 2
-    ]
+    years = [c for c in hinted["year"] if not table.is_text[c]]
+    years = years or [c for c in leading if times.are_repeated_years(table.numbers[:, c])]
     if not years:
         return []
     columns = years[:1] + _named_parts(table, hinted)
@@ -68,9 +63,7 @@ def find(table: Table, hinted: dict[str, list[int]], free: list[int]) -> list[in
         if not (more := [c for c in rest if _divides(table, c, same, alone)]):
             break
         columns.append(min(more, key=lambda c: np.count_nonzero(np.diff(_part(table, c)))))
-    while len(columns) > named and len(table.groups(columns)[1]) == len(
-        table.groups(columns[:-1])[1]
-    ):
+    while len(columns) > named and table.distinct(columns) == table.distinct(columns[:-1]):
         columns.pop()
     return columns if len(columns) > 1 else []
 
@@ -88,9 +81,8 @@ def read(table: Table, columns: list[int]) -> tuple[list[str], np.ndarray, np.nd
     labels = [pattern.format(*date) for date in np.column_stack(parts)[rows].tolist()]
 
     if within.max() > 13:
-        seconds = times.from_calendar(year) + (within - 1) * times.DAY * (
-            1 + 6 * (within.max() < 54)
-        )
+        days = 7 if within.max() < 54 else 1
+        seconds = times.from_calendar(year) + (within - 1) * days * times.DAY
     else:
         seconds = times.from_calendar(year, 3 * within - 2 if quarterly else within)
         seconds += (finer[0] - 1) * times.DAY if finer else 0

@@ -17,6 +17,7 @@ _AFTER_AUTOSOMES = {"x": 1, "y": 2, "mt": 3}
 _UNITS = ("", "i", "ii", "iii", "iv", "v", "vi", "vii", "viii", "ix")
 _ROMAN = [tens + units for tens in ("", "x", "xx") for units in _UNITS]
 _PLAIN = r"(\d\d?[LR]?|[IVX]+|[YM]|MT|Mito|MtDNA)$"  # names without "chr"
+_PREFIXED = r"(?i)^chr([\d_]|[xymzw]$|mt$|un|[ivx]+$)[\w.]*$"
 _LOCI = (
     r"(?i)^(chr[\w.]+?):([\d,]+)(?:(?:[-–_]|\.\.)([\d,]+))?(?::?[-+*])?$",
     r"(?i)^(chr[a-z\d]+)[-_.](\d+)(?:[-_.](\d+))?$",
@@ -56,9 +57,8 @@ class Sites(NamedTuple):
         roman = bool({"i", "ii", "iii", "iv", "v"} & set(map(bare, names)))
         rank = np.argsort(sorted(range(len(names)), key=lambda i: _natural(names[i], roman)))[codes]
         within = np.arange(len(rank)) if self.start is None else self.start
-        return (
-            pl.Series(rank * (within.max() + 1) + within).rank("dense").to_numpy().astype(int) - 1
-        )
+        keys = pl.Series(rank * (within.max() + 1) + within)
+        return keys.rank("dense").to_numpy().astype(int) - 1
 
     def genome(self, rows: np.ndarray) -> Genome:
         names = self.chromosome.gather(rows)
@@ -95,11 +95,8 @@ def sites(
 
 def loci(labels: pl.Series) -> Sites | None:
     """Read labels such as chr1:1-100, if all are."""
-    for pattern in _LOCI:
-        if (
-            re.match(pattern, labels[0] or "")
-            and labels.str.contains(pattern).fill_null(False).all()
-        ):
+    for pattern in (pattern for pattern in _LOCI if re.match(pattern, labels[0] or "")):
+        if labels.str.contains(pattern).fill_null(False).all():
             names, *bases = labels.str.extract_groups(pattern).struct.unnest()
             start, end = (x.str.replace_all(",", "").cast(pl.Float64, strict=False) for x in bases)
             if (start < 1e12).fill_null(False).all():
@@ -125,10 +122,7 @@ def _is_chromosome(table: Table, column: int) -> bool:
     if not re.match(f"(?i)chr|{_PLAIN}", names[0] or ""):
         return False
     names = names.unique()
-    if (
-        table.is_text[column]
-        and names.str.contains(r"(?i)^chr([\d_]|[xymzw]$|mt$|un|[ivx]+$)[\w.]*$").all()
-    ):
+    if table.is_text[column] and names.str.contains(_PREFIXED).all():
         return True
     if not (names.str.contains(f"^{_PLAIN}").all() and _are_bases(table, column + 1, column)):
         return False
@@ -140,11 +134,8 @@ def _is_chromosome(table: Table, column: int) -> bool:
 
 def columns(table: Table, hinted: dict[str, list[int]], given: list[int]) -> dict[str, int]:
     """Return the columns that place a row in the genome, by role: none without a chromosome."""
-    if (
-        table.site
-        and not hinted["chromosome"]
-        and len(table.columns) > max(*table.site, len(table.site))
-    ):
+    declared = table.site and len(table.columns) > max(*table.site, len(table.site))
+    if declared and not hinted["chromosome"]:
         return dict(zip(("chromosome", "start", "end"), table.site, strict=False))
     leading = table.columns[:4]
     chromosome = hinted["chromosome"] or [c for c in leading if _is_chromosome(table, c)]
@@ -220,9 +211,7 @@ def gene_column(table: Table, columns: list[int]) -> int | None:
 
 def baf_columns(table: Table, columns: list[int]) -> list[int]:
     """Return the columns of B-allele frequencies, unless there are no others."""
-    named = [
-        c for c in columns if "b" in (name := table.name(c).lower()) and _BAF.search(reduced(name))
-    ]
+    named = [c for c in columns if "b" in (x := table.name(c).lower()) and _BAF.search(reduced(x))]
     found = [c for c in named if not np.any(np.abs(table.numbers[:, c] - 0.5) > 0.75)]
     return found if len(found) < len(columns) else []
 
@@ -276,9 +265,8 @@ def finished(panel: Panel, centromeres: Mapping[str, int] | None, apart: bool) -
         breaks = np.flatnonzero(np.diff(2 * codes + beyond)) + 1
     count, arms = f"{len(rows)} chromosome" + "s" * (len(rows) > 1), len(breaks) >= len(rows)
     note = f"{count}, each {'arm ' * arms}segmented on its own"
-    return dataclasses.replace(
-        panel,
-        labels=(names if start is None else names + ":" + pl.Series(start).cast(str)).to_list(),
-        genome=dataclasses.replace(genome, breaks=breaks) if apart else None,
-        notes=(*panel.notes, note) if apart else panel.notes,
-    )
+    labels = (names if start is None else names + ":" + pl.Series(start).cast(str)).to_list()
+    if not apart:
+        return dataclasses.replace(panel, labels=labels, genome=None)
+    genome = dataclasses.replace(genome, breaks=breaks)
+    return dataclasses.replace(panel, labels=labels, genome=genome, notes=(*panel.notes, note))

@@ -57,9 +57,8 @@ def position_column(
     numeric = [c for c in values[:_MOST_KEYS] if len(values) > 1]
     for column in numeric:
         x = table.numbers[:, column]
-        if not (times.are_years(x) and len(years := np.unique(x)) > 2 and times.is_orderly(x)):
-            continue
-        if times.is_count(years) if len(years) == len(x) else len(years) <= len(x) / 2:
+        yearly = times.are_years(x) and len(np.unique(x)) > 2 and times.is_orderly(x)
+        if yearly and (times.is_count(np.sort(x)) or times.are_repeated_years(x)):
             return column
     if len(values) > _MOST_KEYS or len(table) < 8:
         return None
@@ -77,12 +76,8 @@ def position_column(
             ordered = 2 + 0.5 * times.is_even(np.unique(table.numbers[:, key[0]]))
         name = table.name(key[0])
         is_id = role_of(name) == "panel" or re.search(r"(?i:[\W_](id|code))$|[a-z]I[dD]$", name)
-        return (
-            ordered
-            - 3 * bool(is_id)
-            - (role_of(name) == "place")
-            - 9 * (len(key) > 1 or key[0] in panels)
-        )
+        is_panel = len(key) > 1 or key[0] in panels
+        return ordered - (role_of(name) == "place") - 3 * bool(is_id) - 9 * is_panel
 
     for (one, first), (other, second) in itertools.combinations(sides, 2):
         measures = set(values) - {*one, *other}
@@ -101,11 +96,8 @@ def position_column(
 
 def naming_columns(table: Table, columns: list[int], place: np.ndarray) -> list[int]:
     """Return the fewest label columns that tell apart the rows which share a position."""
-    varying = [
-        c
-        for c in sorted(columns, key=lambda c: not table.is_text[c])
-        if table.text(c).n_unique() > 1
-    ]
+    texts_first = sorted(columns, key=lambda c: not table.is_text[c])
+    varying = [c for c in texts_first if table.text(c).n_unique() > 1]
     choices = (*([c] for c in varying), varying[-2:], varying)
     return next((c for c in choices if c and are_distinct(table.groups(c)[0], place)), [])
 
@@ -132,7 +124,7 @@ def panel_columns(
         raise ValueError(
             f"no column tells the panels apart; name it with {option('panel', 'COLUMN')}"
         )
-    return naming if insisted or (naming and n >= 1.5 * len(table.groups(naming)[1])) else []
+    return naming if insisted or (naming and n >= 1.5 * table.distinct(naming)) else []
 
 
 def value_column(table: Table, values: list[int], sides: list[np.ndarray]) -> int:

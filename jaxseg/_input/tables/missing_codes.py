@@ -24,13 +24,9 @@ def _extremes(values: np.ndarray) -> np.ndarray:
     """Return each panel's least and greatest value. NumPy is slow on narrow rows, so join some."""
     n, d = values.shape
     head = n - n % (fold := max(256 // d, 1))
-    parts = values[:head].reshape(-1, fold * d), values[head:]
-    return np.array(
-        [
-            f.reduce(np.vstack([f.reduce(parts[0], initial=np.nan).reshape(-1, d), parts[1]]))
-            for f in (np.fmin, np.fmax)
-        ]
-    )
+    joined, extremes = values[:head].reshape(-1, fold * d), (np.fmin, np.fmax)
+    parts = [f.reduce(joined, initial=np.nan).reshape(-1, d) for f in extremes]
+    return np.array([f.reduce(np.vstack([*parts, values[head:]])) for f in extremes])
 
 
 def remove(values: np.ndarray, notes: list[str], act: bool, suspect_any: bool) -> None:

@@ -91,11 +91,8 @@ def parse(
     plain = cells.cast(pl.Float64, strict=False)
     values = plain.to_numpy(writable=True)
     # A point is only in doubt where commas are about, so most files never leave the fast path.
-    doubt = (
-        decimal == ","
-        or separator == ";"
-        or bool(cells.filter(plain.is_null()).str.contains(r"^\W*\d[\d.\s'’]*,\d").any())
-    )
+    doubt = decimal == "," or separator == ";"
+    doubt = doubt or bool(cells.filter(plain.is_null()).str.contains(r"^\W*\d[\d.\s'’]*,\d").any())
     rest = np.arange(len(cells)) if doubt else np.flatnonzero(plain.is_null().to_numpy())
     # Dates and names are the bulk of the rest, and cannot be mended into numbers.
     rest = rest[cells.gather(rest).str.contains(_HOPEFUL).to_numpy()]

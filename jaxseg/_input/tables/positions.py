@@ -71,13 +71,10 @@ def _with_clock(table: Table, days: Axis, columns: list[int], seconds: np.ndarra
     clock = table.text(columns[0])
     for column in columns[1:]:
         clock = clock + ":" + table.text(column).str.zfill(2)
-    return Axis(
-        days.columns + columns,
-        [f"{day} {time}" for day, time in zip(days.labels, clock, strict=True)],
-        np.unique(days.keys, return_inverse=True)[1] * 2.0 * times.DAY + seconds,
-        None if days.seconds is None else days.seconds + seconds,
-        days.cyclic,
-    )
+    labels = [f"{day} {time}" for day, time in zip(days.labels, clock, strict=True)]
+    keys = np.unique(days.keys, return_inverse=True)[1] * 2.0 * times.DAY + seconds
+    moments = None if days.seconds is None else days.seconds + seconds
+    return Axis(days.columns + columns, labels, keys, moments, days.cyclic)
 
 
 def _is_ordinate(table: Table, column: int) -> bool:
@@ -93,10 +90,8 @@ def _is_ordinate(table: Table, column: int) -> bool:
         return True
     if times.are_years(x):
         return bool(table.is_text.any()) and times.is_count(np.unique(x))
-    since_1970 = long and any(
-        8e8 * unit < x.min() and x.max() < 2.5e9 * unit and np.ptp(x) < 1e8 * unit
-        for unit in (1, 1000)
-    )
+    stamps = x / 1000 if x.min() > 1e10 else x
+    since_1970 = long and 8e8 < stamps.min() <= stamps.max() < 2.5e9 and np.ptp(stamps) < 1e8
     return steady and x.min() > 1e5 and (since_1970 or times.dates(table.text(column)) is not None)
 
 
@@ -107,10 +102,9 @@ def _holds_compact_dates(table: Table, column: int) -> bool:
 
 
 def _is_dated(cells: pl.Series) -> bool:
-    head = cells.head(200)
-    return times.dates(head) is not None or bool(
-        np.isfinite(times.months(head)).all() and cells.n_unique() > 3
-    )
+    if times.dates(head := cells.head(200)) is not None:
+        return True
+    return bool(np.isfinite(times.months(head)).all() and cells.n_unique() > 3)
 
 
 def _named_columns(table: Table, hinted: Hinted, free: list[int], taken: list[int]) -> list[int]:
@@ -123,9 +117,7 @@ def _named_columns(table: Table, hinted: Hinted, free: list[int], taken: list[in
         named = dated[:1] + named
     parts = calendars.find(table, hinted, [c for c in free if c not in taken])
     choices = ([parts] if parts else []) + [[c] for c in named]
-    if len(choices) > 1:
-        return max(choices, key=lambda columns: len(table.groups(columns)[1]))
-    return choices[0] if choices else []
+    return max(choices, key=table.distinct) if len(choices) > 1 else next(iter(choices), [])
 
 
 def find_axis(table: Table, hinted: Hinted, free: list[int], options: ReadOptions) -> Axis:
@@ -173,11 +165,7 @@ def repeating(table: Table, axis: Axis, columns: list[int]) -> list[int]:
 
 
 def note_a_rising_panel(table: Table, values: list[int]) -> None:
-    if (
-        len(table) >= _LONG_RUN
-        and len(values) > 1
-        and times.is_monotone(table.numbers[:, values[0]])
-    ):
+    if len(table) >= _LONG_RUN and values[1:] and times.is_monotone(table.numbers[:, values[0]]):
         table.notes.append(
             f"{table.name(values[0])!r} never turns, but is taken for a panel; if it holds the "
             f"positions, set {option('position', str(values[0] + 1))}"

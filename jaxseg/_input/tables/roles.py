@@ -34,6 +34,10 @@ class Roles:
     weight: int | None = None
     baf: list[int] = dataclasses.field(default_factory=list)  # beside each of the values
 
+    @property
+    def beside(self) -> list[int]:
+        return [c for c in (*self.covariates.values(), self.weight, *self.baf) if c is not None]
+
 
 def _bears_out(table: Table, column: int, name: str, role: str, is_sure: bool) -> bool:
     """Say whether a column's values are those of a label, as its heading suggests."""
@@ -131,16 +135,12 @@ def _across(
         keys = np.arange(len(values))
     # Numbers beside the times, such as a latitude or a total, describe the panel.
     dated = np.flatnonzero(~np.isnan(keys))
-    strays = [
-        table.name(values[i])
-        for i in np.flatnonzero(np.isnan(keys))
-        if dated[0] < i < dated[-1] or re.match(_DATE, table.name(values[i]))
-    ]
-    for stray in strays:
-        raise ValueError(
-            f"the heading {stray!r} is not a time like the dates around it; mend it, or set "
-            f"{option('ignore', stray)}"
-        )
+    for i in np.flatnonzero(np.isnan(keys)):
+        if re.match(_DATE, stray := table.name(values[i])) or dated[0] < i < dated[-1]:
+            raise ValueError(
+                f"the heading {stray!r} is not a time like the dates around it; mend it, or set "
+                f"{option('ignore', stray)}"
+            )
     if options.covariates:
         raise ValueError(
             "a covariate is a column, but the positions run across; transpose the table"
@@ -168,11 +168,8 @@ def assign(table: Table, options: ReadOptions) -> Roles:
     hinted = _hinted(table, [c for c in table.columns if c not in ignored])
     labelling = {*table.index, *table.find(options.panel)}.union(*hinted.values())
     # Words among measurements are strays, however many of them there are.
-    labelling |= {
-        c
-        for c in np.flatnonzero(table.is_text).tolist()
-        if c == 0 or np.sum(table.numbers[:, c] % 1 > 0) < 2
-    }
+    texts = np.flatnonzero(table.is_text).tolist()
+    labelling |= {c for c in texts if c == 0 or np.sum(table.numbers[:, c] % 1 > 0) < 2}
     spoken_for = {*ignored, *covariates.values()}
 
     def split(axis: Axis) -> tuple[list[int], list[int]]:
@@ -197,12 +194,11 @@ def assign(table: Table, options: ReadOptions) -> Roles:
         unnamed = set(table.columns).difference(spoken_for, chosen, *hinted.values())
         axis = positions.find_axis(table, hinted, sorted(unnamed), options)
         labels, values = split(axis)
-        if (chosen or values) and (
-            roles := _across(table, sorted(labels + axis.columns), chosen or values, axis, options)
-        ):
+        names, measures = sorted(labels + axis.columns), chosen or values
+        if measures and (roles := _across(table, names, measures, axis, options)):
             return roles
         if not options.position and set(axis.columns) <= {0, *hinted["row"]}:
-            axis = _searched(table, axis, labels, values + chosen, hinted, options)
+            axis = _searched(table, axis, (labels, values + chosen), hinted, options)
 
     labels, values = split(axis)
     echoes = set(positions.repeating(table, axis, values + chosen))
@@ -234,12 +230,7 @@ def assign(table: Table, options: ReadOptions) -> Roles:
 
 
 def _searched(
-    table: Table,
-    axis: Axis,
-    labels: list[int],
-    values: list[int],
-    hinted: Hinted,
-    options: ReadOptions,
+    table: Table, axis: Axis, sides: tuple[list[int], ...], hinted: Hinted, options: ReadOptions
 ) -> Axis:
     """Look further where the rows have no positions, or only their numbers."""
     if axis.columns and axis.columns[0] not in hinted["row"]:
@@ -248,10 +239,8 @@ def _searched(
             return axis
     elif axis.keys is not None and len(np.unique(axis.keys)) < len(table):
         return axis
-    panels = table.find(options.panel)
-    found = (
-        None if options.layout == "rows" else long.position_column(table, labels, values, panels)
-    )
+    (labels, values), panels, as_rows = sides, table.find(options.panel), options.layout == "rows"
+    found = None if as_rows else long.position_column(table, labels, values, panels)
     if found is None and hinted["place"]:
         found = hinted["place"][0]
     return axis if found is None else positions.column_axis(table, found, options.date_format)

@@ -31,10 +31,8 @@ def _bins(sites: Genome) -> pl.DataFrame:
     codes, rows = groups(written)
     bare = pl.Series([genome.bare(name) for name in written.gather(rows)]).gather(codes)
     bins = pl.DataFrame({"chromosome": bare, "start": sites.start, "end": sites.end, "as": written})
-    bins = bins.with_columns(
-        gene=pl.Series([None] * len(bins) if sites.gene is None else sites.gene, dtype=pl.String)
-    )
-    return bins.with_columns(copy=pl.int_range(pl.len()).over(_BIN[:3]))
+    gene = pl.Series([None] * len(bins) if sites.gene is None else sites.gene, dtype=pl.String)
+    return bins.with_columns(gene=gene, copy=pl.int_range(pl.len()).over(_BIN[:3]))
 
 
 def _sites(path: Path, panel: Panel) -> Genome:
@@ -58,9 +56,8 @@ def join(paths: Sequence[Path], panels: Iterable[Panel]) -> Panel:
         sites = _sites(path, panel)
         if last is None:
             known, rows = _bins(sites), np.arange(len(panel.values))
-            limits.require_memory(
-                32 * len(rows) * len(paths), f"joining {len(paths)} files", "join fewer at a time"
-            )
+            size = 32 * len(rows) * len(paths)
+            limits.require_memory(size, f"joining {len(paths)} files", "join fewer at a time")
         elif not all(np.array_equal(getattr(sites, x), getattr(last, x)) for x in _BIN[:3]):
             own = _bins(sites).with_row_index("own")
             found = own.join(known.with_row_index("row"), _BIN, how="left").sort("own")["row"]
@@ -77,9 +74,8 @@ def join(paths: Sequence[Path], panels: Iterable[Panel]) -> Panel:
         last = sites
         parts.append((rows, panel.values, panel.weights, panel.baf, panel.covariates))
         notes |= dict.fromkeys(panel.notes if len(parts) == 1 else ())
-        notes |= dict.fromkeys(
-            f"{path.name}: {n}" for n in panel.notes if "far from" in n and n not in notes
-        )
+        own_notes = [note for note in panel.notes if "far from" in note and note not in notes]
+        notes |= dict.fromkeys(f"{path.name}: {note}" for note in own_notes)
 
     placed = genome.sites(known["as"], known["start"].to_numpy(), known["end"].to_numpy(), False)
     order = np.lexsort([known["end"].to_numpy(), placed.places()])
@@ -97,9 +93,7 @@ def join(paths: Sequence[Path], panels: Iterable[Panel]) -> Panel:
             joined = covariates.setdefault(name, np.full(len(order), np.nan))
             joined[rank[rows]] = np.where(np.isnan(joined[rank[rows]]), x, joined[rank[rows]])
     said = [f"{len(paths)} samples, one from each file, read like the first", *notes]
-    if short := [
-        path.name for path, part in zip(paths, parts, strict=True) if len(part[0]) < len(order)
-    ]:
+    if short := [paths[i].name for i, part in enumerate(parts) if len(part[0]) < len(order)]:
         said.append(f"the files' bins disagree: some are missing from {listing(short, 3)}")
     sites = placed._replace(gene=known["gene"] if known["gene"].count() else None).genome(order)
     return Panel(values, None, names(paths), sites, tuple(said), covariates, weights, baf=baf)

@@ -21,7 +21,7 @@ class Table:
     has_stray: np.ndarray  # by column: some cell is neither a number nor missing
     text: Callable[[int], pl.Series]  # a column as written, null where it is missing
     where: Callable[[int], str]  # a row, as the user would find it
-    notes: list[str]
+    notes: list[str] = dataclasses.field(default_factory=list)
     headings: Sequence[Sequence[str]] = ()  # the rows of a header that has several
     objects: Callable[[int], Sequence[Any]] | None = None  # a data frame's own labels
     # What the format itself declares:
@@ -60,6 +60,9 @@ class Table:
 
     def groups(self, columns: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
         return groups(*map(self.text, columns))
+
+    def distinct(self, columns: Sequence[int]) -> int:
+        return len(self.groups(columns)[1])
 
     def take(self, rows: np.ndarray, columns: Sequence[int] | None = None) -> "Table":
         """Return the table with all columns, or only some, read from the given rows."""
@@ -131,5 +134,5 @@ def are_distinct(first: np.ndarray, second: np.ndarray) -> bool:
     return pl.Series(first * (second.max() + 1) + second).n_unique() == len(first)
 
 
-def picked(items: Sequence[Any], rows: np.ndarray) -> list[Any]:
-    return [items[row] for row in rows.tolist()]
+def picked(items: Sequence[Any], rows: np.ndarray | list[int]) -> list[Any]:
+    return [items[row] for row in np.asarray(rows).tolist()]

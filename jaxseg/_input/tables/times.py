@@ -58,15 +58,11 @@ _PERIODS = (
 
 def _seconds(labels: pl.Series) -> np.ndarray:
     clock = labels.str.extract_groups(_CLOCK).struct.unnest()
-    hour, minute, second, zone, zone_minute = (
-        clock[group].cast(pl.Float64).fill_null(0).to_numpy() for group in "12356"
-    )
+    parts = clock.drop("4").cast(pl.Float64).fill_null(0)
+    hour, minute, second, zone, zone_minute = parts.to_numpy().T
     half = clock["4"].str.to_lowercase().fill_null("").to_numpy()
-    return (
-        3600 * (np.where(half == "", hour, hour % 12 + 12 * (half == "pm")) - zone)
-        + 60 * (minute - np.copysign(zone_minute, zone))
-        + second
-    )
+    hour = np.where(half == "", hour, hour % 12 + 12 * (half == "pm")) - zone
+    return 3600 * hour + 60 * (minute - np.copysign(zone_minute, zone)) + second
 
 
 def _within_a_century(seconds: np.ndarray) -> np.ndarray:
@@ -151,9 +147,8 @@ def _readings(labels: pl.Series) -> list[np.ndarray]:
     def read(text: pl.Series, pattern: str) -> np.ndarray:
         day = text.str.to_date(pattern, strict=False)
         seconds = day.cast(pl.Float64).to_numpy() * DAY
-        return np.where(
-            day.dt.year().is_between(1000, 2999).fill_null(False).to_numpy(), seconds, np.nan
-        )
+        plausible = day.dt.year().is_between(1000, 2999).fill_null(False).to_numpy()
+        return np.where(plausible, seconds, np.nan)
 
     every = max(len(labels) // 50, 1)
     readings = [read(x, form) for x, form in formats if np.isfinite(read(x[::every], form)).any()]
@@ -268,12 +263,14 @@ def are_years(keys: np.ndarray) -> bool:
     return all(np.all((x >= 1500) & (x <= 2200) & (np.floor(x) == x)) for x in (keys[:9], keys))
 
 
+def are_repeated_years(keys: np.ndarray) -> bool:
+    return are_years(keys) and is_orderly(keys) and len(np.unique(keys)) <= len(keys) / 2
+
+
 def is_count(keys: np.ndarray) -> bool:
     """Say whether numbers run in equal whole steps, as a numbering does."""
     steps = np.diff(keys)
-    return len(keys) >= 3 and bool(
-        np.all(keys % 1 == 0) and steps[0] != 0 and np.all(steps == steps[0])
-    )
+    return bool(len(keys) >= 3 and np.all(keys % 1 == 0) and steps[0] and np.all(steps == steps[0]))
 
 
 def mostly_times(

@@ -157,10 +157,10 @@ def season(rng: Generator, n: int, d: int) -> np.ndarray:
 
 def add_wild_values(rng: Generator, y: np.ndarray, changes: np.ndarray, clutter: float) -> None:
     n, d = y.shape
-    if chance(rng, 0.05 + 0.1 * clutter):
+    if chance(rng, 0.11 + 0.07 * clutter):
         rows = rng.integers(0, n, rng.integers(1, 3 + n // 80))
-        if chance(rng, 0.35):  # at an end, or at a change
-            rows[0] = rng.choice([0, 1, n - 2, n - 1, *np.flatnonzero(changes)[:2].repeat(2)])
+        if chance(rng, 0.5):  # at an end, or at a change
+            rows[0] = rng.choice([0, 1, n - 2, n - 1, *np.flatnonzero(changes)[:2].repeat(4)])
         rows[1:2] = min(rows[0] + 1, n - 1) if d > 10 and chance(rng, 0.2) else rows[1:2]
         way = rng.standard_normal((len(rows), d))
         if np.ptp(rows[:2]) != 1 and chance(rng, 0.5):

@@ -68,7 +68,7 @@ def published(rng: Generator, y: np.ndarray, clutter: float) -> np.ndarray:
 
 def missing(rng: Generator, n: int, d: int) -> np.ndarray:
     """Return scattered gaps, panels that start late or end early, or runs of missing values."""
-    t, way = np.arange(n)[:, None], pick(rng, scattered=5, staggered=6 * (d > 1), runs=1.5)
+    t, way = np.arange(n)[:, None], pick(rng, scattered=5, staggered=8 * (d > 1), runs=1.5)
     if way == "scattered":
         share = log_uniform(rng, 0.01, 0.3) if chance(rng, 0.5) else rng.uniform(0.2, 0.75)
         gaps = rng.random((n, d)) < share

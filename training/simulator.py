@@ -21,7 +21,7 @@ class Draw(NamedTuple):
 
 
 def panel_count(rng: Generator, n: int) -> int:
-    widths = {(1, 1): 15, (2, 11): 23, (11, 65): 19, (65, 600): 15, (600, 20_000): 28}
+    widths = {(1, 1): 12, (2, 11): 18, (11, 65): 15, (65, 600): 20, (600, 20_000): 35}
     low, high = one_of(rng, widths)
     most = one_of(rng, {70_000: 30, 250_000: 54, 10**6: 10, 2_500_000: 6}) / n  # values cost time
     if low > most or (low > 64 and n > 400 and chance(rng, 0.6)):
@@ -40,7 +40,7 @@ def _add_mean(rng: Generator, to: Draw, own: np.ndarray, loadings: np.ndarray, c
     most = n / one_of(rng, {12: 5 * clutter, 7: 3.5, 3.5: 1.5})
     points = changes.change_points(rng, n, min(most, 70))
     length = n / (len(points) + 1) / 1.5
-    if episodes := chance(rng, 0.15) and n > 15:
+    if episodes := chance(rng, 0.2) and n > 15:
         length = int(log_uniform(rng, 2, 9))
         points = changes.episodes(rng, points, n, length)
     labels[points, MEAN] = True
@@ -121,7 +121,7 @@ def draw(rng: Generator, rows: int, d: int, null: bool = False) -> Draw:
         breaks[rng.integers(1, n, int(log_uniform(rng, 1, min(n / 10, 40))))] = True
         shifts = rng.standard_normal((breaks.sum() + 1, d)) * log_uniform(rng, 0.01, 10)
         y += shifts[breaks.cumsum()] * np.diff(y, axis=0).std(axis=0)
-    if n >= 12 and chance(rng, 0.26 if d > 64 else 0.15):
+    if n >= 12 and chance(rng, 0.3 if d > 64 else 0.15):
         y[observation.missing(rng, n, d)] = np.nan
     if times is None:
         return drawn._replace(y=y)

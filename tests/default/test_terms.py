@@ -174,6 +174,11 @@ def test_trend_and_season_go_on_through_empty_rows(noise, period):
     assert list(result.periods) == [12]
 
 
+def test_fitting_a_given_season_to_many_panels_leaves_no_pattern():
+    trend = 0.5 * rows(range(60))
+    assert [found(panels(60, 1000, seed=seed) + trend, period=12) for seed in range(4)] == [[]] * 4
+
+
 def test_a_collinear_covariate_takes_no_share_of_the_effect(rng):
     x = rng.normal(size=100)
     result = jaxseg.segment(panels(100, 20) + 2 * x[:, None], covariates={"x": x, "twice": 2 * x})

@@ -109,7 +109,9 @@ def test_auto_tallies_what_segment_finds(model):
 
 def test_without_a_change_auto_is_right_when_it_finds_none(monkeypatch):
     answers = [np.isin(np.arange(1, 12), u) for u in ([], [4, 9], [], [])]
-    monkeypatch.setattr("jaxseg.simulate._segmented", lambda _: {"is_change": np.array(answers)})
+    monkeypatch.setattr(
+        "jaxseg.simulate._detected_in_turn", lambda _: {"is_change": np.array(answers)}
+    )
     table = monte_carlo(0, Model(12, 30), "auto", repetitions=4)
     assert table.select("accuracy", "mean", "failures").rows() == [(0.75, 4, 3)]
 

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from jaxseg._core import terms
+from jaxseg._core.reduction import eigen_factor
 from jaxseg._detect import decision, significance, sketch
 from jaxseg._detect.inference import Inference, calibration, in_few_sizes, infer
 from jaxseg._detect.network import KINDS
@@ -44,26 +45,37 @@ def _inferred(found: Sketch, breaks: np.ndarray, request: Request) -> Inference:
     return (infer if jax.default_backend() == "cpu" else in_few_sizes)(found, is_break, *settings)
 
 
+def _seasonal_noise(structure: Structure, residuals: np.ndarray, waves: slice) -> np.ndarray:
+    """Return columns with the Gram matrix of the white noise that fitting the `waves` took out.
+
+    Thousands of panels would show the lack of it as a pattern along the rows.
+    """
+    seen = ~np.isnan(residuals[:, 0])
+    within = Structure(structure.edges).fit(structure.terms.T + 0 * residuals[:, :1]).residuals
+    freedom = max(seen.sum() - len(structure.terms) - len(structure.lengths), 1)
+    inverse = np.linalg.pinv(within[seen].T @ within[seen], 1e-10, hermitian=True)[waves, waves]
+    return structure.terms[waves].T @ eigen_factor(inverse * np.nansum(residuals**2) / freedom)[0]
+
+
 def _adjusted(data: Sketched, known: np.ndarray, edges: np.ndarray, request: Request) -> Sketched:
     """Take known terms out of the panels, fitted together with a trend and the segments' means."""
     found, structure = data.sketch, Structure(edges, known, trend=True, times=request.times)
+    waves = slice(0 if request.covariates is None else len(request.covariates), -1)
 
-    def less_terms(x: np.ndarray) -> np.ndarray:
+    def less_terms(x: np.ndarray, restore: bool = False) -> np.ndarray:
         fit = structure.fit(np.where(found.observed[:, None] > 0, x, np.nan))
-        return x - structure.terms[:-1].T @ fit.coefficients[:-1]
+        x = x - structure.terms[:-1].T @ fit.coefficients[:-1]
+        return np.hstack([x, _seasonal_noise(structure, fit.residuals, waves)]) if restore else x
 
     if data.values is not None:
         return of_values(less_terms(data.values))
-    panels, pool = (
-        np.diff(less_terms(levels(x.T).T), axis=0).astype(x.dtype)
-        for x in (found.panels, found.pool)
-    )
-    adjacent = (
-        np.sum(pool**2, axis=1) * found.pairs / found.usable if found.pooled else found.adjacent
-    )
-    return dataclasses.replace(
-        data, sketch=found._replace(panels=panels, pool=pool, adjacent=adjacent)
-    )
+    panels = less_terms(levels(found.panels.T).T)
+    pool = less_terms(levels(found.pool.T).T, bool(found.pooled and request.periods))
+    panels, pool = (np.diff(x, axis=0).astype(found.pool.dtype) for x in (panels, pool))
+    found = found._replace(panels=panels, pool=pool)
+    if found.pooled:
+        found = found._replace(adjacent=np.sum(pool**2, axis=1) * found.pairs / found.usable)
+    return dataclasses.replace(data, sketch=found)
 
 
 def _with_known_terms(

@@ -15,6 +15,7 @@ ALL = (
     "accuracy",
     "real",
     "genomes",
+    "tumours",
     "monitor",
     "calibration",
 )

@@ -32,6 +32,7 @@ if sys.argv[1:]:
     sys.exit()
 
 speed_table("The default method, float64")
+compiled = jax.jit(jaxseg.detect)
 name, profiles = bladder()
 long, points = stepped(10**5, 10, 10, jump=2)
 long += np.random.default_rng(1).standard_normal((10**5, 1))
@@ -43,18 +44,18 @@ for work, (y, truth) in {
     rescaled, placed = peers.prepared(y), jax.device_put(y)
     own, pure, theirs = in_turn(
         ours(y, truth),
-        lambda x=placed: jaxseg.detect(x),
+        lambda x=placed: compiled(x),
         lambda x=rescaled: peers.skchange(x),
-        repeats=5,
+        repeats=1 if len(y) > 10**4 else 5,
     )
     assert truth is None or np.array_equal(np.flatnonzero(pure.value.is_change) + 1, truth)
-    for function, timed in (("segment", own), ("detect", pure)):
+    for function, timed in (("segment", own), ("jit(detect)", pure)):
         compare(f"`{function}`, {work}", timed, "skchange", theirs.seconds)
 
 batch = np.random.default_rng(0).standard_normal((256, 50, 20), np.float32)
 batch[:, 30:] += 1
 placed, vmapped = jax.device_put(batch), jax.jit(jax.vmap(jaxseg.detect))
-own, loop = in_turn(lambda: vmapped(placed), lambda: list(map(jaxseg.segment, batch)), repeats=2)
+own, loop = in_turn(lambda: vmapped(placed), lambda: list(map(jaxseg.segment, batch)), repeats=1)
 assert np.allclose(own.value.probabilities, [x.statistic for x in loop.value], atol=0.01)
 compare("`vmap(detect)`, 256 of 50 x 20", own, "a loop over `segment`", loop.seconds)
 
@@ -65,11 +66,11 @@ compare("1,000 x 10,000", own, "its Gram matrix in NumPy", gram.seconds)
 growth = []
 for small, large in (
     ((100, 10**4), (100, 10**5)),
-    ((10**5, 10), (10**6, 10)),
-    ((10**5, 10), (10**5, 100)),
+    ((10**4, 10), (10**5, 10)),
+    ((10**4, 6), (10**4, 60)),
 ):
     before, after = in_turn(
-        *(ours(*stepped(*shape, 4, jump=2)) for shape in (small, large)), repeats=5
+        *(ours(*stepped(*shape, 4, jump=2)) for shape in (small, large)), repeats=1
     )
     compare("{:,} x {:,}".format(*large), after, "{:,} x {:,}".format(*small), before.seconds)
     growth.append(f"{memory(*large, 4) / memory(*small, 4):.1f}x")

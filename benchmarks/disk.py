@@ -1,4 +1,4 @@
-"""A 4 GB .npy file, in the page cache, in both storage orders."""
+"""A 1.6 GB .npy file, in the page cache, in both storage orders."""
 
 import tempfile
 from pathlib import Path
@@ -8,7 +8,7 @@ import numpy as np
 import jaxseg
 from benchmarks.common import compare, in_turn, peak_memory, speed_table
 
-N, D, WIDTH = 100, 10**7, 40_000
+N, D, WIDTH = 100, 4 * 10**6, 40_000
 
 
 def write(path, fortran_order):
@@ -31,7 +31,7 @@ def blocked_gram(path):
     return gram
 
 
-speed_table("From disk: 100 x 10⁷, float32")
+speed_table("From disk: 100 x 4,000,000, float32")
 added = []
 with tempfile.TemporaryDirectory() as folder:
     path = Path(folder, "panels.npy")

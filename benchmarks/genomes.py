@@ -1,6 +1,5 @@
 """Single samples beside DNAcopy's CBS, and cohorts that are too large for one fit."""
 
-import shutil
 import subprocess
 import sys
 import tempfile
@@ -11,15 +10,9 @@ import numpy as np
 import polars as pl
 
 import jaxseg
+from benchmarks import peers
 from benchmarks.common import duration, row, table, timed
 from benchmarks.labelled import matched
-
-CBS = """
-y <- matrix(readBin("y.bin", "double", {n} * {d}), {n}); set.seed(0)
-data <- DNAcopy::CNA(y, (seq_len({n}) - 1) %/% {size}, seq_len({n}))
-seconds <- system.time(found <- DNAcopy::segment(DNAcopy::smooth.CNA(data), verbose = 0))[[3]]
-write.csv(cbind(found$output, seconds), "found.csv")
-"""
 
 
 def cohort(n, d, size):
@@ -40,7 +33,7 @@ def f1(found, mean, size):
     return f"{2 * right / sum(map(len, truths + found)):.2f}"
 
 
-def beside_cbs(folder, n=20_000, d=100, size=1000):
+def beside_cbs(n=20_000, d=100, size=1000):
     y, mean = cohort(n, d, size)
     sites = pl.DataFrame({"chrom": np.arange(n) // size + 1, "position": np.arange(n) + 1})
     panel = jaxseg.read_panel(sites.hstack(pl.DataFrame(y)))
@@ -49,15 +42,11 @@ def beside_cbs(folder, n=20_000, d=100, size=1000):
     )
     table(f"Each sample's segments, {n:,} x {d}", "tool", "F1", "time", "first call", "ratio")
     row("jaxseg", f1(ours.value, mean, size), duration(ours.seconds), duration(ours.first), "")
-    y.T.tofile(folder / "y.bin")
-    command = ["Rscript", "-e", CBS.format(n=n, d=d, size=size).strip().replace("\n", "; ")]
-    if not shutil.which("Rscript") or subprocess.run(command, cwd=folder).returncode:
+    if not peers.has_cbs():
         return print("\nR's DNAcopy is not installed.")
-    theirs = pl.read_csv(folder / "found.csv")
-    ends = [theirs.filter(ID=f"Sample.{j + 1}")["loc.end"] for j in range(d)]
-    gain = (seconds := theirs["seconds"][0]) / ours.seconds
-    verdict = f"{gain:.3g}x faster"
-    row("DNAcopy's CBS", f1(ends, mean, size), duration(seconds), "", verdict)
+    ends, seconds = peers.cbs(y, np.arange(n) // size)
+    ratio = f"{seconds / ours.seconds:.3g}x faster"
+    row("DNAcopy's CBS", f1(ends, mean, size), duration(seconds), "", ratio)
 
 
 def large(path, n, d, *per_panel):
@@ -83,7 +72,7 @@ if sys.argv[1:]:
     print(time.perf_counter() - start, int(peak.split()[1]) / 1e6, *points)
 else:
     with tempfile.TemporaryDirectory() as name:
-        beside_cbs(Path(name))
+        beside_cbs()
         table("From a float32 .npy file", "shape", "time", "peak resident memory", "changes found")
-        for shape in ((12_000, 9_000), (50_000, 1_000, "per_panel"), (500_000, 1_000)):
+        for shape in ((12_000, 9_000), (500_000, 1_000, "per_panel")):
             large(Path(name, "y.npy"), *shape)

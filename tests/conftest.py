@@ -1,5 +1,6 @@
 """Shared fixtures. Compiling dominates the run time, so tests reuse a few shapes."""
 
+import gc
 import json
 import os
 from importlib.metadata import version
@@ -14,6 +15,7 @@ import jax
 import numpy as np
 import pytest
 
+gc.set_threshold(100_000)  # tracing makes millions of objects, and few cycles
 jax.config.update("jax_num_cpu_devices", 8)
 jax.config.update("jax_compilation_cache_dir", str(Path(__file__).parents[1] / ".pytest_cache/xla"))
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.3)

@@ -9,8 +9,9 @@ from scipy.optimize import minimize
 from jaxseg._detect import network, significance
 from training import examples, noise, objective, workers
 
-BATCHES = 2000
+BATCHES = 800
 _LEVEL = 0.05
+_RIDGE = 6.0  # towards the fit to all kinds, or one rare kind's errors would set the maximum
 _FEWEST = 10  # exceedances, below which a tail probability is extrapolated
 
 
@@ -31,9 +32,8 @@ def _quantile_regression(x: np.ndarray, y: np.ndarray) -> np.ndarray:
     """Minimize the smoothed pinball loss (Koenker and Bassett 1978), with a ridge on the slopes."""
 
     def loss(b: np.ndarray) -> float:
-        return (
-            np.sum(0.1 * np.logaddexp(0, 10 * (y - x @ b)) - _LEVEL * (y - x @ b)) + b[1:] @ b[1:]
-        )
+        pinball = 0.1 * np.logaddexp(0, 10 * (y - x @ b)) - _LEVEL * (y - x @ b)
+        return pinball.sum() + _RIDGE * b**2 @ x.var(axis=0)
 
     return minimize(loss, np.zeros(x.shape[1])).x
 
@@ -53,7 +53,9 @@ def fitted(scored: np.ndarray) -> dict[str, np.ndarray]:
     terms, tables = significance.size_terms(scored[:, 0], scored[:, 1]), []
     for odds in scored[:, 3:].T:
         groups = [(scored[:, 2] == kind) & ~np.isnan(odds) for kind in range(len(noise.KINDS))]
-        quantiles = np.array([_quantile_regression(terms[rows], odds[rows]) for rows in groups])
+        common = _quantile_regression(terms[known := ~np.isnan(odds)], odds[known])
+        rest = odds - terms @ common
+        quantiles = common + [_quantile_regression(terms[rows], rest[rows]) for rows in groups]
         excess = odds - np.max(terms @ quantiles.T, axis=1)
         tables.append((quantiles, *_tail([excess[rows] for rows in groups])))
     return dict(

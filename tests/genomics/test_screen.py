@@ -87,28 +87,16 @@ def test_regions_are_arms_and_peaks(screened):
 
 
 def test_private_events_are_no_region(rng):
-    found = [
-        len(
-            jaxseg.segment(table(with_private_events(rng), FOUR), 0, per_panel=True).to_frame(
-                "regions"
-            )
-        )
-        for _ in range(30)
-    ]
+    cohorts = (table(with_private_events(rng), FOUR) for _ in range(30))
+    found = [len(jaxseg.segment(x, 0, per_panel=True).to_frame("regions")) for x in cohorts]
     assert found.count(0) >= 25
 
 
 def test_genes_from_a_column_and_from_a_bed_file(screened, tmp_path):
     genes = screened.to_frame("genes")
-    assert genes["gene"].unique(maintain_order=True).to_list() == [
-        "OTHER",
-        "MDM2",
-        "CDKN2A",
-        "CDKN2B",
-    ]
-    assert set(
-        genes.filter(gene="MDM2").filter(genes.filter(gene="MDM2")["mean"] > 1)["panel"]
-    ) == {f"s{j}" for j in range(10, 16)}
+    assert list(dict.fromkeys(genes["gene"])) == ["OTHER", "MDM2", "CDKN2A", "CDKN2B"]
+    amplified = genes.filter(genes["mean"] > 1, gene="MDM2")
+    assert set(amplified["panel"]) == {f"s{j}" for j in range(10, 16)}
     y = 0.05 * panels(120, 2)
     y[70:90, 1] -= 1
     (path := tmp_path / "genes.bed").write_text(

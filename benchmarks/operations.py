@@ -14,7 +14,6 @@ TURNS = 10  # of a loop whose length depends on the data
 PROGRAMS = {
     "cusum": lambda y, s: jaxseg.cusum(y),
     "detect": lambda y, s: jaxseg.detect(y).probabilities,
-    "gram": lambda y, s: jaxseg.gram(y),
     "group_fused_lasso": lambda y, s: jaxseg.group_fused_lasso(y, s).signal,
     "group_fused_lars": lambda y, s: jaxseg.group_fused_lars(y, 10).penalties,
     "least_squares": lambda y, s: jaxseg.least_squares(y, 10).cost,

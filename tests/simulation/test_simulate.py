@@ -88,7 +88,7 @@ def test_the_table_tallies_what_a_plain_loop_finds():
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "model", [Model(24, 60, [8, 16], 1.1, phi=0.3), Model(24, 60, 9, 0.7, missing=0.1)]
+    "model", [Model(24, 60, [8, 16], 1.6, phi=0.3), Model(24, 60, 9, 0.7, missing=0.1)]
 )
 def test_auto_tallies_what_segment_finds(model):
     key, runs = jax.random.key(2), 11

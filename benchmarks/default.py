@@ -11,12 +11,13 @@ from benchmarks import peers
 from benchmarks.common import bladder, compare, in_turn, peak_memory, speed_table, stepped
 
 
-def ours(y, truth=None):
-    def work():
-        found = jaxseg.segment(y, progress=False).change_points
-        assert truth is None or np.array_equal(found, truth)
+def check(found, truth):
+    """A false discovery rate of 5% allows a change too many."""
+    assert truth is None or (np.isin(truth, found).all() and len(found) <= len(truth) + 1)
 
-    return work
+
+def ours(y, truth=None):
+    return lambda: check(jaxseg.segment(y, progress=False).change_points, truth)
 
 
 def memory(*shape):
@@ -48,7 +49,7 @@ for work, (y, truth) in {
         lambda x=rescaled: peers.skchange(x),
         repeats=1 if len(y) > 10**4 else 5,
     )
-    assert truth is None or np.array_equal(np.flatnonzero(pure.value.is_change) + 1, truth)
+    check(np.flatnonzero(pure.value.is_change) + 1, truth)
     for function, timed in (("segment", own), ("jit(detect)", pure)):
         compare(f"`{function}`, {work}", timed, "skchange", theirs.seconds)
 

@@ -13,7 +13,7 @@ from jaxseg._detect import network
 from jaxseg._runtime import files
 from training import examples, objective, workers
 
-STEPS = 24_000
+STEPS = 20_000
 _RATE = 0.005
 _REPLAYED = 8000  # batches that are kept on disk, in about 20 GB
 _FRESH = 0.6  # new batches for each step, which takes two. With 0.3 they are learned by heart.

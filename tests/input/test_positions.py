@@ -58,7 +58,7 @@ AXES = {
     "a date and its echoes": {
         "date": TURN,
         "n": TURN.day_of_year,
-        "w": TURN.weekday,
+        "w": TURN.day_of_week,
         "serial": 44000 + ROW,
     },
     "row numbers and a date": {"X": 3 * ROW + ROW % 2, "date": DAYS},

@@ -45,7 +45,7 @@ def test_packed_text(read):
 
 
 def test_what_is_not_read_is_named(read):
-    for content, kind in ((FRAME.to_json(), "JSON"), (FRAME.to_html(), "HTML")):
+    for content, kind in ((FRAME.to_json(date_format="iso"), "JSON"), (FRAME.to_html(), "HTML")):
         with pytest.raises(ValueError, match=f"is {kind}"):
             read(content)
 

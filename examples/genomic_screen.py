@@ -59,7 +59,7 @@ assert regions.filter(genes="")["chromosome"].to_list() == ["chr1", "chr17"]
 print(result.to_frame("genes").filter(gene="MDM2", call="gain"))
 print(loh := result.to_frame("segments").filter(pl.col("allelic_imbalance") > 0.3))
 assert loh.select("panel", "chromosome", "call").rows() == [("tumour1", "chr8", "neutral")]
-print(result.to_frame("clones")["clone"].value_counts())
+assert result.to_frame("clones")["clone"].to_list() == [2] * 16 + [1] * 32
 
 for name in ("cohort.seg", "cohort.bed", "segments.csv"):
     result.save(out / name)

@@ -97,6 +97,11 @@ def clone_numbers(result: Findings) -> np.ndarray:
             means = np.sqrt(means.clip(0) / calls.level(result, panels))
         parts.append(means.clip(-3 if source.genome else -np.inf).T)
     x = np.ma.masked_invalid(np.vstack(parts))
+    if (karyotype := result.screen.karyotype) is not None:  # sex makes no clone
+        on_x = np.nan_to_num(karyotype.neutral[1])
+        for level in np.unique(on_x):
+            part = np.ix_(on_x == level, karyotype.kinds[firsts] > 0)
+            x[part] -= x[part].mean(axis=0)
     x = x - x.mean(axis=0)
     x = (x - np.ma.median(x, axis=1, keepdims=True)).filled(0) * np.sqrt(lengths)
     return clones(x / (x.std() or 1))

@@ -9,11 +9,12 @@ import numpy as np
 import jaxseg
 from benchmarks import peers
 from benchmarks.common import bladder, compare, in_turn, peak_memory, speed_table, stepped
+from benchmarks.labelled import matched
 
 
 def check(found, truth):
     """A false discovery rate of 5% allows a change too many."""
-    assert truth is None or (np.isin(truth, found).all() and len(found) <= len(truth) + 1)
+    assert truth is None or matched(truth, found, 1) == len(truth) >= len(found) - 1
 
 
 def ours(y, truth=None):

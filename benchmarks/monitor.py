@@ -59,14 +59,14 @@ speed(100)
 speed(2000)
 
 table(
-    f"100 panels at a patience of 5,000, {RUNS} runs",
+    f"100 panels at a patience of 5,000: {4 * RUNS} runs, and {RUNS} for a delay",
     "noise",
     "rows to a false alarm",
     "delay, 5 move",
     "delay, all move",
 )
 for name, draw in NOISES.items():
-    firsts = [first_alarm(draw, 100, 200, 5000) for _ in range(RUNS)]
+    firsts = [first_alarm(draw, 100, 200, 5000) for _ in range(4 * RUNS)]
     wait = sum(x or 5000 for x in firsts) / max(sum(map(bool, firsts)), 1)
     row(name, f"{wait:,.0f}", *(delay(draw, 100, moved, 1, 500) for moved in (5, 100)))
 

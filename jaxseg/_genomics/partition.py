@@ -6,6 +6,8 @@ partitioning (Jackson et al. 2005), pruned to a fixed number of starts, as the f
 and Liu (2007) are. A segment may also return to the baseline, zero, and then pays for no level.
 """
 
+import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -15,6 +17,7 @@ from jax import lax
 from jaxtyping import Float, Int
 
 from jaxseg._core.eager import Array
+from jaxseg._runtime.compiler import one_kernel
 from jaxseg._runtime.cores import on_cores
 
 STARTS = 12  # that are kept. The first is the baseline's.
@@ -93,7 +96,6 @@ def _filtered(state: Filters, row: Rows, wave: Array) -> Filters:
     )
 
 
-@jax.jit
 @jax.numpy_rank_promotion("allow")
 @jax.numpy_dtype_promotion("standard")
 def advance(
@@ -112,6 +114,11 @@ def advance(
     return lax.scan(step, state, (rows, first + jnp.arange(len(rows.prices), dtype=jnp.int32)))
 
 
+@functools.cache
+def _compiled() -> Callable[..., tuple]:
+    return one_kernel(advance)
+
+
 def _starts(given: tuple[np.ndarray, ...], lanes: int) -> np.ndarray:
     *rows, wave = given
     (tracks, d), n, found = wave.shape, rows[0].shape[-1], []
@@ -126,7 +133,7 @@ def _starts(given: tuple[np.ndarray, ...], lanes: int) -> np.ndarray:
     wave = np.pad(wave.astype(np.float32), ((0, 0), (0, lanes - d)))
     for first in range(0, n + 1, _ROWS):
         part = Rows(*(padded(x[..., first : first + _ROWS]) for x in rows))
-        state, starts = advance(state, part, np.int32(first), wave)
+        state, starts = _compiled()(state, part, np.int32(first), wave)
         found.append(starts)
     return np.vstack(found)[:, :d]
 

@@ -16,6 +16,7 @@ from jax import lax
 
 from jaxseg._online import steps
 from jaxseg._online.steps import State
+from jaxseg._runtime.compiler import one_kernel
 
 
 class Packed(NamedTuple):
@@ -82,6 +83,4 @@ def program(d: int, frequencies: int) -> Program:
     signal = jax.jit(
         jax.numpy_rank_promotion("allow")(lambda packed: steps.signal(*unpack(packed)))
     )
-    return Program(
-        jax.jit(pack), jax.jit(lambda x: unpack(x)[0]), jax.jit(run, donate_argnums=(1, 2)), signal
-    )
+    return Program(jax.jit(pack), jax.jit(lambda x: unpack(x)[0]), one_kernel(run, 1, 2), signal)

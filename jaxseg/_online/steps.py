@@ -50,7 +50,9 @@ class Signal(NamedTuple):
 
 
 def _skewness(moments: Moments) -> Array:
-    return jnp.sign(moments.third) * jnp.maximum(abs(moments.third) - 4 / moments.rows**0.5, 0)
+    return jnp.sign(moments.third) * jnp.maximum(
+        abs(moments.third) - 4 * lax.rsqrt(moments.rows), 0
+    )
 
 
 def advance(state: State, values: Array, may_alarm: bool = True) -> tuple[State, Array]:

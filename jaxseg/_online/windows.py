@@ -72,10 +72,10 @@ def added(old: Windows, residuals: Array, seen: Array, row: Array, restart: Arra
 
 def contents(now: Windows, slots: Array) -> tuple[Array, Array]:
     """Return some windows' sums, and their counts of observed values."""
-    sums, counts = (
-        (now.totals[i] - now.starts[slots, i]).astype(now.excess.dtype) for i in range(2)
+    both = (now.totals - now.starts.at[slots].get(mode="promise_in_bounds")).astype(
+        now.excess.dtype
     )
-    return sums / _GRAIN, counts
+    return both[..., 0, :] / _GRAIN, both[..., 1, :]
 
 
 def scores(
@@ -103,13 +103,14 @@ def scores(
     inflation = 1 + jnp.max(excess * (usual <= usual[slots, None]), axis=1, initial=0)
     variance = counts + jnp.maximum(tails[0] / 3 * sums, 0) + sums**2 * (0.5 / tails[1])
     terms = sums**2 * shares / (variance * inflation[:, None] + 1e-9)
-    above = jnp.stack([(counts > 0) * shares, *(jnp.maximum(terms - x, 0) for x in levels)])
-    present, *totals = matmul(above, jnp.ones_like(shares))
+    present = matmul(jnp.minimum(counts, 1), shares)
+    totals = matmul(jnp.maximum(terms - levels[..., None], 0), jnp.ones_like(shares))
     limit = short + (long - short) * jnp.minimum(jnp.log(lengths.clip(1)) / math.log(256), 1)
-    best = ((jnp.stack(totals) - means * present) / limit).max(axis=0) * (lengths > 0)
+    best = ((totals - means * present) / limit).max(axis=0) * (lengths > 0)
     gain = (
         lengths / (usual[slots] + 0.5) * np.array([1, 1, 1, 1, 2, 2, 4, 4, 4], shares.dtype) / rows
     )
     surplus = (totals[0] * inflation - present) / shares.sum() - now.excess[slots]
-    now = now._replace(excess=now.excess.at[slots].add(gain * surplus))
-    return now, jnp.zeros_like(now.excess).at[slots].set(best)
+    chosen = slots[:, None] == np.arange(2 * OCTAVES)
+    learned, best = (jnp.sum(chosen * x[:, None], axis=0) for x in (gain * surplus, best))
+    return now._replace(excess=now.excess + learned), best

@@ -1,5 +1,6 @@
 """Options for compiling a CPU's programs. Only an outermost call may have them."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -19,3 +20,21 @@ def serial_options() -> dict[str, Any]:
     """Return options for a program that `on_cores` runs: to split its kernels too only costs."""
     on_cpu = jax.default_backend() == "cpu"
     return {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"} if on_cpu else {}
+
+
+def one_kernel(function: Callable[..., tuple], *donated: int) -> Callable[..., tuple]:
+    """Compile a small program, with no scatter or sort, so that a CPU runs it on one thread.
+
+    To wake threads for a hundred tiny kernels takes longer than they do. The marks are those that
+    XLA gives its own small loops. They are no public interface, so only a tested release gets them.
+    """
+    if jax.default_backend() != "cpu" or jax.__version__ != "0.10.2":
+        return jax.jit(function, donate_argnums=donated, compiler_options=serial_options())
+    from jax.experimental.xla_metadata import set_xla_metadata
+
+    def marked(*args: Any) -> tuple:
+        first, *rest = jax.jit(function)(*args)
+        return set_xla_metadata(first, xla_cpu_small_call="true", inlineable="false"), *rest
+
+    options = serial_options() | {"xla_cpu_experimental_ynn_fusion_type": ""}
+    return jax.jit(marked, donate_argnums=donated, compiler_options=options)

@@ -9,7 +9,9 @@ from pathlib import Path
 # The tests run in parallel processes, which BLAS's own threads would only slow down.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 if version("jax").startswith(("0.8.", "0.9.", "0.10.")):  # the older emitters compile twice as fast
-    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+    os.environ.setdefault(
+        "XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
+    )
 
 import jax
 import numpy as np
@@ -17,6 +19,7 @@ import pytest
 
 gc.set_threshold(100_000)  # tracing makes millions of objects, and few cycles
 jax.config.update("jax_num_cpu_devices", 8)
+jax.config.update("jax_traceback_in_locations_limit", 0)
 jax.config.update("jax_compilation_cache_dir", str(Path(__file__).parents[1] / ".pytest_cache/xla"))
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.3)
 

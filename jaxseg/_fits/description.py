@@ -40,9 +40,7 @@ def _plain_terms(x: np.ndarray, structure: Structure, panels: float) -> np.ndarr
     angles = 2 * np.pi * np.minimum(frequencies * interval, 0.5)[:, None]
     spectrum = (1 - rho**2) / abs(1 - rho * np.exp(1j * angles)) ** 2
     spectrum *= total / max(n - len(fit.means) - len(structure.terms), 1)
-    plain = dataclasses.replace(structure, trend=False, frequencies=())
-    within = plain.fit(structure.terms.T + 0 * x[:, :1]).residuals[~np.isnan(x[:, 0])]
-    gains = squares(within)[:, None] * fit.coefficients**2
+    gains = squares(structure.terms_within(~np.isnan(x[:, 0])))[:, None] * fit.coefficients**2
     gains = np.vstack([gains[0], (gains[1::2] + gains[2::2]) / 2])  # a wave is a cosine and a sine
     searched = np.log(np.where(frequencies > 0, n, 1)) + 4
     pooled = gains.sum(axis=1) / spectrum.sum(axis=1)

@@ -122,6 +122,11 @@ class Structure:
             means, sizes if self.sloped else None, coefficients, residuals, counts, errors
         )
 
+    def terms_within(self, seen: np.ndarray) -> np.ndarray:
+        """Return what the segments' own fits leave of the terms, in the rows that are seen."""
+        plain = dataclasses.replace(self, covariates=None, trend=False, frequencies=())
+        return plain.fit(np.where(seen, self.terms, np.nan).T).residuals[seen]
+
     def weighted_means(self, fit: PanelFit, weights: np.ndarray | None) -> np.ndarray:
         """Return the means with each value counted by its precision, where a segment has any."""
         if weights is None or self.sloped:

@@ -15,7 +15,7 @@ from jaxseg._input import sources
 from jaxseg._input.formats import stores
 from jaxseg._input.options import FOR_TEXT, ReadOptions
 from jaxseg._input.panel import Panel
-from jaxseg._runtime import checks
+from jaxseg._runtime import checks, limits
 from jaxseg._runtime.cores import require_own_threads
 
 _LIBRARIES = ("pandas", "polars", "xarray", "anndata", "pyarrow")
@@ -123,6 +123,7 @@ def _open(data: Any, options: ReadOptions) -> sources.Source:
 
 def open_source(data: Any, options: Mapping[str, Any], progress: bool = False) -> sources.Source:
     require_own_threads()
+    limits.reuse_freed_memory()
     return dataclasses.replace(_open(data, ReadOptions.of(options)), shows_progress=progress)
 
 

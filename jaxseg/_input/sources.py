@@ -113,21 +113,27 @@ def from_array(
                 f"damaged: {error}"
             ) from error
 
+    def read_rows(rows: slice, columns: slice = slice(0, d)) -> np.ndarray:
+        part = take(rows, columns)
+        if after_read:
+            part = part.copy()
+            after_read()
+        return part
+
+    def read_columns(columns: slice) -> np.ndarray:
+        # Each row maps the pages around it, so a few columns of a tall file would map it all.
+        if not after_read or n <= (most := _READ_BYTES // min(d * dtype.itemsize, 2**16)):
+            return take(slice(None), columns)
+        return np.concatenate([read_rows(slice(i, i + most), columns) for i in range(0, n, most)])
+
     def read(width: int) -> Iterator[np.ndarray]:
         # Several chunks at a time, so that few are unpacked twice.
         most = _READ_BYTES // (width * n * dtype.itemsize)
         step = width * max(min(-(-4 * grain // width), most), 1)
         for start in range(0, d, step):
-            yield from blocks.columns(take(slice(None), slice(start, start + step)), width)
+            yield from blocks.columns(read_columns(slice(start, start + step)), width)
             if after_read:
                 after_read()
-
-    def read_rows(rows: slice) -> np.ndarray:
-        part = take(rows, slice(0, d))
-        if after_read:
-            part = part.copy()
-            after_read()
-        return part
 
     in_memory = isinstance(array, checks.AnyArray) and not isinstance(array, np.memmap)
     upright: Any = array.T if transposed and isinstance(array, checks.AnyArray) else array

@@ -10,7 +10,6 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, TypeVar
 
 import jax
-import numpy as np
 
 _T = TypeVar("_T")
 _Item = TypeVar("_Item")
@@ -22,12 +21,7 @@ def core_count() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-@functools.cache
-def _first_process() -> int:
-    # glibc hands temporaries back to the kernel, to fault them in again, unless they are smaller
-    # than a block that was freed before. It counts blocks of up to 32 MiB.
-    np.empty(2**25 - 2**16, np.uint8)
-    return os.getpid()
+_first_process = functools.cache(os.getpid)
 
 
 def require_own_threads() -> None:

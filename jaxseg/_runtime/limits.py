@@ -1,9 +1,21 @@
-"""Refusing work that cannot fit, before any of it is allocated."""
+"""Memory: reusing it, and refusing work that cannot fit before any is allocated."""
 
+import functools
 from pathlib import Path
+
+import numpy as np
 
 MAX_GRAM_ROWS = 8192
 """The most positions for which anything n x n is built: 512 MiB a matrix in float64."""
+
+
+@functools.cache
+def reuse_freed_memory() -> None:
+    """Keep glibc from handing NumPy's temporaries back to the kernel, to fault them in again.
+
+    It keeps those that are smaller than a block of up to 32 MiB that was freed before.
+    """
+    np.empty(2**25 - 2**16, np.uint8)
 
 
 def available_memory() -> int:

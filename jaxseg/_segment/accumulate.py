@@ -22,7 +22,7 @@ from jaxseg._runtime.progress import bar
 Statistic = Literal["cusum", "moments", "steps"]
 Sums = dict[str, np.ndarray]
 _COMPILED_FROM = 2**23  # values, from which XLA standardizes the panels
-_CACHED_VALUES = 2**17, 2**19  # of a block, in NumPy and in XLA
+_NUMPY_BLOCK, _XLA_BLOCK = 2**17, 2**19  # values
 GRAM_COPIES = 14  # n x n matrices alive at once in the default method
 
 
@@ -44,11 +44,11 @@ def _compiled_terms() -> Any:
     return jax.jit(sketch.step_terms, static_argnames="gaps", compiler_options=serial_options())
 
 
-_steps, GAPPED_STEPS = (functools.partial(_step_sums, gaps=gaps) for gaps in (False, True))
+GAPPED_STEPS = functools.partial(_step_sums, gaps=True)
 KERNELS: dict[Statistic, sharding.Kernel] = {
     "cusum": _cusum,
     "moments": _moments,
-    "steps": _steps,
+    "steps": functools.partial(_step_sums, gaps=False),
 }
 
 
@@ -129,7 +129,8 @@ def _local(source: Source, wanted: Collection[Statistic], mesh: Mesh | None) -> 
     threads = blocks.thread_count(n) if mesh is None else 1
     on_host, compiled = mesh is None and jax.default_backend() == "cpu", n * d >= _COMPILED_FROM
     if on_host and "steps" in wanted:  # its many passes should stay in the cache
-        width = -(-read // -(-read // max(_CACHED_VALUES[compiled] // n, 4 * n)))
+        parts = -(-read // max((_XLA_BLOCK if compiled else _NUMPY_BLOCK) // n, 4 * n))
+        read = parts * (width := -(-read // parts))
 
     def counted() -> Iterator[np.ndarray]:
         for block in source.blocks(read, "summing panels"):
@@ -147,11 +148,11 @@ def _local(source: Source, wanted: Collection[Statistic], mesh: Mesh | None) -> 
             )
             mesh = mesh if mesh and y.shape[1] % mesh.size == 0 else sharding.devices_of(y)
 
-    def run(kernel: sharding.Kernel, block: Any) -> blocks.Terms:
-        if on_host and kernel in (_steps, GAPPED_STEPS) and isinstance(block, np.ndarray):
-            terms = _on_host(block, kernel is GAPPED_STEPS, compiled)
+    def run(kind: Statistic, block: Any, gaps: bool = False) -> blocks.Terms:
+        if on_host and kind == "steps" and isinstance(block, np.ndarray):
+            terms = _on_host(block, gaps, compiled)
         else:
-            terms = dict(sharding.run(kernel, block, mesh))
+            terms = dict(sharding.run(GAPPED_STEPS if gaps else KERNELS[kind], block, mesh))
         if "leaders" in terms:
             leaders.append(terms.pop("leaders"))
         return terms
@@ -164,13 +165,13 @@ def _local(source: Source, wanted: Collection[Statistic], mesh: Mesh | None) -> 
         if not (gaps := int(xp.isnan(block).sum())):
             raise ValueError("the data overflows when squared; rescale it or use float64")
         gapped = True
-        return run(GAPPED_STEPS, block) | {"gaps": gaps}
+        return run("steps", block, True) | {"gaps": gaps}
 
     def kernel(block: Any) -> blocks.Terms:
         # A bad value shows in the result, so blocks are only searched once there has been one.
         if gapped and np.isnan(block.max()):
             return {"gaps": np.nan}
-        return {name: x for kind in wanted for name, x in run(KERNELS[kind], block).items()}
+        return {name: x for kind in wanted for name, x in run(kind, block).items()}
 
     found = blocks.sum_blocks(kernel, buffers, with_gaps, threads)
     best = {"leaders": _best(sums["leaders"], *map(np.asarray, leaders))} if leaders else {}

@@ -154,6 +154,23 @@ def test_a_bad_value_is_named_by_its_place_in_the_file(method, tmp_path):
         jaxseg.segment(npy(tmp_path, y), method=method)
 
 
+def test_a_bad_value_is_named_where_blocks_are_cut_again(monkeypatch):
+    monkeypatch.setattr(accumulate, "_NUMPY_BLOCK", 0)
+    monkeypatch.setattr(blocks, "BLOCK_BYTES", 24 * 8 * 256)
+    y = Y.copy()
+    y[3, -1] = np.inf
+    with pytest.raises(ValueError, match=f"row 3, column {y.shape[1] - 1}"):
+        jaxseg.segment(y)
+
+
+def test_a_tall_file_is_read_a_few_rows_at_a_time(monkeypatch, tmp_path):
+    monkeypatch.setattr(sources, "_READ_BYTES", 7 * Y[0].nbytes)
+    releases = []
+    source = sources.from_array(np.load(npy(tmp_path, Y), "r"), False, lambda: releases.append(1))
+    assert_array_equal(next(source.read(5)), Y[:, :5])
+    assert len(releases) == -(-len(Y) // 7)
+
+
 @pytest.mark.parametrize("store", [npy, hdf5, zarr_store])
 def test_a_truncated_store(store, tmp_path):
     path = store(tmp_path, Y)

@@ -36,7 +36,7 @@ def of_values(y: np.ndarray) -> Sketched:
 
 
 def _inferred(found: Sketch, breaks: np.ndarray, request: Request) -> Inference:
-    """Run `detect`'s code: compiled on an accelerator, and on a CPU at once, which is as fast."""
+    """Run `detect`'s code: on a CPU at once, since compiling would take far longer."""
     is_break = np.isin(np.arange(1, len(found.seen)), breaks)
     settings = request.alpha, request.change, request.periods is None
     if (times := request.times) is not None:
@@ -51,9 +51,9 @@ def _seasonal_noise(structure: Structure, residuals: np.ndarray, waves: slice) -
     Thousands of panels would show the lack of it as a pattern along the rows.
     """
     seen = ~np.isnan(residuals[:, 0])
-    within = Structure(structure.edges).fit(structure.terms.T + 0 * residuals[:, :1]).residuals
+    within = structure.terms_within(seen)
     freedom = max(seen.sum() - len(structure.terms) - len(structure.lengths), 1)
-    inverse = np.linalg.pinv(within[seen].T @ within[seen], 1e-10, hermitian=True)[waves, waves]
+    inverse = np.linalg.pinv(within.T @ within, 1e-10, hermitian=True)[waves, waves]
     return structure.terms[waves].T @ eigen_factor(inverse * np.nansum(residuals**2) / freedom)[0]
 
 

@@ -9,7 +9,7 @@ from training import calibrate, train, workers
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser("python -m training", description=__doc__)
-    parser.add_argument("folder", type=Path, help="for checkpoints and 20 GB of simulations")
+    parser.add_argument("folder", type=Path, help="for checkpoints and 10 GB of simulations")
     parser.add_argument("--steps", type=int, default=train.STEPS)
     parser.add_argument("--null-batches", type=int, default=calibrate.BATCHES)
     parser.add_argument("--output", type=Path, default=Path(detect.__file__).parent)

@@ -64,5 +64,4 @@ def fitted(scored: np.ndarray) -> dict[str, np.ndarray]:
 
 
 def calibrate(folder: Path, batches: int = BATCHES) -> dict[str, np.ndarray]:
-    tasks = ((folder, number) for number in range(batches))
-    return fitted(np.vstack(list(workers.results(_scored, tasks, folder, workers.CORES))))
+    return fitted(np.vstack(list(workers.results(_scored, folder, range(batches)))))

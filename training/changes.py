@@ -24,15 +24,15 @@ def episodes(rng: Generator, points: np.ndarray, n: int, length: int) -> np.ndar
     return np.union1d(starts, ends) if len(starts) else points
 
 
-def resolution(noise: np.ndarray, length: float) -> np.ndarray:
-    """Return each panel's standard error of a jump, with the best window up to `length` rows."""
+def resolution(noise: np.ndarray, length: float, gap: int = 0) -> np.ndarray:
+    """Return each panel's standard error of a jump over a `gap`, from up to `length` rows."""
     noise = noise[:1024]
     sums, errors = np.cumsum(noise - noise.mean(axis=0), axis=0), []
     usable = max(min(length, len(noise) / 6), 1)
     for window in {1, int(usable**0.5), int(usable)}:
-        at = np.arange(window, max(len(noise) - window, window + 1), max(len(noise) // 40, 1))
-        after = sums[np.minimum(at + window, len(noise) - 1)]
-        errors.append((np.std(after - 2 * sums[at] + sums[at - window], axis=0) + 1e-3) / window)
+        at = np.arange(window, max(len(sums) - window - gap, window + 1), max(len(sums) // 40, 1))
+        a, b, c, d = (sums.take(at + i, 0, mode="clip") for i in (-window, 0, gap, gap + window))
+        errors.append((np.std(d - c - b + a, axis=0) + 1e-3) / window)
     best, longest = np.min(errors, axis=0), np.argmin(errors, axis=0) > 0
     return best * np.where(longest, np.sqrt(min(usable / length, 1)), 1)
 
@@ -82,14 +82,13 @@ def segment_levels(rng: Generator, vectors: np.ndarray, episodes: bool) -> np.nd
     return 0.75 * vectors[order % min(states, count)] if states <= count else vectors.cumsum(axis=0)
 
 
-def response(rng: Generator, mean: np.ndarray, room: float) -> np.ndarray:
+def response(rng: Generator, mean: np.ndarray, width: float, room: float) -> np.ndarray:
     """Let the panels follow a step function as real systems do. `room` is a short segment's length.
 
     A change that spreads to both sides is at its middle, and one that has an onset is there.
     """
     (n, d), mean = mean.shape, mean - mean[0]
-    width = log_uniform(rng, 1.5, min(0.6 * room, 80))
-    transient = {"ringing": 1.5 * (room > 20), "fading": 1.5 * (room > 12)}
+    transient = {"ringing": 1.5 * (room > 20), "fading": 2 * (room > 8)}
     way = pick(rng, spread=3.5, lag=3.5, delays=0.7 * (d > 1), **transient)
     if way == "delays" or (d > 1 and way == "spread" and chance(rng, 0.4)):
         delays = np.round(rng.standard_normal(d) * min(width / 3, 5)).astype(int)
@@ -145,7 +144,7 @@ def scales(rng: Generator, count: int, d: int) -> np.ndarray:
 def regimes(rng: Generator, segment: np.ndarray, sizes: np.ndarray) -> np.ndarray:
     """Return a segment's own movement: an activity's rhythm, a class's spread, a fault's unrest."""
     y = np.zeros((len(segment), len(sizes)))
-    way, size = pick(rng, rhythm=4, spread=3, unrest=3), log_uniform(rng, 0.1, 0.6)
+    way, size = pick(rng, rhythm=4, spread=3, unrest=3), log_uniform(rng, 0.12, 0.8)
     for label in np.flatnonzero(rng.random(segment[-1] + 1) < 0.75):
         rows = np.flatnonzero(segment == label)
         x, period = rng.standard_normal((len(rows), 3)), log_uniform(rng, 3, len(rows) / 3)

@@ -14,7 +14,7 @@ from jaxseg._runtime import files
 from training import simulator
 from training.noise import chance, one_of
 
-LENGTHS = {32: 14, 64: 17, 128: 25, 256: 18, 512: 13, 1024: 11, 2048: 5, 8192: 1}  # and how often
+LENGTHS = {32: 6, 64: 9, 128: 18, 256: 14, 512: 17, 1024: 20, 2048: 12, 8192: 4}  # and how often
 _ROWS_IN_BATCH = 3072
 
 
@@ -59,7 +59,7 @@ def batch(seed: tuple[int, ...], n: int | None = None, null: bool = False) -> Ba
     """Return series of one padded length, which depend on the seed alone."""
     rng = np.random.default_rng(seed)
     n = n or one_of(rng, LENGTHS)
-    examples = [_example(rng, n, null) for _ in range(int(np.clip(_ROWS_IN_BATCH // n, 1, 32)))]
+    examples = [_example(rng, n, null) for _ in range(min(-(-_ROWS_IN_BATCH // n), 32))]
     return Batch(*jax.tree.map(lambda *x: np.stack(x), *examples))
 
 

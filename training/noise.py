@@ -115,7 +115,8 @@ def volatility(rng: Generator, n: int, d: int) -> np.ndarray:
     if chance(rng, 0.25):
         return np.exp(rng.uniform(-1.3, 1.3) * np.linspace(-1, 1, n))[:, None]
     e = rng.standard_normal((n, d if d < 100 and chance(rng, 0.25) else 1))
-    return np.exp(rng.uniform(0.2, 0.8) * autoregression(e, rng.choice([0, 0, 0.8, 0.9, 0.97])))
+    rho = rng.choice([0, 0.8, 0.9, 0.97])
+    return np.exp(rng.uniform(0.2, 0.5 + 0.25 * rho) * autoregression(e, rho))
 
 
 def trend(rng: Generator, n: int, d: int) -> np.ndarray:

@@ -58,5 +58,5 @@ def loss(weights: network.Weights, batch: Batch, null_weights: jax.Array) -> tup
     changed = batch.labels.any(axis=1)
     emphasis = jnp.where(changed, 1, jnp.asarray(null_weights)[groups(batch), None])
     parts = jnp.stack([each, _bce(scores, changed.astype(np.float32)) * emphasis]) * batch.known
-    length = max(batch.allowed.shape[1] / 128, 1) ** 0.4  # long series are dear, and so are few
+    length = max(batch.allowed.shape[1] / 128, 1) ** 0.3  # long series are dear, and so are few
     return jnp.sum(parts * _KIND_WEIGHTS) * length / 32, (parts.sum(axis=1), scores)

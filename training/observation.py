@@ -18,7 +18,7 @@ def measured(rng: Generator, y: np.ndarray, mean: np.ndarray, changes: np.ndarra
     elif way == "floored":
         x = np.maximum(z, rng.uniform(-1, 0.2 if moves.any() else 1.5))
     elif way == "rounded":
-        x = np.round(y / log_uniform(rng, 0.5, 3.5) + rng.random(d))
+        x = np.round(y / log_uniform(rng, 0.5, 2.5) + rng.random(d))
     elif way == "binary" and moves.any():
         flips = changes[:, None] & (np.diff(mean, axis=0, prepend=mean[:1]) != 0)
         rare = log_uniform(
@@ -45,24 +45,22 @@ def measured(rng: Generator, y: np.ndarray, mean: np.ndarray, changes: np.ndarra
 
 
 def published(rng: Generator, y: np.ndarray, clutter: float) -> np.ndarray:
-    """Hold values between refreshes, average them over time, or repeat panels."""
+    """Hold some panels' values between refreshes, or average all over time."""
     (n, d), t = y.shape, np.arange(len(y))[:, None]
-    if n >= 30 and chance(rng, clutter * (0.13 if d > 2 else 0.015)):
+    if n >= 30 and chance(rng, clutter * 0.15 * (d > 2)):
         for _ in range(rng.integers(1, 4)):
-            held = rng.random(d) < log_uniform(rng, 1 / d, 0.7)
+            # If most were held, or held for long at random, anyone would see changes.
+            held = (rng.random(d) < log_uniform(rng, 1.5 / d, 1)) & (np.arange(d) % 5 > 1)
             every = int(log_uniform(rng, 2, min(n / 12, 30)))
             ticks = (t + rng.integers(every, size=held.sum()) * chance(rng, 0.5)) % every == 0
-            if chance(rng, 0.25):
+            if every <= 6 and chance(rng, 0.3):
                 ticks = rng.random(ticks.shape) < 1 / every
             x = y[:, held]
             if chance(rng, 0.3):  # a rate over a longer window than the refresh
                 x = lfilter([1], [1, -1 + 1 / (every * rng.uniform(1, 4))], x - x[0], axis=0)
             y[:, held] = np.take_along_axis(x, np.maximum.accumulate(t * ticks), 0)
-    elif n >= 40 and chance(rng, 0.04 * clutter):
+    elif n >= 40 and chance(rng, 0.06 * clutter):
         y = uniform_filter1d(y, int(rng.choice([3, 5, 7, 7, 12])), 0, mode="reflect")
-    if d > 1 and chance(rng, 0.05):
-        copies = rng.random(d) < rng.uniform(0.1, 0.9)
-        y[:, copies] = y[:, rng.integers(0, int(log_uniform(rng, 1, d + 1)), copies.sum())]
     return y
 
 

@@ -40,31 +40,35 @@ def _add_mean(rng: Generator, to: Draw, own: np.ndarray, loadings: np.ndarray, c
     most = n / one_of(rng, {12: 5 * clutter, 7: 3.5, 3.5: 1.5})
     points = changes.change_points(rng, n, min(most, 70))
     length = n / (len(points) + 1) / 1.5
-    if episodes := chance(rng, 0.2) and n > 15:
+    way = pick(rng, free=75, episodes=19 * (n > 15), blocks=6 * (n > 47))
+    if way == "episodes":
         length = int(log_uniform(rng, 2, 9))
         points = changes.episodes(rng, points, n, length)
+    elif way == "blocks":  # on and off by the clock, but too slowly for a weekly season
+        length = int(log_uniform(rng, max(8, n / 40), n / 4))
+        points = np.arange(rng.integers(length // 2, length + 1), n - 3, length)
     labels[points, MEAN] = True
     segment, room = labels[:, MEAN].cumsum(), np.quantile(np.diff([*points, n]), 0.25)
     vectors, hidden = changes.directions(rng, len(points) + 1, d, loadings)
-    errors = changes.resolution(y if hidden else own, length)
+    # In a machine or a body, a change tends to bring all of these at once.
+    along = 0.7 if n > 60 and chance(rng, 0.17 * clutter) else 0.09 * clutter
+    gradual = room > 5 and chance(rng, 0.12 + along + 0.07 * clutter)
+    width = log_uniform(rng, 1.5, min(0.6 * room, 80)) * gradual
+    errors = changes.resolution(y if hidden else own, length, int(width / 2)) * (1 + 0.4 * gradual)
     errors = errors if chance(rng, 0.6) else np.quantile(errors, 0.7)
     # In clean data, as in the paper, what matters is the limit of detection.
     strength = changes.strength(rng, faint=90 if clutter < 1 else 27)
-    levels = changes.segment_levels(rng, vectors * errors * strength, episodes)
+    levels = changes.segment_levels(rng, vectors * errors * strength, way != "free")
     mean, sizes = levels[segment], np.median(np.abs(np.diff(levels, axis=0)), axis=0)
-    if (
-        room > 5
-        and np.abs(levels / errors).max() < 2000
-        and chance(rng, 0.15 + 0.2 * clutter * (1 + (n > 300) / 2))
-    ):
-        mean, known[1:] = changes.response(rng, 1.8 * mean, room), False
-    if chance(rng, 0.14 * clutter):
+    if gradual and np.abs(levels / errors).max() < 2000:
+        mean, known[1:] = changes.response(rng, mean, width, room), False
+    if chance(rng, 0.8 * along):
         scales = changes.scales(rng, len(levels), d)  # none so loud as to hide the jump
         y[:] = (y - y.mean(axis=0)) * (scales / scales.max(axis=0))[segment]
         labels[points, VARIANCE] = True
-    if room > 5 and chance(rng, 0.17 * clutter):
+    if room > 5 and chance(rng, along):
         y[:], known[1:] = y + changes.regimes(rng, segment, sizes), False
-    if room > 5 and chance(rng, 0.13 * clutter):
+    if room > 5 and chance(rng, 0.11 * clutter):
         slopes = rng.standard_normal(levels.shape) * sizes * log_uniform(rng, 0.07, 0.5) / length
         mean, known[SLOPE] = mean + slopes[segment].cumsum(axis=0), False
     return mean
@@ -107,16 +111,22 @@ def draw(rng: Generator, rows: int, d: int, null: bool = False) -> Draw:
         y, known[VARIANCE] = mean + y * rng.choice([0, 1e-6]), False
     else:
         if n >= 12 and chance(rng, 0.04 if moves else 0.25):
-            labels[changes.change_points(rng, n, min(n / 25, 8)), SLOPE] = True
+            labels[points := changes.change_points(rng, n, min(n / 25, 8)), SLOPE] = True
+            known[MEAN] = all(np.diff(points) > n / 6)  # two near bends are a gradual change
             y += changes.bends(rng, y, labels[:, SLOPE].cumsum())
         y += mean
         for part, p in ((noise.trend, 0.22), (noise.season, 0.2), (noise.season, 0.04)):
             y += part(rng, n, d) if chance(rng, p * max(clutter, 0.3)) else 0
+        # Through a link a change of variance moves the mean, and a held wild value is a segment.
+        linked = chance(rng, 0.26) and (moves or not labels[:, VARIANCE].any())
+        y = y if linked else observation.published(rng, y, clutter)
         noise.add_wild_values(rng, y, labels[:, MEAN], clutter)
-        if chance(rng, 0.23):
+        if linked:
             y = observation.measured(rng, y, mean, labels[:, MEAN])
             known[1:] &= not labels.any() and kind in ("white", "ARMA")
-    y = observation.published(rng, y, clutter)
+    if d > 1 and chance(rng, 0.05):
+        copies = rng.random(d) < rng.uniform(0.1, 0.9)
+        y[:, copies] = y[:, rng.integers(0, int(log_uniform(rng, 1, d + 1)), copies.sum())]
     if n >= 30 and chance(rng, 0.06):
         breaks[rng.integers(1, n, int(log_uniform(rng, 1, min(n / 10, 40))))] = True
         shifts = rng.standard_normal((breaks.sum() + 1, d)) * log_uniform(rng, 0.01, 10)

@@ -1,4 +1,4 @@
-"""Fitting the network with Muon, on fresh simulations that are each replayed a few times."""
+"""Fitting the network with Muon, on fresh simulations and replayed ones."""
 
 import pickle
 from pathlib import Path
@@ -14,9 +14,8 @@ from jaxseg._runtime import files
 from training import examples, objective, workers
 
 STEPS = 20_000
-_RATE = 0.005
-_REPLAYED = 8000  # batches that are kept on disk, in about 20 GB
-_FRESH = 0.6  # new batches for each step, which takes two. With 0.3 they are learned by heart.
+_RATE = 0.003
+_REPLAYED = 6000  # batches that are kept on disk, in about 10 GB
 _FALSE_ALARMS = 0.06  # at even odds, to which the weights of the null series steer each group
 _CHECKPOINT = 250  # steps
 
@@ -47,7 +46,8 @@ def initial_weights(batch: examples.Batch) -> network.Weights:
 def _gradient(weights: network.Weights, batch: examples.Batch, null_weights: jax.Array) -> tuple:
     """Also weigh more the groups that raise more false alarms (Sagawa et al. 2020)."""
     gradient, (parts, scores) = jax.grad(objective.loss, has_aux=True)(weights, batch, null_weights)
-    excess = ((scores[:, 0] > 0) - _FALSE_ALARMS) * ~batch.labels[..., 0].any(axis=1)
+    null = batch.known[:, 0] & ~batch.labels[..., 0].any(axis=1)
+    excess = ((scores[:, 0] > 0) - _FALSE_ALARMS) * null
     null_weights = null_weights.at[objective.groups(batch)].multiply(jnp.exp(0.04 * excess))
     return gradient, parts, jnp.clip(null_weights, 0.4, 8)
 
@@ -71,25 +71,20 @@ def train(folder: Path, steps: int = STEPS) -> None:
         updates, moments = optimizer.update(jax.tree.map(jnp.add, *gradients), moments, weights)
         return optax.apply_updates(weights, updates), moments
 
-    start, weights, moments, null_weights = state
-    made = int(_FRESH * start)
-    tasks = ((folder, number) for number in range(made, int(_FRESH * steps) + 1))
-    fresh = workers.results(examples.stored, tasks, folder, workers.CORES[1:] or workers.CORES)
-    totals, seen = 0, 0
-    for step in range(start + 1, steps + 1):
-        gradients = []
-        # New batches are replayed the most, or the first ones would be learned by heart.
-        for age in np.random.default_rng(step).random(2) ** 2.2:
-            if is_new := made <= _FRESH * step:
-                next(fresh)
-                (folder / f"batch{made - _REPLAYED}.pickle").unlink(missing_ok=True)
-                made += 1
-            number = made - 1 - int(age * min(made, _REPLAYED)) * (not is_new)
-            batch = pickle.loads(examples.stored(folder, number).read_bytes())
-            gradient, parts, null_weights = _gradient(weights, batch, null_weights)
-            gradients.append(gradient)
-            totals, seen = totals + np.asarray(parts) * is_new, seen + len(batch.noise) * is_new
-        weights, moments = descend(weights, moments, *gradients)
+    def batch(number: int) -> examples.Batch:
+        return pickle.loads(examples.stored(folder, number).read_bytes())
+
+    (start, weights, moments, null_weights), totals, seen = state, 0, 0
+    numbers = range(start + 1, steps + 1)
+    for step, _ in zip(numbers, workers.results(examples.stored, folder, numbers), strict=True):
+        # Short series are the dearest to simulate, so batches of many are replayed the most.
+        ages = np.random.default_rng(step).random(3) ** 1.5 * min(step, _REPLAYED)
+        again = max((batch(step - int(age)) for age in ages), key=lambda x: len(x.noise))
+        first, parts, null_weights = _gradient(weights, fresh := batch(step), null_weights)
+        second, _, null_weights = _gradient(weights, again, null_weights)
+        weights, moments = descend(weights, moments, first, second)
+        totals, seen = totals + np.asarray(parts), seen + len(fresh.noise)
+        (folder / f"batch{step - _REPLAYED - _CHECKPOINT}.pickle").unlink(missing_ok=True)
         if step % _CHECKPOINT == 0 or step == steps:
             leaves = jax.tree.leaves((step, weights, moments, null_weights))
             save(checkpoint, **{str(i): x for i, x in enumerate(leaves)})
@@ -97,4 +92,3 @@ def train(folder: Path, steps: int = STEPS) -> None:
             losses = np.round(np.ravel(totals) / max(seen, 1), 3)
             print(f"step {step}: the losses on fresh series are {losses}", flush=True)
             totals, seen = 0, 0
-    fresh.close()

@@ -16,7 +16,7 @@ from jaxseg._core.forms import alike, namespace
 from jaxseg._runtime.cores import on_cores
 
 Array: TypeAlias = Any  # of either library, which no one type describes
-_THREADS_FROM = 2**15  # values; for fewer, threads would only wait for the interpreter
+_THREADS_FROM = 2**18  # values; for fewer, threads would only wait for the interpreter
 
 
 def _is_eager(*trees: Any) -> bool:

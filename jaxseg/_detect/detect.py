@@ -89,6 +89,7 @@ def detect(
     given = (x := blocks.to_device(data)[0]), keep, alpha
     if any(map(checks.is_traced, given)) or [one.platform for one in x.devices()] != ["cpu"]:
         return _compiled(*given, change)
+    limits.reuse_freed_memory()
     with np.errstate(all="ignore"):  # as in XLA, both sides of a `where` are computed
         return jax.device_put(
             _detection(np.asarray(x), np.asarray(keep), np.asarray(alpha), change)

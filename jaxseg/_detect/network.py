@@ -27,7 +27,7 @@ _REACHES = {"rows": (1,), "scales": (2, 4, 1), "splits": (4, 2, 1)}  # of each s
 def shapes(node_features: int, row_features: int) -> dict[str, tuple[int, ...]]:
     """Return the shape of each layer. Its last row is the bias."""
     found: dict[str, tuple[int, ...]] = {"out": (_WIDTH + 1, 2 * len(KINDS))}
-    for name, inputs in (("rows", FINE * node_features + row_features), ("scales", node_features)):
+    for name, inputs in (("rows", row_features), ("scales", node_features)):
         found |= {f"embed {name}": (inputs + 1, 64), f"embed {name} 2": (65, _WIDTH)}
     for stage, reaches in _REACHES.items():
         for part, inputs in (("in", 3), ("context", 2), ("out", 1)):
@@ -48,8 +48,8 @@ def _normalized(x: Array) -> Array:
     return x / (matmul(x * x, namespace(x).full((_WIDTH, 1), 1 / _WIDTH, x.dtype)) + 1e-3) ** 0.5
 
 
-def _embedded(weights: Weights, stage: str, *inputs: Array) -> Array:
-    x = _dense(weights[f"embed {stage}"], *inputs)
+def _embedded(weights: Weights, stage: str, x: Array) -> Array:
+    x = _dense(weights[f"embed {stage}"], x)
     return _dense(weights[f"embed {stage} 2"], x * _sigmoid(x))
 
 
@@ -83,9 +83,9 @@ def logits(weights: Weights, features: Features) -> Float[Array, "n 2 kinds"]:
     of splits, to that of a change somewhere in the stretch.
     """
     xp, n, count = namespace(features.nodes), len(features.live), features.live.sum()
-    sizes, dtype = windows.sizes(n)[FINE:], features.nodes.dtype
-    scale, split = (xp.asarray(x[FINE * n :]) for x in windows.layout(n))
-    live = (split > 0) & (split < count) & (1 << scale < count)
+    sizes, dtype = windows.sizes(n), features.nodes.dtype
+    scale, split = map(xp.asarray, windows.layout(n))
+    live = (split > 0) & (split < count) & (1 << scale < count.clip(9))
     scales = (live & (scale == xp.arange(FINE, FINE + len(sizes))[:, None])).astype(dtype)
     rows = (features.live & (xp.arange(n) > 0)).astype(dtype)[None]
     parts = [slice(*edges) for edges in itertools.pairwise(np.cumsum([0, *sizes]))]
@@ -94,9 +94,8 @@ def logits(weights: Weights, features: Features) -> Float[Array, "n 2 kinds"]:
         gate, value = xp.split(_dense(weights[name], _normalized(x)), 2, axis=1)
         return _sigmoid(gate) * live[:, None], value * live[:, None]
 
-    *fine, coarse = xp.split(features.nodes, [n * (i + 1) for i in range(FINE)])
-    fine = _blocks(weights, "rows", _embedded(weights, "rows", *fine, features.rows), rows)
-    x = _embedded(weights, "scales", coarse)
+    fine = _blocks(weights, "rows", _embedded(weights, "rows", features.rows), rows)
+    x = _embedded(weights, "scales", features.nodes)
     (gate, value), states = gated("up", x), [_normalized(fine) * rows.T]
     for part, size in zip(parts, sizes, strict=True):
         states.append(value[part] + gate[part] * _halved(states[-1], size))

@@ -51,7 +51,7 @@ def time_unit(times: np.ndarray) -> float:
 def framed(sketch: Sketch, breaks: Array, times: Array | None) -> tuple[Frame, Float[Array, "n m"]]:
     """Return the frame, and the step of each column into each of its rows."""
     xp, present, dtype = namespace(sketch.panels), sketch.observed > 0, sketch.panels.dtype
-    n = len(present) + _ALWAYS_PADDED
+    n = len(present) + len(present) % 2 + _ALWAYS_PADDED
     row, rank = xp.arange(n), present.cumsum()
     source = grouped("add", row[: len(present)] * present, xp.maximum(rank - 1, 0), n)
     live, stepped = row < rank[-1], (row < rank[-1]) & (row > 0)
@@ -171,8 +171,11 @@ def view(steps: Array, frame: Frame, second: Bool[Array, ""]) -> View:
     weights = persistence_weights(steps * inner, inner.sum() - 3)
     weights = frame.in_pool * xp.where(robust, weights, 1)
     total = (weights**2 * (column_sums(frame.seen) > 0)).sum() + 1e-9
-    directions = steps * weights * (inner / (norms[:, None] + 0.5))
-    panels = effective_panels(directions, xp.minimum(frame.panels, MOST_PANELS))
+    # The second view keeps trends, which would pass for a factor, out of the count of panels.
+    shares = frame.inner / (norms + 0.5)
+    steps = steps - second * divide(matmul(shares, steps), shares.sum())
+    most = xp.minimum(frame.panels, MOST_PANELS)
+    panels = effective_panels(steps * weights * shares[:, None], most)
     # The pool's columns share the variance of all the panels.
     y = (y - divide(sums, counts)[block]) * xp.where(frame.whole, 1, (total / frame.panels) ** 0.5)
     return View(y, weights**2 / total, panels)

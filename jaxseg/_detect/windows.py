@@ -1,11 +1,11 @@
-"""Moments of the windows of 1, 2, 4, ... rows on each side of each split.
+"""The windows on each side of a split: their sums at every row, and their moments at nodes.
 
-Windows of up to four rows are taken at every split, and longer ones at every quarter of their
-length, so there are about 4n nodes in all. They lie along the last axis, scale after scale.
+Windows of h = 8, 16, ... rows have a node at every h/4 rows, which makes about n in all. The nodes
+lie along the last axis, scale after scale.
 """
 
 import functools
-from collections.abc import Iterable
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -13,8 +13,19 @@ import numpy as np
 from jaxseg._core.eager import Array, shifted
 from jaxseg._core.forms import namespace
 
-FINE = 3  # scales that have a node for every row
-_SPAN = 4  # nodes that a coarse window spans. So many idle ones keep the coarse scales apart.
+FINE = 3  # scales, of 1, 2 and 4 rows, that have no nodes
+LENGTHS = (1, 2, 4, 8, 16, 32, 64, 256)  # of the windows that are summed at every row
+_SPAN = 4  # nodes that a window spans. So many idle ones keep the scales apart.
+
+
+def moving_sums(x: Array) -> Iterator[tuple[Array, Array]]:
+    """Yield the sums before and after each split. A running sum would lose digits."""
+    n, h, x = x.shape[1], 1, shifted(x, -1, 1, x.shape[1] + 1)
+    for length in LENGTHS:
+        while h < length:
+            x = shifted(x, -h, 1, n + 3 * h)
+            x, h = x[:, :-h] + x[:, h:], 2 * h
+        yield x[:, :n], x[:, h:]
 
 
 class Moments(NamedTuple):
@@ -28,55 +39,45 @@ class Moments(NamedTuple):
     xx: Array
     variation: Array  # the sum of the steps' sizes, with that into the first row
 
+    def at(self, *index: int | None) -> "Moments":
+        return Moments(*(x[:, slice(*index)] for x in self))
+
 
 def _merged(a: Moments, b: Moments) -> Moments:
     """Pool two windows without cancellation (Chan, Golub and LeVeque 1983)."""
     size, dt, dx = a.size + b.size, b.t - a.t, b.x - a.x
-    share = b.size / namespace(size).maximum(size, 1)
-    weight = a.size * share
-    return Moments(
-        *(size, a.t + share * dt, a.tt + b.tt + weight * dt * dt, a.x + share * dx),
-        *(
-            a.tx + b.tx + weight * dt * dx,
-            a.xx + b.xx + weight * dx * dx,
-            a.variation + b.variation,
-        ),
-    )
+    moved = dx * (share := b.size / namespace(size).maximum(size, 1))
+    tt, tx = a.tt + b.tt + a.size * share * dt * dt, a.tx + b.tx + a.size * dt * moved
+    xx = a.xx + b.xx + a.size * dx * moved
+    return Moments(size, a.t + share * dt, tt, a.x + moved, tx, xx, a.variation + b.variation)
 
 
 def sizes(n: int) -> list[int]:
     """Return the number of nodes at each scale."""
-    coarse = range(1, max((n - 1).bit_length() - 2, 2))
-    return [n] * FINE + [-(-n >> level) + _SPAN for level in coarse]
+    return [-(-n >> level) + _SPAN for level in range(1, max((n - 1).bit_length() - 2, 2))]
 
 
 @functools.lru_cache(4)
 def layout(n: int) -> tuple[np.ndarray, np.ndarray]:
     """Return each node's scale, as log2 of its window, and the number of rows before its split."""
-    scale = np.repeat(np.arange(len(sizes(n)), dtype=np.int32), sizes(n))
-    index = np.concatenate([np.arange(size, dtype=np.int32) for size in sizes(n)])
-    return scale, index << np.maximum(scale - (FINE - 1), 0)
+    scale = FINE + np.repeat(np.arange(len(sizes(n)), dtype=np.int32), sizes(n))
+    return scale, np.hstack([np.arange(size, dtype=np.int32) for size in sizes(n)]) << scale - 2
 
 
 def sides(rows: Moments) -> tuple[Moments, Moments]:
-    """Return the windows before and after each node's split, from those of single rows."""
+    """Return the windows before and after each node's split, from an even number of single rows."""
     xp, n = namespace(rows.x), rows.x.shape[1]
 
-    def placed(windows: Iterable[Array], first: int, size: int) -> Moments:
-        return Moments(*(shifted(x, -first, 1, size) for x in windows))
+    def paired(halves: Moments, apart: int, size: int) -> Moments:
+        halves = Moments(*(shifted(x, -apart, 1, size + apart) for x in halves))
+        return _merged(halves.at(size), halves.at(apart, None))
 
-    # At each scale, entry i is the window that starts i - _SPAN nodes from the first row.
-    scales = [placed(rows, _SPAN, n + _SPAN)]
-    for length in (1, 2):
-        scales.append(_merged(scales[-1], placed(scales[-1], -length, n + _SPAN)))
-    for size in sizes(n)[FINE:]:
-        even = [x[:, ::2] for x in scales[-1]]
-        scales.append(_merged(*(placed(even, by, size + _SPAN) for by in (_SPAN // 2, 0))))
-
-    def side(back: int) -> Moments:
-        firsts = (_SPAN - min(back << scale, _SPAN) for scale in range(len(scales)))
-        parts = [slice(first, first + size) for first, size in zip(firsts, sizes(n), strict=True)]
-        fields = (zip(field, parts, strict=True) for field in zip(*scales, strict=True))
-        return Moments(*(xp.hstack([x[:, part] for x, part in field]) for field in fields))
-
-    return side(1), side(0)
+    # At each scale, entry i is the window that starts i + 1 - _SPAN nodes from the first row.
+    halves, scales = paired(_merged(rows.at(0, n, 2), rows.at(1, n, 2)), 1, n // 2 + 1), []
+    for size in sizes(n):
+        scales.append(paired(halves, _SPAN // 2, size))
+        halves = scales[-1].at(1, None, 2)
+    joined = (xp.hstack([0 * x[0][:, :1], *x, x[0][:, :3]]) for x in zip(*scales, strict=True))
+    before, after = (every := Moments(*joined)).at(-_SPAN), every.at(_SPAN, None)
+    within = layout(n)[1] < n  # an idle node would see the next scale's first windows
+    return before, after._replace(size=after.size * within, tt=after.tt * within)

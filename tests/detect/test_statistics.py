@@ -20,10 +20,10 @@ def sides_of(y, seen):
     return windows.sides(windows.Moments(seen.T, t, zero, (y * seen).T, zero, zero, abs(zero)))
 
 
-@pytest.mark.parametrize("n", [5, 16, 37, 130])
+@pytest.mark.parametrize("n", [6, 16, 38, 130])
 def test_each_nodes_tests_are_those_of_least_squares(n, rng):
     y, seen = rng.normal(size=(n, 1)).cumsum(axis=0), (rng.random((n, 1)) < 0.85) * 1.0
-    forms = np.array(cusums._quadratic_forms(*sides_of(y, seen)))[:, 0]
+    forms = np.array(cusums._node_forms(*sides_of(y, seen)))[:, 0]
 
     def residual(rows, *columns):
         x = np.column_stack([rows**0, *columns])
@@ -41,7 +41,20 @@ def test_each_nodes_tests_are_those_of_least_squares(n, rng):
             ours = [*forms[:3, node], forms[3:5, node].sum(), forms[5, node]]
             assert_allclose(ours, expected, rtol=0.01, atol=0.03)
             checked += 1
-    assert checked >= n // 2 - 2
+        assert split < n or not forms[:, node].any()
+    assert checked >= n // 2 - 3
+
+
+def test_each_rows_mosums_are_two_sample_tests_and_two_ignore_a_line(rng):
+    y, seen, t = rng.normal(size=(1, 300)), (rng.random((1, 300)) < 0.8) * 1.0, np.arange(300)
+    forms = np.array(cusums._row_forms(y * seen, t * seen, seen))[:, 0]
+    for scale, h in enumerate(windows.LENGTHS):
+        for u in range(300):
+            a, b = (y[(seen > 0) & (t >= first) & (t < first + h)] for first in (u - h, u))
+            expected = len(a) and len(b) and (b.mean() - a.mean()) ** 2 / (1 / len(a) + 1 / len(b))
+            assert forms[scale, u] == pytest.approx(expected)
+    sloped = np.array(cusums._row_forms((y + 5 * t) * seen, t * seen, seen))[:, 0]
+    assert_allclose(sloped[16:18], forms[16:18], atol=1e-6)
 
 
 def test_float32_keeps_the_noise_beside_a_far_level(rng):

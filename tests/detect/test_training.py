@@ -33,6 +33,7 @@ def test_the_resolution_is_the_standard_error_of_a_jump(rng):
     white = rng.normal(size=(900, 400))
     assert_allclose(np.median(changes.resolution(white, 25)), np.sqrt(2 / 25), rtol=0.1)
     assert_allclose(np.median(changes.resolution(white.cumsum(axis=0), 25)), 1, rtol=0.1)
+    assert_allclose(np.median(changes.resolution(white.cumsum(axis=0), 25, 8)), 3, rtol=0.1)
 
 
 @pytest.mark.slow

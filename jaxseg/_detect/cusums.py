@@ -99,19 +99,20 @@ def _summed(terms: list[Array], weights: Array) -> Array:
     return namespace(weights).stack(sums)
 
 
-def totals(view: View, frame: Frame, whole: int, gaps: bool, members: Array) -> list[Totals]:
+def totals(view: View, frame: Frame, gaps: bool, members: Array) -> list[Totals]:
     """Return those at the rows and at the nodes, from as many columns at a time as a cache holds.
 
-    The first are `whole` panels, which may have their own `gaps`. `members` has a row for each
-    scale, with 1 for its nodes that lie within the data.
+    Whole panels may have their own `gaps`. `members` has a row for each scale, with 1 for its nodes
+    that lie within the data.
     """
     xp, n, nodes = namespace(members), len(frame.live), members.shape[1]
     times, live = (x[None].astype(members.dtype) for x in (frame.times, frame.live))
 
     def add(so_far: list[Totals], chunk: list[Array], studentize: bool) -> list[Totals]:
-        y, weights, seen = *chunk[:2], chunk[2] if gaps and studentize else live
-        steps = xp.minimum(abs(y - shifted(y, -1, 1)), _LARGEST_VARIATION) * (frame.inner * seen)
-        y, t, zero = y * seen, times * seen, 0 * live
+        (y, weights, seen, *_), steps = (*chunk, live), (zero := 0 * live)
+        if studentize:
+            steps = abs(y - shifted(y, -1, 1)).clip(0, _LARGEST_VARIATION) * (frame.inner * seen)
+        y, t = y * seen, times * seen
         a, b = windows.sides(Moments(seen, t, zero, y, zero, zero, steps))
         forms, found = (_row_forms(y, t, seen), _node_forms(a, b)), []
         ratios = _studentized(a, b, *forms, members) if studentize else ([], [])
@@ -125,9 +126,10 @@ def totals(view: View, frame: Frame, whole: int, gaps: bool, members: Array) -> 
     zeros = functools.partial(xp.zeros_like, members)
     found = [Totals(*(zeros(shape=(k, n)) for k in (22, 8, 5)))]
     found.append(Totals(*(zeros(shape=(k, nodes)) for k in (14, 10, 7))))
-    for part, studentize in ((slice(whole), True), (slice(whole, None), False)):
-        columns = [x.T[part] for x in (view.values, view.weights, frame.seen)]
-        if count := -(-len(columns[0]) // max(_CACHED // n, 5)):
-            chunks = [in_chunks(x, count) for x in columns]
+    whole = [view.values[0], view.weights[: frame.whole]] + [frame.seen] * gaps
+    pool = [view.values[1], view.weights[frame.whole :]]
+    for columns, studentize in ((whole, True), (pool, False)):
+        if count := -(-len(columns[1]) // max(_CACHED // n, 5)):
+            chunks = [in_chunks(x.T, count) for x in columns]
             found = fold(functools.partial(add, studentize=studentize), found, chunks)
     return found

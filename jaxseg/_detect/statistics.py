@@ -152,7 +152,7 @@ def features(
     """Return the features of the rows that have values, those rows, and the season's lines."""
     frame, steps = views.framed(sketch, breaks, times)
     both, lines = views.both_steps(sketch, steps, frame, seasonal)
-    xp, n, k, dtype = namespace(steps), len(steps), sketch.panels.shape[1], steps.dtype
+    xp, n, dtype = namespace(steps), len(steps), steps.dtype
     scale, split = map(xp.asarray, windows.layout(n))
     members = scale == FINE + xp.arange(len(windows.sizes(n)))[:, None]
     members = (members & (split > 0) & (split < frame.live.sum())).astype(dtype)
@@ -160,7 +160,7 @@ def features(
 
     def of_view(given: tuple[Array, Array]) -> tuple[Array, Array, Array]:
         view = views.view(given[0], frame, given[1])
-        rows, nodes = cusums.totals(view, frame, k, sketch.seen.shape[1] > 1, members)
+        rows, nodes = cusums.totals(view, frame, sketch.seen.shape[1] > 1, members)
         at_rows, fine = _at_rows(rows, splits, view.panels, log_d := xp.log(frame.panels))
         return _at_nodes(nodes, members, view.panels, log_d, fine), at_rows, view.panels
 

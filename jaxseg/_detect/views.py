@@ -29,15 +29,15 @@ class Frame(NamedTuple):
     times: Float[Array, " n"]  # from zero
     live: Bool[Array, " n"]
     is_break: Bool[Array, " n"]  # whether a given edge, such as a chromosome's, lies before the row
-    whole: Bool[Array, " m"]  # the columns are the whole panels, then the pool
+    whole: int  # of the m columns, so many are whole panels, and the rest are the pool
     inner: Float[Array, " n"]  # 1 for the rows whose step may be noise
-    seen: Float[Array, "n m"]
+    seen: Float[Array, "n whole"]
     in_pool: Float[Array, " m"]  # 1 for the columns that stand for all panels
     panels: Float[Array, ""]
 
 
 class View(NamedTuple):
-    values: Float[Array, "n m"]  # in units of their noise
+    values: tuple[Array, Array]  # the whole panels and the pool, in units of their noise
     weights: Float[Array, " m"]  # in pooled statistics
     panels: Float[Array, ""]  # how many independent ones the pool is worth
 
@@ -59,12 +59,10 @@ def framed(sketch: Sketch, breaks: Array, times: Array | None) -> tuple[Frame, F
     steps = xp.column_stack([sketch.panels, sketch.pool, breaks])
     steps = grouped("add", steps, rank[:-1], n) * stepped[:, None]
     steps, is_break = steps[:, :-1], steps[:, -1] > 0
-    leading = sketch.pooled & (np.arange(sketch.panels.shape[1]) < LEADERS)
-    seen = sketch.seen[source] & (leading | (column_sums(abs(sketch.panels)) > 0))
-    seen = xp.hstack([seen, xp.ones((n, sketch.pool.shape[1]), bool)]) & live[:, None]
-    whole = xp.arange(seen.shape[1]) < sketch.panels.shape[1]
-    inner, in_pool = (stepped ^ is_break).astype(dtype), (whole ^ sketch.pooled).astype(dtype)
-    panels = xp.maximum(sketch.usable, 1).astype(dtype)
+    leading = sketch.pooled & (np.arange(whole := sketch.panels.shape[1]) < LEADERS)
+    seen = sketch.seen[source] & (leading | (column_sums(abs(sketch.panels)) > 0)) & live[:, None]
+    in_pool = ((xp.arange(steps.shape[1]) < whole) ^ sketch.pooled).astype(dtype)
+    inner, panels = (stepped ^ is_break).astype(dtype), xp.maximum(sketch.usable, 1).astype(dtype)
     times = source if times is None else times[source]
     times, seen = (times - times[0]).astype(dtype), seen.astype(dtype)
     return Frame(source, times, live, is_break, whole, inner, seen, in_pool, panels), steps
@@ -78,8 +76,8 @@ def _rescaled(steps: Array, frame: Frame) -> tuple[Array, Array]:
 
     xp = namespace(steps)
     used = xp.column_stack([frame.seen, frame.inner]) * frame.inner[:, None]
-    scales = noise_scale(xp.column_stack([steps, 0.8 * norms(steps)]) * used, column_sums(used))
-    scales = xp.where(frame.whole, scales[:-1], scales[-1])
+    own = xp.column_stack([steps[:, : frame.whole], 0.8 * norms(steps)]) * used
+    scales = noise_scale(own, column_sums(used))[np.arange(steps.shape[1]).clip(0, frame.whole)]
     steps = steps * (1 / xp.maximum(scales, _FAINTEST))
     return steps, norms(steps)
 
@@ -144,7 +142,7 @@ def both_steps(
         fitted = season.seasonal_steps(steps, weights**2, times, lines)
         rest, norms = _rescaled(steps - fitted, frame)
     if sketch.pool.size:
-        count = min(LEADERS, whole := sketch.panels.shape[1])
+        count = min(LEADERS, whole := frame.whole)
         leading = xp.where(
             sketch.pooled, _components(rest[:, whole:], frame, count), steps[:, :count]
         )
@@ -165,17 +163,20 @@ def effective_panels(steps: Array, most: Array) -> Array:
 def view(steps: Array, frame: Frame, second: Bool[Array, ""]) -> View:
     """Add the steps up, and centre them between breaks."""
     xp, (steps, norms), inner = namespace(steps), _rescaled(steps, frame), frame.inner[:, None]
-    y, robust, block = steps.cumsum(axis=0), second & frame.whole, frame.is_break.cumsum()
-    y = xp.where(robust, winsorized(y, _MILDLY_WILD, y - steps, y + shifted(steps, 1)), y)
-    sums, counts = (grouped("add", x, block, len(y)) for x in (y * frame.seen, frame.seen))
-    weights = persistence_weights(steps * inner, inner.sum() - 3)
-    weights = frame.in_pool * xp.where(robust, weights, 1)
-    total = (weights**2 * (column_sums(frame.seen) > 0)).sum() + 1e-9
+    (y, pool), own = xp.split(steps.cumsum(axis=0), [frame.whole], 1), steps[:, : frame.whole]
+    y = xp.where(second, winsorized(y, _MILDLY_WILD, y - own, y + shifted(own, 1)), y)
+    weights = xp.where(second, persistence_weights(own * inner, inner.sum() - 3), 1)
+    weights = xp.append(weights * frame.seen.any(axis=0), xp.ones_like(pool[0])) * frame.in_pool
+    total, block = (weights**2).sum() + 1e-9, frame.is_break.cumsum()
+
+    def centred(y: Array, seen: Array) -> Array:
+        return y - divide(*(grouped("add", x, block, block.size) for x in (y * seen, seen)))[block]
+
     # The second view keeps trends, which would pass for a factor, out of the count of panels.
     shares = frame.inner / (norms + 0.5)
     steps = steps - second * divide(matmul(shares, steps), shares.sum())
     most = xp.minimum(frame.panels, MOST_PANELS)
     panels = effective_panels(steps * weights * shares[:, None], most)
     # The pool's columns share the variance of all the panels.
-    y = (y - divide(sums, counts)[block]) * xp.where(frame.whole, 1, (total / frame.panels) ** 0.5)
-    return View(y, weights**2 / total, panels)
+    pool = centred(pool, frame.live[:, None].astype(y.dtype)) * (total / frame.panels) ** 0.5
+    return View((centred(y, frame.seen), pool), weights**2 / total, panels)

@@ -64,10 +64,10 @@ def test_a_value_beside_its_bounds(read):
 
 def test_spellings_of_one_name(read):
     frame = long("date", DAYS, "shop", ["New York", "b", "B"])
-    frame.loc[0, "shop"] = "new  york"
+    frame.loc[0, "shop"] = "new  york."
     assert_allclose((panel := read(frame)).values, Y)
     assert panel.names == ["New York", "b", "B"]
-    assert "'new  york', 'New York' are taken for one panel" in panel.notes
+    assert "'new  york.', 'New York' are taken for one panel" in panel.notes
 
 
 @pytest.mark.parametrize("names", [list("abc"), [7, 8, 9]])

@@ -44,7 +44,8 @@ def _panels(table: Table, naming: list[int], place: np.ndarray) -> tuple[np.ndar
         )
     alike = collections.defaultdict(list)
     for code, name in enumerate(names):
-        alike["".join(unicodedata.normalize("NFKC", str(name)).casefold().split())].append(code)
+        plain = unicodedata.normalize("NFKC", str(name)).casefold().rstrip(".")
+        alike["".join(plain.split())].append(code)
     into, counts = np.arange(len(rows)), np.bincount(codes)
     for group in (group for group in alike.values() if len(group) > 1):
         if len(np.unique(place[np.isin(codes, group)])) == counts[group].sum():

@@ -14,7 +14,7 @@ from jaxseg._runtime import files
 from training import examples, objective, workers
 
 STEPS = 20_000
-_RATE = 0.003
+_RATE = 0.002
 _REPLAYED = 6000  # batches that are kept on disk, in about 10 GB
 _FALSE_ALARMS = 0.06  # at even odds, to which the weights of the null series steer each group
 _CHECKPOINT = 250  # steps
@@ -31,7 +31,7 @@ def _optimizer(steps: int) -> optax.GradientTransformation:
     muon = optax.contrib.muon(
         rate, weight_decay=0.02, consistent_rms=0.2, muon_weight_dimension_numbers=matrices
     )
-    return optax.chain(optax.clip_by_global_norm(3), muon)
+    return optax.chain(optax.clip_by_global_norm(4), muon)
 
 
 def initial_weights(batch: examples.Batch) -> network.Weights:
@@ -68,7 +68,8 @@ def train(folder: Path, steps: int = STEPS) -> None:
 
     @jax.jit
     def descend(weights: network.Weights, moments: optax.OptState, *gradients: Any) -> tuple:
-        updates, moments = optimizer.update(jax.tree.map(jnp.add, *gradients), moments, weights)
+        total = jax.tree.map(lambda *x: sum(x), *gradients)
+        updates, moments = optimizer.update(total, moments, weights)
         return optax.apply_updates(weights, updates), moments
 
     def batch(number: int) -> examples.Batch:
@@ -77,12 +78,14 @@ def train(folder: Path, steps: int = STEPS) -> None:
     (start, weights, moments, null_weights), totals, seen = state, 0, 0
     numbers = range(start + 1, steps + 1)
     for step, _ in zip(numbers, workers.results(examples.stored, folder, numbers), strict=True):
+        gradient, parts, null_weights = _gradient(weights, fresh := batch(step), null_weights)
+        gradients = [gradient]
         # Short series are the dearest to simulate, so batches of many are replayed the most.
-        ages = np.random.default_rng(step).random(3) ** 1.5 * min(step, _REPLAYED)
-        again = max((batch(step - int(age)) for age in ages), key=lambda x: len(x.noise))
-        first, parts, null_weights = _gradient(weights, fresh := batch(step), null_weights)
-        second, _, null_weights = _gradient(weights, again, null_weights)
-        weights, moments = descend(weights, moments, first, second)
+        for ages in np.random.default_rng(step).random((2, 2)) ** 1.3 * min(step, _REPLAYED):
+            again = max((batch(step - int(age)) for age in ages), key=lambda x: len(x.noise))
+            gradient, _, null_weights = _gradient(weights, again, null_weights)
+            gradients.append(gradient)
+        weights, moments = descend(weights, moments, *gradients)
         totals, seen = totals + np.asarray(parts), seen + len(fresh.noise)
         (folder / f"batch{step - _REPLAYED - _CHECKPOINT}.pickle").unlink(missing_ok=True)
         if step % _CHECKPOINT == 0 or step == steps:

@@ -21,6 +21,7 @@ def prepare(folder: Path, cores: "multiprocessing.SimpleQueue | None" = None) ->
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     reuse_freed_memory()
     if hasattr(os, "sched_setaffinity"):
+        os.nice(19 * (cores is not None))  # a worker yields the core that it shares with training
         os.sched_setaffinity(0, {CORES[0] if cores is None else cores.get()})
 
 

@@ -10,18 +10,21 @@ from jaxseg._core.forms import namespace
 def change_points(mass: Float[Array, " n"], rows: Array, least: float, given: Array) -> Array:
     """Put a change wherever a window of splits expects `least` more changes than it has been given.
 
-    Narrow windows come first, so a diffuse change is found once, and beside a sharp one too.
+    Narrow windows come first, so a diffuse change is found once, and beside a sharp one too. Wide
+    ones gather stray mass, so they need more, and none may lie in the trough between two peaks.
     """
     xp, n = namespace(mass), len(mass)
-    row = xp.arange(n)
+    row, widest = xp.arange(n), rows // 8 + 2
 
     def at_radius(chosen: Array, radius: Array) -> Array:
         totals = xp.pad((mass - chosen).cumsum(), (1, 0))
-        reach = xp.stack([radius // 2, radius, 2 * radius + 1])[:, None]
-        core, window, wide = totals[(row + reach + 1).clip(0, n)] - totals[(row - reach).clip(0)]
+        reach = xp.stack([radius // 4, radius // 2, radius, 2 * radius + 1])[:, None]
+        sums = totals[(row + reach + 1).clip(0, n)] - totals[(row - reach).clip(0)]
+        peak, core, window, wide = sums
         free = (mass > 0) & ~(chosen | shifted(chosen, 1) | shifted(chosen, -1))
-        enough = free & (window >= least) & (wide >= least) & (radius <= rows // 8 + 2)
-        runs, score = (~enough).cumsum(), enough * (2 + mass + core + window / 2)
+        held = xp.minimum(xp.minimum(window, wide), 2 * core)
+        enough = free & (held >= least * (1 + 0.6 * xp.sqrt(radius / widest))) & (radius <= widest)
+        runs, score = (~enough).cumsum(), enough * (2 + mass + peak + window / 2)
         best = row * (enough & (score == grouped("max", score, runs, n + 1)[runs]))
         return chosen | ((best > 0) & (best == grouped("max", best, runs, n + 1)[runs]))
 

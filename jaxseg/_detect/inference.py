@@ -15,7 +15,7 @@ from jaxseg._detect import decision, network, significance, statistics
 from jaxseg._detect.network import KINDS, Kind
 from jaxseg._detect.sketch import Sketch
 
-_ENOUGH = 0.55  # probability in a window for one more change
+_ENOUGH = 0.5  # probability in a window for one more change
 
 
 class Inference(NamedTuple):

@@ -115,8 +115,10 @@ def test_copies_count_once_among_the_effective_panels(rank, rng):
         ([(400, 20, 1)], [400]),
         ([(400, 10, 1), (420, 0.1, 1)], [400, 420]),
         ([(400, 0.1, 0.6), (700, 5, 0.3)], [400]),
+        ([(400, 1, 0.45), (460, 1, 0.4)], [400]),
+        ([(500, 70, 0.7)], []),
     ],
-    ids=["close", "diffuse", "diffuse beside sharp", "doubtful"],
+    ids=["close", "diffuse", "diffuse beside sharp", "doubtful", "two peaks", "stray"],
 )
 def test_mass_becomes_as_many_changes_as_it_expects(bumps, expected):
     shapes = [(np.exp(-0.5 * ((np.arange(1000) - u) / s) ** 2), size) for u, s, size in bumps]

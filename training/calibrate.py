@@ -2,28 +2,26 @@
 
 from pathlib import Path
 
-import jax
 import numpy as np
 from scipy.optimize import minimize
 
 from jaxseg._detect import network, significance
-from training import examples, noise, objective, workers
+from jaxseg._detect.statistics import Features
+from training import examples, noise, workers
 
-BATCHES = 800
+BATCHES = 1200
 _LEVEL = 0.05
 _RIDGE = 6.0  # towards the fit to all kinds, or one rare kind's errors would set the maximum
 _FEWEST = 10  # exceedances, below which a tail probability is extrapolated
 
 
-@jax.jit
-def _log_odds(weights: network.Weights, batch: examples.Batch) -> jax.Array:
-    return objective.loss(weights, batch, np.ones(objective.GROUPS, np.float32))[1][1]
-
-
 def _scored(folder: Path, number: int) -> np.ndarray:
     """Return n, d, the kind of noise, and the log odds of each kind of change that is absent."""
-    batch = examples.batch((1, number), null=True)
-    odds = _log_odds(dict(np.load(folder / "weights.npz")), batch)
+    batch, weights = examples.batch((1, number), null=True), dict(np.load(folder / "weights.npz"))
+    each = zip(*batch.features, strict=True)
+    each = (Features(a.astype(np.float32), b.astype(np.float32), live) for a, b, live in each)
+    outputs = np.array([network.logits(weights, x)[:, 1] for x in each])
+    odds = np.log(np.sum(np.exp(outputs.clip(-60, 60)) * batch.allowed[..., None], axis=1) + 1e-20)
     odds = np.where(batch.known & ~batch.labels.any(axis=1), odds, np.nan)
     return np.column_stack([batch.features.live.sum(axis=1), batch.panels, batch.noise, odds])
 

@@ -37,14 +37,14 @@ def resolution(noise: np.ndarray, length: float, gap: int = 0) -> np.ndarray:
     return best * np.where(longest, np.sqrt(min(usable / length, 1)), 1)
 
 
-def directions(rng: Generator, count: int, d: int, loadings: np.ndarray) -> tuple[np.ndarray, bool]:
-    """Return jumps that just show, in standard errors, and whether the factors would hide them."""
+def directions(rng: Generator, count: int, d: int, loadings: np.ndarray) -> tuple[np.ndarray, str]:
+    """Return jumps that just show under independent noise, in standard errors, and their way."""
     moved = np.ones((1, d), bool)
     if d > 1 and chance(rng, 0.4 if d < 600 else 0.55):
         order = rng.random((count if chance(rng, 0.6) else 1, d))
         few = int(log_uniform(rng, 1, one_of(rng, {d: 1, min(d, 8): 1 + 2 * (d >= 600)}) + 1))
         moved = order <= np.partition(order, few - 1, axis=1)[:, [few - 1]]
-    way = pick(rng, signs=3, normal=2.5, together=2.2, few=1, factors=1.2 * bool(len(loadings)))
+    way = pick(rng, signs=3, normal=2.5, together=2.2, few=1, factors=3.5 * bool(len(loadings)))
     x = rng.standard_normal((count, d))
     if way == "signs" or d == 1:
         x = np.sign(x) * rng.uniform(1, rng.choice([1, 1.5, 2]), x.shape)
@@ -56,8 +56,7 @@ def directions(rng: Generator, count: int, d: int, loadings: np.ndarray) -> tupl
         x = rng.standard_normal((count, len(basis))) @ basis
     x, few = x * moved, moved[0].sum()
     needed = min(3 * np.sqrt(2 * d), few * (2 * np.log(d) + 2)) + 10
-    hidden = way in ("together", "factors") or d < 8
-    return x * np.sqrt(needed / np.mean(np.sum(x**2, axis=1))), hidden
+    return x * np.sqrt(needed / np.mean(np.sum(x**2, axis=1))), way
 
 
 def strength(rng: Generator, faint: float = 27) -> float:

@@ -49,18 +49,23 @@ def _add_mean(rng: Generator, to: Draw, own: np.ndarray, loadings: np.ndarray, c
         points = np.arange(rng.integers(length // 2, length + 1), n - 3, length)
     labels[points, MEAN] = True
     segment, room = labels[:, MEAN].cumsum(), np.quantile(np.diff([*points, n]), 0.25)
-    vectors, hidden = changes.directions(rng, len(points) + 1, d, loadings)
+    vectors, direction = changes.directions(rng, len(points) + 1, d, loadings)
     # In a machine or a body, a change tends to bring all of these at once.
     along = 0.7 if n > 60 and chance(rng, 0.17 * clutter) else 0.09 * clutter
     gradual = room > 5 and chance(rng, 0.12 + along + 0.07 * clutter)
     width = log_uniform(rng, 1.5, min(0.6 * room, 80)) * gradual
-    errors = changes.resolution(y if hidden else own, length, int(width / 2)) * (1 + 0.4 * gradual)
-    errors = errors if chance(rng, 0.6) else np.quantile(errors, 0.7)
+    hidden, gap = direction in ("together", "factors"), int(width / 2)
+    errors = changes.resolution(y if hidden or d < 8 else own, length, gap)
+    errors = errors if direction != "factors" and chance(rng, 0.6) else np.quantile(errors, 0.7)
+    if hidden:  # a factor does not average out over panels, so the jump must show in its score
+        jump = vectors[np.argsort(squares := np.sum(vectors**2, axis=1))[len(vectors) // 2]]
+        error = changes.resolution(y @ (jump / errors)[:, None], length, gap)[0]
+        vectors = vectors * max(3.5 * error / np.median(squares), 1)
     # In clean data, as in the paper, what matters is the limit of detection.
-    strength = changes.strength(rng, faint=90 if clutter < 1 else 27)
+    strength = changes.strength(rng, faint=90 if clutter < 1 else 27) * (1 + 0.4 * gradual)
     levels = changes.segment_levels(rng, vectors * errors * strength, way != "free")
     mean, sizes = levels[segment], np.median(np.abs(np.diff(levels, axis=0)), axis=0)
-    if gradual and np.abs(levels / errors).max() < 2000:
+    if gradual and np.abs(levels / errors).max() < 2800:
         mean, known[1:] = changes.response(rng, mean, width, room), False
     if chance(rng, 0.8 * along):
         scales = changes.scales(rng, len(levels), d)  # none so loud as to hide the jump

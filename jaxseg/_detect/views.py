@@ -20,6 +20,7 @@ MOST_PANELS = 20_000  # that were simulated. More count as so many, which errs t
 _ALWAYS_PADDED = 4  # rows: as far as a statistic looks past the end, so that more change nothing
 _MILDLY_WILD = 2.5
 _FAINTEST = 0.003  # noise that a fit may leave, against what it was given. Below lies rounding.
+_LARGEST = 1e6  # step, so that the statistics of data without noise stay within float32
 
 
 class Frame(NamedTuple):
@@ -78,7 +79,7 @@ def _rescaled(steps: Array, frame: Frame) -> tuple[Array, Array]:
     used = xp.column_stack([frame.seen, frame.inner]) * frame.inner[:, None]
     own = xp.column_stack([steps[:, : frame.whole], 0.8 * norms(steps)]) * used
     scales = noise_scale(own, column_sums(used))[np.arange(steps.shape[1]).clip(0, frame.whole)]
-    steps = steps * (1 / xp.maximum(scales, _FAINTEST))
+    steps = (steps * (1 / xp.maximum(scales, _FAINTEST))).clip(-_LARGEST, _LARGEST)
     return steps, norms(steps)
 
 

@@ -80,4 +80,4 @@ def sides(rows: Moments) -> tuple[Moments, Moments]:
     joined = (xp.hstack([0 * x[0][:, :1], *x, x[0][:, :3]]) for x in zip(*scales, strict=True))
     before, after = (every := Moments(*joined)).at(-_SPAN), every.at(_SPAN, None)
     within = layout(n)[1] < n  # an idle node would see the next scale's first windows
-    return before, after._replace(size=after.size * within, tt=after.tt * within)
+    return before, after._replace(**{x: getattr(after, x) * within for x in ("size", "tt", "tx")})

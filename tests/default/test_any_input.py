@@ -4,6 +4,7 @@ import os
 
 import numpy as np
 import pytest
+from scipy.signal import lfilter
 
 import jaxseg
 from jaxseg._input.panel import Genome
@@ -64,3 +65,12 @@ def test_any_input(seed):
     assert not np.any((result.panel_p_values < 0) | (result.panel_p_values > 1))
     if "n_changes" in options and "constant" not in result.summary():
         assert np.sum(~result.is_boundary) == options["n_changes"]
+
+
+@pytest.mark.parametrize(("n", "d"), [(3000, 1), (1500, 15)])
+@pytest.mark.parametrize("rate", [0.6, 0.9])
+def test_a_response_without_noise_does_not_overflow(n, d, rate):
+    pulse = np.arange(n) * 6 // n == 2
+    y = np.outer(lfilter([1 - rate], [1, -rate], pulse), np.arange(1, d + 1))
+    result = jaxseg.segment(y)
+    assert np.isfinite([result.p_value, *result.statistic]).all()

@@ -27,7 +27,9 @@ SHORT = 2.0  # rows. A segment of m values pays the prices of its ends (1 + SHOR
 LONE = 100.0  # the price of a segment with fewer than two values
 DIFFUSE, TIGHT = 100.0, 0.002  # the variances with which a free level and the baseline start
 _DEAD = -1e30
-_ROWS, _LANES = 256, 32  # of one call on a CPU, so that all data shares one compiled program
+# Of one call on a CPU, so that all data shares one compiled program. LLVM unrolls a loop over half
+# as many lanes rather than vectorizing it, and then takes as long.
+_ROWS, _LANES = 256, 64
 
 
 class Filters(NamedTuple):

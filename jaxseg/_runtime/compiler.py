@@ -36,5 +36,5 @@ def one_kernel(function: Callable[..., tuple], *donated: int) -> Callable[..., t
         first, *rest = jax.jit(function)(*args)
         return set_xla_metadata(first, xla_cpu_small_call="true", inlineable="false"), *rest
 
-    options = serial_options() | {"xla_cpu_experimental_ynn_fusion_type": ""}
-    return jax.jit(marked, donate_argnums=donated, compiler_options=options)
+    options = {"xla_cpu_experimental_ynn_fusion_type": "", "xla_cpu_prefer_vector_width": 512}
+    return jax.jit(marked, donate_argnums=donated, compiler_options=serial_options() | options)

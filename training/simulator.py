@@ -93,6 +93,7 @@ def draw(rng: Generator, rows: int, d: int, null: bool = False) -> Draw:
             points = changes.episodes(rng, points, n, int(log_uniform(rng, 4, 30)))
         labels[points, VARIANCE] = True
         scales = changes.scales(rng, len(points) + 1, d)[labels[:, VARIANCE].cumsum()]
+    burst = np.max(scales / np.median(scales, axis=0)) > 4  # it throws slow noise to a new level
     if chance(rng, 0.14 * clutter):
         scales, known[VARIANCE] = scales * noise.volatility(rng, n, d), False
 
@@ -100,13 +101,13 @@ def draw(rng: Generator, rows: int, d: int, null: bool = False) -> Draw:
     kind = pick(rng, white=24, ARMA=22, **{name: x * clutter for name, x in slow.items()})
     tails, loadings = log_uniform(rng, 2.5, 10) * chance(rng, 0.28), np.zeros((0, d))
     own = noise.own_noise(rng, np.broadcast_to(scales, (n, d)), kind, tails)
-    y = own.astype(float)
+    y, known[MEAN] = own.astype(float), not burst or kind == "white"
     if d > 1 and chance(rng, 0.4 + 0.13 * clutter):
         common = pick(rng, white=36, ARMA=38, persistent=10, walk=6, smooth=6, cycle=4)
         common = kind if kind in noise.PROCESSES[2:] and chance(rng, 0.6) else common
         loadings = noise.loadings(rng, d)
         kind = "factor" if kind in noise.PROCESSES[:2] and common != "white" else kind
-        shared = scales if chance(rng, 0.6) else np.ones((n, 1))
+        shared = scales if chance(rng, 0.6 * (not burst or common == "white")) else np.ones((n, 1))
         y += noise.scores(rng, shared[:, [0] * len(loadings)], common, tails) @ loadings
     drawn = Draw(y, breaks, labels, known, noise.KINDS.index(kind))
 
@@ -117,7 +118,7 @@ def draw(rng: Generator, rows: int, d: int, null: bool = False) -> Draw:
     else:
         if n >= 12 and chance(rng, 0.04 if moves else 0.25):
             labels[points := changes.change_points(rng, n, min(n / 25, 8)), SLOPE] = True
-            known[MEAN] = all(np.diff(points) > n / 6)  # two near bends are a gradual change
+            known[MEAN] &= all(np.diff(points) > n / 6)  # two near bends are a gradual change
             y += changes.bends(rng, y, labels[:, SLOPE].cumsum())
         y += mean
         for part, p in ((noise.trend, 0.22), (noise.season, 0.2), (noise.season, 0.04)):

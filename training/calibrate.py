@@ -11,7 +11,7 @@ from training import examples, noise, workers
 
 BATCHES = 1200
 _LEVEL = 0.05
-_RIDGE = 6.0  # towards the fit to all kinds, or one rare kind's errors would set the maximum
+_RIDGE = 40.0  # towards the fit to all kinds, by cross-validation, or errors would set the maximum
 _FEWEST = 10  # exceedances, below which a tail probability is extrapolated
 
 

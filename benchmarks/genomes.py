@@ -74,5 +74,5 @@ else:
     with tempfile.TemporaryDirectory() as name:
         beside_cbs()
         table("From a float32 .npy file", "shape", "time", "peak resident memory", "changes found")
-        for shape in ((12_000, 9_000), (50_000, 1_000, "per_panel")):
+        for shape in ((12_000, 9_000), (500_000, 1_000, "per_panel")):
             large(Path(name, "y.npy"), *shape)

@@ -58,7 +58,7 @@ def _own(totals: Totals, log_d: Array) -> list[Array]:
 
 def _below_best(level: Array) -> Array:
     """Return how far each split lies below the best within 3 splits in row 0, 7 in row 1, ..."""
-    xp, best, wider = namespace(level), [], level
+    xp, best, wider = namespace(level), list[Array](), level
     for step in range(len(level) + 1):
         left, right = (shifted(wider, way << step, 1) for way in (-1, 1))
         wider = xp.maximum(wider, xp.maximum(left, right))

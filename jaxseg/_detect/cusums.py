@@ -30,7 +30,8 @@ def finer(x: Array, by: int) -> Array:
 def _usual(squares: Array, tested: Array, members: Array) -> Array:
     """Return each panel's usual statistic at each scale. Fourth roots keep the changes out."""
     xp, count = namespace(squares), 0.822 * matmul(tested, members.T).clip(1)
-    return ((matmul(xp.sqrt(xp.sqrt(squares + 1e-12)), members.T) / count) ** 2) ** 2 + 1e-2
+    roots = xp.sqrt(xp.sqrt(squares + 1e-12)) * tested
+    return ((matmul(roots, members.T) / count) ** 2) ** 2 + 1e-2
 
 
 def _row_forms(y: Array, times: Array, seen: Array) -> list[Array]:

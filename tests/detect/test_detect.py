@@ -51,6 +51,12 @@ def test_padding_changes_nothing(first, n, d, rng):
         assert_as_segment(found, y, slice(first, first + n - 1))
 
 
+def test_padding_far_longer_than_the_data_changes_nothing():
+    y = panels(20, 8, [9], 1.0)
+    padded = jaxseg.detect(np.pad(y, ((0, 5000), (0, 0)), constant_values=np.nan))
+    assert_allclose(padded.probabilities[:19], jaxseg.detect(y).probabilities, atol=1e-4)
+
+
 @pytest.mark.parametrize("detect", [jaxseg.detect, compiled], ids=["at once", "compiled"])
 def test_bad_values_fail_visibly_and_empty_data_has_no_change(detect):
     run = functools.partial(detect, mask=np.ones((N, D), bool), alpha=0.05)

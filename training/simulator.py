@@ -81,6 +81,10 @@ def _add_mean(rng: Generator, to: Draw, own: np.ndarray, loadings: np.ndarray, c
 
 def draw(rng: Generator, rows: int, d: int, null: bool = False) -> Draw:
     """Draw d panels of so many rows. With `null`, their mean does not change."""
+    if d > 2 and chance(rng, 0.05):  # mixtures of a few series, with no noise of their own
+        few = draw(rng, rows, rank := int(log_uniform(rng, 1, min(d, 8))), null)
+        if not np.isnan(few.y).any():
+            return few._replace(y=few.y @ rng.standard_normal((rank, d)) ** rng.choice([1, 3]))
     times = observation.uneven_times(rng, rows, 1e5 / rows / d) if chance(rng, 0.07) else None
     n = rows if times is None else int(times[-1]) + 1
     # Some data is clean, with little `clutter` such as trends, wild values or slow noise.

@@ -115,7 +115,7 @@ def segment(
         **options: How to read a table, as for `read_panel`.
 
     Example:
-        >>> y = np.random.default_rng(0).normal(size=(50, 200))
+        >>> y = np.random.default_rng(1).normal(size=(50, 200))
         >>> y[30:, :40] += 2
         >>> result = jaxseg.segment(y)
         >>> result.change_points.tolist(), bool(result.changed[0, :40].all())

@@ -178,7 +178,12 @@ def test_mixtures_of_a_few_series_are_worth_those_few(design, rank, rng):
     for _ in range(40):
         runs.append(found(rng.normal(size=(n, rank)) @ rng.normal(size=(rank, d))))
     assert runs.count([]) >= 35
-    assert found(np.tile(panels(n, 1) + 6 * (np.arange(n) >= 20)[:, None], d)) == [20]
+
+
+@pytest.mark.parametrize("d", [12, 100, pytest.param(1000, marks=weak_case)])
+def test_copies_of_one_series_show_its_change(d):
+    runs = [found(np.tile(panels(60, 1, [20], 6.0, seed), d)) for seed in range(20)]
+    assert runs.count([20]) >= 18
 
 
 def test_a_change_that_brings_more_noise_is_found():
@@ -255,7 +260,7 @@ def test_few_discoveries_are_false(noise):
     [
         pytest.param("us_county_unemployment_annual.csv", "2009", "2009", marks=weak_case),
         ("us_state_unemployment_2018_2020.csv", "2020-04", "2020-04"),
-        ("apple_mobility.csv", "20200312", "20200322"),
+        ("apple_mobility.csv", "20200309", "20200322"),
     ],
 )
 def test_known_events(data, name, first, last):

@@ -7,7 +7,6 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxseg
-from tests.conftest import weak_case
 from tests.oracles import panels
 
 SHAPES = {"wide": (60, 1000), "long": (600, 12)}
@@ -164,7 +163,6 @@ def test_real_panels_that_start_late_or_fall_together(data):
     assert jaxseg.segment(data / "apple_mobility.csv", 1).changed.mean() > 0.8
 
 
-@weak_case
 def test_real_panels_that_wander_still_show_a_change(data):
     assert jaxseg.segment(data / "life_expectancy.csv.gz").labels
 

@@ -104,7 +104,7 @@ def test_auto_tallies_what_segment_finds(model):
         rows = table.filter(estimator="auto", d=d)
         assert_allclose(rows["accuracy"], found.count(model.changes.tolist()) / runs)
         assert_array_equal(rows["failures"], runs - len(counted))
-        assert_allclose(rows["mean"], np.mean(counted, axis=0))
+        assert_allclose(rows["mean"], np.mean(counted, axis=0) if counted else np.nan)
 
 
 def test_without_a_change_auto_is_right_when_it_finds_none(monkeypatch):

@@ -150,6 +150,8 @@ def _reduce(combine: Callable[[Array, Array], Array], x: Array) -> Array:
 
 def row_products(a: Float[Array, "rows d"], b: Float[Array, "rows d"]) -> Float[Array, " rows"]:
     """Short rows are added term by term, which fuses with what makes them. A reduction does not."""
+    if namespace(a, b) is np:
+        return np.einsum("ij,ij->i", a, b)  # type: ignore[return-value]
     if a.shape[1] > _SHORT_ROW:
         return jnp.sum(a * b, axis=1)
     first, *rest = jnp.unstack(a * b, axis=1)

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxseg._core.eager import Array, fold, grouped, shifted
-from jaxseg._core.forms import column_sums, divide, matmul, namespace, root
+from jaxseg._core.forms import column_sums, divide, matmul, namespace, root, row_products
 from jaxseg._detect import season
 from jaxseg._detect.sketch import LEADERS, Sketch
 from jaxseg._detect.standardize import noise_scale, persistence_weights, winsorized
@@ -154,7 +154,7 @@ def both_steps(
 def effective_panels(steps: Array, most: Array) -> Array:
     """Return tr(C)^2 / tr(C^2), from products of rows three or more apart (Chen and Qin 2010)."""
     xp, twice = namespace(steps), np.array([[1], [2], [2]], steps.dtype)
-    near = xp.stack([column_sums((steps * shifted(steps, lag)).T) for lag in range(3)])
+    near = xp.stack([row_products(steps, shifted(steps, lag)) for lag in range(3)])
     sizes = xp.stack([near[0] * shifted(near[0], lag) for lag in range(3)])
     products = (matmul(steps.T, steps) ** 2).sum() - (twice * near**2).sum()
     squares = xp.maximum(near[0].sum() ** 2 - (twice * sizes).sum(), 1e-3)

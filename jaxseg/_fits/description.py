@@ -119,7 +119,7 @@ def described(
     tried = Structure(
         edges, None, True, tuple(lines), False, request.change == "slope", request.times
     )
-    trend, *waves = _plain_terms(x, tried, panels)
+    trend, *waves = _plain_terms(x, tried, panels) if request.trend or len(lines) else [False]
     trend = bool(trend) and request.trend
     span = np.ptp(terms.elapsed(request.times, n)) + 1
     periods, frequencies = terms.seasons(lines[np.array(waves, bool)].tolist(), span, request.tick)

@@ -28,7 +28,8 @@ class Effects:
     steps: np.ndarray | None  # for persistent noise, the single steps and their p-values
 
     def fill(self, columns: slice, block: np.ndarray, weights: np.ndarray | None) -> None:
-        spread = np.fmax.reduce(block) - np.fmin.reduce(block)
+        along = block if block.shape[1] > 32 else np.asfortranarray(block)  # short rows are slow
+        spread = np.fmax.reduce(along) - np.fmin.reduce(along)
         # A power of two, so that no square overflows and the means come back exactly.
         unit = np.exp2(np.floor(np.log2(np.where(spread > 0, spread, 1))))
         x, lengths = block / unit, self.structure.lengths

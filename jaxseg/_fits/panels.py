@@ -111,9 +111,13 @@ class Structure:
                 left = left.transpose(2, 0, 1) / units[:, 0]
                 values, vectors = np.linalg.eigh(left @ left.mT)
                 inverse = vectors * np.where(values > 1e-10, 1 / values, 0)[:, None] @ vectors.mT
-                solved = inverse @ (left @ np.nan_to_num(residuals).T[..., None])
-                residuals = residuals - (solved.mT @ left)[:, 0].T
-                coefficients = solved[..., 0].T / units[:, 0]
+                # Without gaps the panels are one group, and else each is its own.
+                groups = np.where(np.isnan(residuals), 0, residuals).reshape(len(x), len(left), -1)
+                solved = inverse @ (left @ groups.swapaxes(0, 1))
+                residuals = residuals - np.einsum(
+                    "gki,gkj->igj", left, solved, optimize=True
+                ).reshape(x.shape)
+                coefficients = solved.swapaxes(0, 1).reshape(len(units), -1) / units[:, 0]
                 sizes = sizes - (changes * coefficients[:, None]).sum(axis=0)
                 means = means - (levels * coefficients[:, None]).sum(axis=0)
                 leaks = np.diff(changes / units, axis=1).transpose(2, 1, 0)

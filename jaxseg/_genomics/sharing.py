@@ -11,11 +11,11 @@ from jaxseg._genomics import partition, tracks
 from jaxseg._genomics.tracks import Tracks
 
 SHARED_COST = 3.5  # on top of log n, for an event that is found in the cohort as a whole
-POWER = 1.5  # above 1, so that a cluster of changes settles on one place
 CHANCE = 2.0  # deviations by which the changes at a split must exceed what chance brings together
 RIVAL = 0.4  # of the most carriers within 12 rows; fewer are only the errors of their places
 AGAINST = 0.2  # twice the share of a faint event's carriers that may go the other way
 _WIDTHS = 2, 3, 4, 6, 8, 12, 16, 24, 32, 48
+_SUREST = 0.75  # the most chance of a change that other samples can give
 _FEW = 20  # samples; fewer are each held to the same standard as so many
 _ALIKE = 0.5  # the correlation of two samples' profiles, from which they may be one clone's
 _NEIGHBOURS, _AT_ONCE = 12, 256  # samples
@@ -63,7 +63,9 @@ def placed(data: Tracks, starts: np.ndarray, seeds: np.ndarray) -> Changes:
     rows = places % n
     for _ in range(6):
         shared, rate = _recurring(np.bincount(rows, posterior := normalized(posterior), n))
-        posterior = likelihood * (rate + seeds[rows] + (shared[rows] - posterior).clip(0) ** POWER)
+        # A power above 1, so that a cluster of changes settles on one place.
+        others = np.maximum(shared[rows] - posterior, 0)
+        posterior = likelihood * ((rate + seeds)[rows] + others * np.sqrt(others))
     chances.ravel()[places] = posterior = normalized(posterior)
     edges[at] = places[np.searchsorted(posterior.cumsum(), np.arange(len(at)) + 0.5)]
     return Changes(edges[:-1], chances)
@@ -88,7 +90,7 @@ def shared_rates(chances: np.ndarray, seeds: np.ndarray) -> np.ndarray:
     others *= np.minimum(others / 2, 1) / max(d, _FEW)  # one other sample may be a coincidence
     hits = np.einsum("ij,ij->i", chances, others > 0.5 / max(d, _FEW))
     trust = (hits + 2) / (others.sum(axis=1) + 2)
-    return np.minimum((others + (2.5 * seeds / d).astype(np.float32)) * trust[:, None], 0.6)
+    return np.minimum((others + (2.5 * seeds / d).astype(np.float32)) * trust[:, None], _SUREST)
 
 
 def consensus(data: Tracks) -> tuple[np.ndarray, Tracks]:
@@ -133,7 +135,7 @@ def faint_events(data: Tracks, starts: np.ndarray) -> np.ndarray:
         evidence = total**2 * (partition.SPREAD**2 / 2 / spread) - np.log(spread) / 2
         # No sample may carry a window alone: that is for its own partition to judge.
         factors = np.exp(np.minimum(evidence, math.log(n * d) / 2 + 1))
-        rising = np.where(total > 0, np.float32(2 - AGAINST), np.float32(AGAINST)) * factors
+        rising = ((total > 0) * np.float32(2 - 2 * AGAINST) + AGAINST) * factors
         for odds in (rising, 2 * factors - rising):  # the carriers mostly move the same way
             # Since log(1 + x) <= x, only windows with enough odds need their logarithms taken.
             at = np.flatnonzero((odds.sum(axis=0) - d) * shares[-1] > bar)

@@ -133,10 +133,10 @@ def _inflation(x: np.ndarray, weights: np.ndarray, size: int) -> np.ndarray:
 
     It is shrunk to the cohort's, and lowered by the standard error of that.
     """
-    firsts = np.arange(0, x.shape[1], size)
-    if len(firsts) < 4:
+    if (count := x.shape[1] // size) < 4:
         return np.ones(len(x))
-    sums, masses = (np.add.reduceat(a, firsts, axis=1) + 1e-9 for a in (x * weights, weights))
+    blocks = (a[:, : count * size].reshape(len(x), count, size) for a in (x * weights, weights))
+    sums, masses = (a @ np.ones(size, a.dtype) + 1e-9 for a in blocks)
     moves = np.diff(sums / masses) / np.sqrt(1 / masses[:, 1:] + 1 / masses[:, :-1])
     used = sampled(np.minimum(masses[:, 1:], masses[:, :-1]) > 1e-6)
     own, error = 2 * np.log(np.maximum(spread(sampled(moves), used)[:, 0], 0.1)), 4 / used.shape[1]

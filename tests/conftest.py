@@ -34,6 +34,14 @@ def optimization(request):
     jax.config.update("jax_disable_most_optimizations", not wanted)
 
 
+@pytest.fixture(autouse=True)
+def collected():
+    """JAX's caches hold millions of objects, which no later collection need go through again."""
+    yield
+    gc.collect()
+    gc.freeze()
+
+
 @pytest.fixture(params=[np.float32, np.float64])
 def dtype(request):
     """Run in float32 as JAX does by default, and again in float64."""

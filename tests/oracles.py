@@ -11,7 +11,8 @@ from scipy.special import softmax
 def panels(n, d, changes=(), jump=1.0, seed=0, ma=0.0, ar=0.0, factor=0.0):
     """Return noise of unit variance, with jumps of one size and random sign."""
     rng = np.random.default_rng(seed)
-    y = lfilter([1, ma], [1, -ar], rng.standard_normal((n + 50, d)), axis=0)[50:]
+    y = rng.standard_normal((n + 50, d))
+    y = (lfilter([1, ma], [1, -ar], y, axis=0) if ma or ar else y)[50:]
     y /= np.sqrt(1 + (ma + ar) ** 2 / (1 - ar**2))
     y += factor * np.outer(rng.standard_normal(n), rng.standard_normal(d))
     for u in changes:

@@ -13,7 +13,7 @@ from jaxseg._detect.views import Frame, View
 from jaxseg._detect.windows import FINE, Moments
 
 _LARGEST_VARIATION = 12.0  # in noise scales, that one step adds
-_CACHED = 2**17  # values that are taken at a time
+_CACHED = 2**18  # values that are taken at a time
 
 
 class Totals(NamedTuple):

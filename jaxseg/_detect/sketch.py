@@ -10,6 +10,7 @@ from jaxseg._core.eager import Array, largest
 from jaxseg._core.forms import column_sums, divide, matmul, namespace, outer, root
 from jaxseg._core.reduction import eigen_factor, rotated
 from jaxseg._detect.standardize import bridged_steps, complete_steps, persistence_weights
+from jaxseg._runtime.blocks import extremes
 
 WHOLE = 64  # panels, up to which all are kept whole
 LEADERS = 8  # of more, those with the largest CUSUM are, for changes that the pool dilutes
@@ -108,6 +109,6 @@ def of_panels(y: Float[Array, "n d"], dtype: Any, slots: int = WHOLE, gaps: bool
 
 def of_values(y: np.ndarray, dtype: Any = np.float32) -> Sketch:
     """Return the sketch of concrete panels, without the work that only a trace would need."""
-    gaps, varied = bool(np.isnan(y).any()), np.sum(np.fmax.reduce(y) > np.fmin.reduce(y))
+    gaps, varied = bool(np.isnan(y).any()), np.sum(np.less(*extremes(y)))
     found = of_panels(y, dtype, LEADERS if varied > WHOLE else WHOLE, gaps)
     return found._replace(seen=found.seen.any(1)[:, None]) if found.pooled or not gaps else found

@@ -59,7 +59,7 @@ def _noise(residuals: np.ndarray, lengths: np.ndarray, panels: float, pooled: bo
         unit = np.sqrt(np.diagonal(np.linalg.inv(gram + 0.01 * np.eye(len(gram)))))
         gram, x = gram * np.outer(unit, unit), x * unit
     loadings = factors(gram, len(white), panels)
-    if squares(rest := x - x @ loadings @ loadings.T).sum() > 1e-6 * total:
+    if loadings.size and squares(rest := x - np.dot(x @ loadings, loadings.T)).sum() > 1e-6 * total:
         x = rest
     observed = np.array([_lagged(x, lag).sum() for lag in (1, 2)]) / (squares(x).sum() + 1e-30)
     first, decay = autocorrelation(observed, lengths)

@@ -9,6 +9,7 @@ from jaxseg._core.terms import elapsed
 from jaxseg._fits.means import segment_means, squares
 from jaxseg._fits.panel_tests import discoveries, scores, single_steps, to_p_values
 from jaxseg._fits.panels import Structure, root_innovations
+from jaxseg._runtime.blocks import extremes
 
 
 @dataclasses.dataclass
@@ -28,8 +29,7 @@ class Effects:
     steps: np.ndarray | None  # for persistent noise, the single steps and their p-values
 
     def fill(self, columns: slice, block: np.ndarray, weights: np.ndarray | None) -> None:
-        along = block if block.shape[1] > 32 else np.asfortranarray(block)  # short rows are slow
-        spread = np.fmax.reduce(along) - np.fmin.reduce(along)
+        spread = np.diff(extremes(block), axis=0)[0]
         # A power of two, so that no square overflows and the means come back exactly.
         unit = np.exp2(np.floor(np.log2(np.where(spread > 0, spread, 1))))
         x, lengths = block / unit, self.structure.lengths

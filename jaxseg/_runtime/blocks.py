@@ -182,3 +182,12 @@ def over_panels(kernel: Callable[[Array], Array], y: AnyArray) -> Array:
         lambda x: {"sum": kernel(jax.device_put(x))}, staged(columns(y, width), width)
     )
     return jnp.asarray(total["sum"], float_type(y.dtype))
+
+
+def extremes(values: np.ndarray) -> np.ndarray:
+    """Return each panel's least and greatest value. NumPy is slow on narrow rows, so join some."""
+    n, d = values.shape
+    head = n - n % (fold := max(256 // d, 1))
+    joined, both = values[:head].reshape(-1, fold * d), (np.fmin, np.fmax)
+    parts = [f.reduce(joined, initial=np.nan).reshape(-1, d) for f in both]
+    return np.array([f.reduce(np.vstack([*parts, values[head:]])) for f in both])

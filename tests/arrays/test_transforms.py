@@ -137,6 +137,7 @@ def as_number(function):
     return number
 
 
+@functools.cache
 def problems(size):
     """Return two problems, and a direction to move each in."""
     (n, d, has_row_weights), rng = size, np.random.default_rng(0)

@@ -3,6 +3,7 @@
 import numpy as np
 
 from jaxseg._input.options import option
+from jaxseg._runtime import blocks
 
 _ORDINARY = 0.25  # of a panel's range: a value so near it is a reading, as 999 among pressures
 _NINES = [(10**digits - 1) / 10**places for digits in range(2, 10) for places in range(digits)]
@@ -15,23 +16,14 @@ _CODES = [
 
 def _gaps(held: np.ndarray, code: float) -> tuple[np.ndarray, bool]:
     """Give a value's distance from each panel, in its range, and whether its sign is new to all."""
-    low, high = _extremes(np.where(held == code, np.nan, held))
+    low, high = blocks.extremes(np.where(held == code, np.nan, held))
     gaps = np.where(high > low, np.maximum(low - code, code - high) / (high - low), np.nan)
     return gaps, bool(np.any(high > low) and code < 0 <= low[high > low].min())
 
 
-def _extremes(values: np.ndarray) -> np.ndarray:
-    """Return each panel's least and greatest value. NumPy is slow on narrow rows, so join some."""
-    n, d = values.shape
-    head = n - n % (fold := max(256 // d, 1))
-    joined, extremes = values[:head].reshape(-1, fold * d), (np.fmin, np.fmax)
-    parts = [f.reduce(joined, initial=np.nan).reshape(-1, d) for f in extremes]
-    return np.array([f.reduce(np.vstack([*parts, values[head:]])) for f in extremes])
-
-
 def remove(values: np.ndarray, notes: list[str], act: bool, suspect_any: bool) -> None:
     """Make a usual code missing where it repeats far from the rest. Point out other suspects."""
-    extremes = _extremes(values)
+    extremes = blocks.extremes(values)
     usual = set(extremes[np.isin(extremes, _CODES)].tolist())
     others = {np.fmin.reduce(extremes[0]), np.fmax.reduce(extremes[1])} if suspect_any else set()
     for code in sorted(usual | {float(code) for code in others if np.isfinite(code) and code}):

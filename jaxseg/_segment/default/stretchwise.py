@@ -33,7 +33,7 @@ def _sketched(opened: Opened) -> tuple[method.Sketched, int, int]:
                 int(sums["count"]),
                 int(sums["gaps"]),
             )
-    y, gaps = source.load(12, 'method="auto"').astype(np.float64), 0
+    y, gaps = np.asarray(source.load(12, 'method="auto"'), np.float64), 0
     if not np.isfinite(y).all():
         checks.require_finite(y, allow_nan=True)
         gaps = int(np.isnan(y).sum())

@@ -9,7 +9,7 @@ from jaxseg._detect import network, significance
 from jaxseg._detect.statistics import Features
 from training import examples, noise, workers
 
-BATCHES = 1200
+BATCHES = 2000
 _LEVEL = 0.05
 _RIDGE = 40.0  # towards the fit to all kinds, by cross-validation, or errors would set the maximum
 _FEWEST = 10  # exceedances, below which a tail probability is extrapolated

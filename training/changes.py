@@ -8,9 +8,9 @@ from scipy.signal import lfilter
 from training.noise import chance, log_uniform, one_of, oscillator, pick, spread
 
 
-def change_points(rng: Generator, n: int, most: float) -> np.ndarray:
-    least = one_of(rng, {2: 35, 3: 15, 5: 50})
-    count = min(1 if chance(rng, 0.15) else int(log_uniform(rng, 1, most + 1)), n // least - 1)
+def change_points(rng: Generator, n: int, most: float, least: int = 0) -> np.ndarray:
+    least = least or one_of(rng, {2: 35, 3: 15, 5: 50})
+    count = min(1 if chance(rng, 0.2) else int(log_uniform(rng, 1, most + 1)), n // least - 1)
     if count < 1:
         return np.array([n // 2])
     shares = rng.dirichlet(np.full(count + 1, rng.choice([0.3, 1, 2, 2, 6, 1000])))

@@ -14,7 +14,8 @@ from jaxseg._runtime import files
 from training import simulator
 from training.noise import chance, one_of
 
-LENGTHS = {32: 6, 64: 9, 128: 18, 256: 14, 512: 17, 1024: 20, 2048: 12, 8192: 4}  # and how often
+# Padded lengths, and how often each is drawn.
+LENGTHS = {32: 6, 64: 9, 128: 18, 256: 14, 512: 17, 1024: 20, 2048: 13, 8192: 8, 32768: 4}
 _ROWS_IN_BATCH = 3072
 
 

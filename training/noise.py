@@ -8,7 +8,7 @@ from scipy.ndimage import gaussian_filter1d
 from scipy.signal import lfilter
 
 PROCESSES = ("white", "ARMA", "persistent", "walk", "smooth", "cycle")
-KINDS = (*PROCESSES, "mixed", "factor")  # the last is short memory under a factor with any
+KINDS = (*PROCESSES, "mixed", "ARMA factor", "slow factor")  # the last two over short memory
 _BURN_IN = 30
 
 

@@ -25,8 +25,8 @@ def panel_count(rng: Generator, n: int) -> int:
     low, high = one_of(rng, widths)
     most = one_of(rng, {70_000: 30, 250_000: 54, 10**6: 10, 2_500_000: 6}) / n  # values cost time
     if low > most or (low > 64 and n > 400 and chance(rng, 0.6)):
-        return int(log_uniform(rng, 1, min(65, 40_000 / n)))
-    return int(log_uniform(rng, low, min(high, most, 100 if n > 400 else high)))
+        return int(log_uniform(rng, 1, min(65, 8 + 40_000 / n)))
+    return int(log_uniform(rng, low, min(high, most, 1000 if n > 400 else high)))
 
 
 def thinned(marks: np.ndarray, rows: np.ndarray) -> np.ndarray:
@@ -79,12 +79,7 @@ def _add_mean(rng: Generator, to: Draw, own: np.ndarray, loadings: np.ndarray, c
     return mean
 
 
-def draw(rng: Generator, rows: int, d: int, null: bool = False) -> Draw:
-    """Draw d panels of so many rows. With `null`, their mean does not change."""
-    if d > 2 and chance(rng, 0.05):  # mixtures of a few series, with no noise of their own
-        few = draw(rng, rows, rank := int(log_uniform(rng, 1, min(d, 8))), null)
-        if not np.isnan(few.y).any():
-            return few._replace(y=few.y @ rng.standard_normal((rank, d)) ** rng.choice([1, 3]))
+def _complete(rng: Generator, rows: int, d: int, null: bool, mixed: bool) -> Draw:
     times = observation.uneven_times(rng, rows, 1e5 / rows / d) if chance(rng, 0.07) else None
     n = rows if times is None else int(times[-1]) + 1
     # Some data is clean, with little `clutter` such as trends, wild values or slow noise.
@@ -107,10 +102,11 @@ def draw(rng: Generator, rows: int, d: int, null: bool = False) -> Draw:
     own = noise.own_noise(rng, np.broadcast_to(scales, (n, d)), kind, tails)
     y, known[MEAN] = own.astype(float), not burst or kind == "white"
     if d > 1 and chance(rng, 0.4 + 0.13 * clutter):
-        common = pick(rng, white=36, ARMA=38, persistent=10, walk=6, smooth=6, cycle=4)
+        common = pick(rng, white=38, ARMA=30, persistent=14, walk=8, smooth=6, cycle=4)
         common = kind if kind in noise.PROCESSES[2:] and chance(rng, 0.6) else common
         loadings = noise.loadings(rng, d)
-        kind = "factor" if kind in noise.PROCESSES[:2] and common != "white" else kind
+        if kind in noise.PROCESSES[:2] and common != "white":
+            kind = "ARMA factor" if common == "ARMA" else "slow factor"
         shared = scales if chance(rng, 0.6 * (not burst or common == "white")) else np.ones((n, 1))
         y += noise.scores(rng, shared[:, [0] * len(loadings)], common, tails) @ loadings
     drawn = Draw(y, breaks, labels, known, noise.KINDS.index(kind))
@@ -121,7 +117,8 @@ def draw(rng: Generator, rows: int, d: int, null: bool = False) -> Draw:
         y, known[VARIANCE] = mean + y * rng.choice([0, 1e-6]), False
     else:
         if n >= 12 and chance(rng, 0.04 if moves else 0.25):
-            labels[points := changes.change_points(rng, n, min(n / 25, 8)), SLOPE] = True
+            points = changes.change_points(rng, n, min(n / 25, 8), least=min(n // 15 + 3, 20))
+            labels[points, SLOPE] = True
             known[MEAN] &= all(np.diff(points) > n / 6)  # two near bends are a gradual change
             y += changes.bends(rng, y, labels[:, SLOPE].cumsum())
         y += mean
@@ -129,20 +126,30 @@ def draw(rng: Generator, rows: int, d: int, null: bool = False) -> Draw:
             y += part(rng, n, d) if chance(rng, p * max(clutter, 0.3)) else 0
         # Through a link a change of variance moves the mean, and a held wild value is a segment.
         linked = chance(rng, 0.26) and (moves or not labels[:, VARIANCE].any())
-        y = y if linked else observation.published(rng, y, clutter)
+        y = y if linked or mixed else observation.published(rng, y, clutter)
         noise.add_wild_values(rng, y, labels[:, MEAN], clutter)
         if linked:
             y = observation.measured(rng, y, mean, labels[:, MEAN])
             known[1:] &= not labels.any() and kind in ("white", "ARMA")
+    if times is None:
+        return drawn._replace(y=y)
+    return Draw(y[times], breaks[times], thinned(labels, times), known, drawn.kind, times)
+
+
+def draw(rng: Generator, rows: int, d: int, null: bool = False) -> Draw:
+    """Draw d panels of so many rows. With `null`, their mean does not change."""
+    mixed = d > 2 and chance(rng, 0.06)  # from a few series, with no noise of their own
+    drawn = _complete(rng, rows, int(log_uniform(rng, 1, min(d, 8))) if mixed else d, null, mixed)
+    y, breaks = drawn[:2]
+    if mixed:
+        y = y @ rng.standard_normal((y.shape[1], d)) ** rng.choice([1, 3])
     if d > 1 and chance(rng, 0.05):
         copies = rng.random(d) < rng.uniform(0.1, 0.9)
         y[:, copies] = y[:, rng.integers(0, int(log_uniform(rng, 1, d + 1)), copies.sum())]
-    if n >= 30 and chance(rng, 0.06):
-        breaks[rng.integers(1, n, int(log_uniform(rng, 1, min(n / 10, 40))))] = True
+    if rows >= 30 and chance(rng, 0.06):
+        breaks[rng.integers(1, rows, int(log_uniform(rng, 1, min(rows / 10, 40))))] = True
         shifts = rng.standard_normal((breaks.sum() + 1, d)) * log_uniform(rng, 0.01, 10)
         y += shifts[breaks.cumsum()] * np.diff(y, axis=0).std(axis=0)
-    if n >= 12 and chance(rng, 0.3 if d > 64 else 0.15):
-        y[observation.missing(rng, n, d)] = np.nan
-    if times is None:
-        return drawn._replace(y=y)
-    return Draw(y[times], thinned(breaks, times), thinned(labels, times), known, drawn.kind, times)
+    if rows >= 12 and chance(rng, 0.3 if d > 64 else 0.15):
+        y[observation.missing(rng, rows, d)] = np.nan
+    return drawn._replace(y=y)

@@ -49,7 +49,7 @@ def _gradient(weights: network.Weights, batch: examples.Batch, null_weights: jax
     null = batch.known[:, 0] & ~batch.labels[..., 0].any(axis=1)
     excess = ((scores[:, 0] > 0) - _FALSE_ALARMS) * null
     null_weights = null_weights.at[objective.groups(batch)].multiply(jnp.exp(0.04 * excess))
-    return gradient, parts, jnp.clip(null_weights, 0.4, 8)
+    return gradient, parts, jnp.clip(null_weights, 0.3, 12)
 
 
 def save(path: Path, **arrays: Any) -> None:

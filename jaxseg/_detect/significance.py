@@ -7,7 +7,7 @@ from jaxseg._core.forms import namespace
 from jaxseg._detect.statistics import LONGEST
 from jaxseg._detect.views import MOST_PANELS
 
-_SURE = 8.5, 11.0  # -log p, between which the plain test begins to count, and counts in full
+_SURE = 5.0, 11.0  # -log p, between which the plain test begins to count, and counts in full
 
 
 def size_terms(n: Array, d: Array) -> Array:
@@ -27,5 +27,5 @@ def p_values(odds: Array, z: Array, n: Array, d: Array, table: Mapping[str, Arra
     xp = namespace(odds)
     excess = xp.log(odds + 1e-35) - (table["quantiles"] * size_terms(n, d)).sum(axis=1).max()
     log_p = xp.interp(excess, table["excess"], table["log p"])
-    log_p -= z * ((-log_p - _SURE[0]) / (_SURE[1] - _SURE[0])).clip(0, 1)
+    log_p -= z * ((-log_p - _SURE[0]) / (_SURE[1] - _SURE[0])).clip(0, 1) ** 3
     return (xp.exp(log_p.clip(-80)) * xp.maximum(n / LONGEST, 1)).clip(0, 1).astype(odds.dtype)

@@ -17,7 +17,7 @@ from jaxseg._detect.standardize import noise_scale
 from jaxseg._detect.views import Frame
 from jaxseg._detect.windows import FINE, LENGTHS
 
-LONGEST = 8192  # rows that were simulated. Features of length stop growing there.
+LONGEST = 32_768  # rows that were simulated. Features of length stop growing there.
 # The features of nodes and of rows that hold z^2 / 2, or less, for the pool and the best panel.
 _HALF_SQUARES = {"mean": ((7, 24), (1, 8)), "slope": ((9, 26), ()), "variance": ((15, 28), ())}
 
@@ -127,7 +127,7 @@ def _design(sketch: Sketch, frame: Frame, panels: Array, lines: Array) -> tuple[
         *(sketch.pooled, sketch.panels.any(), lines[1].sum() / 4),
     ]
     nodes = [
-        *(xp.log(xp.minimum(x, LONGEST / 8)) / 3 - 1 for x in (window, (n + 1) / window)),
+        *(xp.log(xp.minimum(x, 1024)) / 3 - 1 for x in (window, (n + 1) / window)),
         *(xp.log(size / window) / 2 for size in sizes),
         *(2 * (middle - start)[0] / sizes[0], 2 * (stop - middle)[0] / sizes[1]),
         *(xp.minimum((stop - start)[1], 2), *everywhere),

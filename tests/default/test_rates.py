@@ -67,3 +67,9 @@ def test_panels_that_start_and_end_at_different_times(d, truth):
         )
 
     assert share_right(draw, truth) > 0.8
+
+
+@pytest.mark.parametrize(("n", "d"), [(8000, 1), (50_000, 1), (50_000, 6)])
+def test_one_plain_change_in_a_long_series_is_found_once(n, d):
+    runs = [jaxseg.segment(panels(n, d, [n // 3], 1.0, seed)).change_points for seed in range(4)]
+    assert sum(len(x) == 1 and abs(x[0] - n // 3) <= 20 for x in runs) >= 3

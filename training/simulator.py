@@ -80,7 +80,7 @@ def _add_mean(rng: Generator, to: Draw, own: np.ndarray, loadings: np.ndarray, c
 
 
 def _complete(rng: Generator, rows: int, d: int, null: bool, mixed: bool) -> Draw:
-    times = observation.uneven_times(rng, rows, 1e5 / rows / d) if chance(rng, 0.07) else None
+    times = observation.uneven_times(rng, rows, 1e5 / rows / d) if chance(rng, 0.12) else None
     n = rows if times is None else int(times[-1]) + 1
     # Some data is clean, with little `clutter` such as trends, wild values or slow noise.
     clutter = one_of(rng, {0.1: 65 if d > 64 else 24, 1.1: 80})

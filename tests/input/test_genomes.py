@@ -140,8 +140,11 @@ def test_files_that_cannot_be_joined(other, message, tmp_path):
         read_panel(tmp_path / "*.tsv")
 
 
-def test_one_sample_has_the_name_that_its_file_declares(read):
-    assert read(WRITERS["counts.tsv"](Y[:, 0])).names == ["z"]
+@pytest.mark.parametrize("newline", ["\n", "\r\n", "\r", "\n  \n"])
+def test_what_a_file_declares_is_read_however_its_lines_end(read, newline):
+    counts, track = (WRITERS[x](Y[:, 0]).replace("\n", newline) for x in ("counts.tsv", "wig"))
+    assert read(counts).names == ["z"]
+    assert_allclose(read("\ufeff" + track).values, Y[:, :1])
 
 
 def test_gc_content_is_no_sample_but_a_sample_may_be_called_gc(read):

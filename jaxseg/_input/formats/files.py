@@ -48,12 +48,12 @@ def _table(raw: bytes, path: Path, options: ReadOptions, packed: bool = False) -
             raise ValueError(f"{path} is {kind}, which is not read; save its table as CSV")
     if ending in (".seg", ".cns") and inner != ".cna" and not options.value:
         raise ValueError(genome.SEGMENTS)
-    if re.search(wiggle.DECLARATION.encode(), raw[:4000]):
-        table = frames.from_polars(wiggle.frame(raw.decode(errors="replace")), options)
+    if re.search(wiggle.DECLARATION, head := raw[:4000].decode("latin-1").replace("\r", "\n")):
+        table = frames.from_polars(wiggle.frame(text.decode(raw, options.encoding, [])), options)
         names = table.names if len(table.columns) > 4 else None
         return dataclasses.replace(table, names=names, site=(0, 1, 2), zero_based=False)
     table = grid.table(text.split(raw, options, notes), options, notes)
-    tracks.declare(table, ending, inner, raw[:4000].decode(errors="replace"))
+    tracks.declare(table, ending, inner, head)
     return table
 
 
@@ -62,7 +62,7 @@ def _panel(path: Path, options: ReadOptions, is_sample: bool = False) -> Panel:
     table.is_sample |= is_sample
     panel = build.panel(table, options)
     if panel.genome and panel.values.shape[1] == 1:
-        said = raw[:1] == b"@" and re.search(rb"\n@RG\t(?:.*\t)?SM:([^\t\r\n]+)", raw)
+        said = raw[:1] == b"@" and re.search(rb"[\r\n]@RG[^\r\n]*\tSM:([^\t\r\n]+)", raw)
         if said or table.is_sample or not table.names:
             name = said[1].decode(errors="replace") if said else samples.names([path])[0]
             return dataclasses.replace(panel, names=[name])

@@ -38,7 +38,7 @@ def marked_encoding(raw: bytes) -> str | None:
     return next((name for name, marks in _MARKS.items() if raw.startswith(marks)), None)
 
 
-def _decode(raw: bytes, encoding: str | None, notes: list[str]) -> str:
+def decode(raw: bytes, encoding: str | None, notes: list[str]) -> str:
     encoding = encoding or marked_encoding(raw)
     head = raw[:4000]
     if encoding is None and head.count(0) > len(head) / 3:
@@ -113,7 +113,7 @@ def from_lists(rows: list[list[str]], lines: np.ndarray, separator: str | None) 
 
 
 def split(raw: bytes, options: ReadOptions, notes: list[str]) -> Rows:
-    text = _decode(raw, options.encoding, notes)
+    text = decode(raw, options.encoding, notes)
     cells = max(map(text.count, options.separator or "\t;|,")) or text.count(" ")
     size = 3 * len(text) + _BYTES_PER_CELL * cells + _BYTES_PER_LINE * text.count("\n")
     contents.require_room(size, "reading this table")
@@ -121,7 +121,7 @@ def split(raw: bytes, options: ReadOptions, notes: list[str]) -> Rows:
     lines[: options.skip_rows] = [""] * min(options.skip_rows, len(lines))
     if declared := re.fullmatch(r'"?sep=(.)"?', lines[0], re.IGNORECASE):
         lines[0], separator = "", separator or declared[1]
-    top = list(itertools.takewhile(lambda line: _PREAMBLE.match(line) or line[:1] in "#", lines))
+    top = list(itertools.takewhile(lambda x: _PREAMBLE.match(x) or x.strip()[:1] in "#", lines))
     lines[: len(top)] = ["" if _PREAMBLE.match(line) else line for line in top]
     if "#" in text:
         _blank_comments(lines, notes)

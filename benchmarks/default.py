@@ -44,14 +44,16 @@ for work, (y, truth) in {
     "100,000 x 10 with a factor": (long, points),
 }.items():
     rescaled, placed = peers.prepared(y), jax.device_put(y)
-    own, pure, theirs = in_turn(
+    own, plain, pure, theirs = in_turn(
         ours(y, truth),
+        lambda x=y: jaxseg.detect(x),
         lambda x=placed: compiled(x),
         lambda x=rescaled: peers.skchange(x),
-        repeats=1 if len(y) > 10**4 else 5,
+        repeats=3 if len(y) > 10**4 else 9,
     )
-    check(np.flatnonzero(pure.value.is_change) + 1, truth)
-    for function, timed in (("segment", own), ("jit(detect)", pure)):
+    for timed in (plain, pure):
+        check(np.flatnonzero(timed.value.is_change) + 1, truth)
+    for function, timed in (("segment", own), ("detect", plain), ("jit(detect)", pure)):
         compare(f"`{function}`, {work}", timed, "skchange", theirs.seconds)
 
 batch = np.random.default_rng(0).standard_normal((256, 50, 20), np.float32)

@@ -106,15 +106,28 @@ def test_the_minimum_size_holds_when_the_count_is_chosen():
     assert found(y, min_size=6) in ([20, 45], [23, 45])
 
 
-def test_gaps_are_masked_and_late_starts_are_no_change(design, rng):
+def staggered(n, d, truth, jump, seed):
+    """Panels with gaps, of which a third start late and a quarter end early."""
+    rng = np.random.default_rng([seed, 1])
+    y = panels(n, d, truth, 1.3 * jump, seed) + 50 * rng.normal(size=d)
+    y[rng.random(y.shape) < 0.05] = np.nan
+    y[: n // 2, : d // 3] = y[-n // 8 :, -d // 4 :] = np.nan
+    return y
+
+
+def test_gaps_are_masked_and_late_starts_are_no_change(design):
     n, d, truth, jump = design
-    for changes in (truth, []):
-        y = panels(n, d, changes, 1.3 * jump) + 50 * rng.normal(size=d)
-        y[rng.random(y.shape) < 0.05] = np.nan
-        y[: n // 2, : d // 3] = y[-n // 8 :, -d // 4 :] = np.nan
-        result = jaxseg.segment(y)
-        assert result.change_points.tolist() == changes
+    assert set(truth) <= set(found(staggered(*design, seed=0)))
+    y = staggered(n, d, [], jump, seed=0)
+    result = jaxseg.segment(y)
+    assert result.change_points.tolist() == []
     assert_allclose(result.means[0], np.nanmean(y, axis=0))
+
+
+@pytest.mark.parametrize("shape", ["long", pytest.param("wide", marks=weak_case)])
+def test_late_starts_add_no_change_to_true_ones(shape):
+    runs = [found(staggered(*SHAPES[shape], seed)) for seed in range(20)]
+    assert runs.count(SHAPES[shape][2]) >= 17
 
 
 def test_a_change_among_empty_rows_may_be_at_any_of_them(design):
@@ -173,16 +186,14 @@ def test_rare_events_are_noise(design, chance, rng):
 
 
 @pytest.mark.parametrize("rank", [1, 2, 5])
-def test_mixtures_of_a_few_series_are_worth_those_few(design, rank, rng, request):
+def test_mixtures_of_a_few_series_are_worth_those_few(design, rank, rng):
     (n, d), runs = design[:2], []
-    if rank == 1 and d > n:
-        request.applymarker(weak_case)
     for _ in range(40):
         runs.append(found(rng.normal(size=(n, rank)) @ rng.normal(size=(rank, d))))
     assert runs.count([]) >= 35
 
 
-@pytest.mark.parametrize("d", [12, 100, pytest.param(1000, marks=weak_case)])
+@pytest.mark.parametrize("d", [12, 100, 1000])
 def test_copies_of_one_series_show_its_change(d):
     runs = [found(np.tile(panels(60, 1, [20], 6.0, seed), d)) for seed in range(20)]
     assert runs.count([20]) >= 18
@@ -262,7 +273,7 @@ def test_few_discoveries_are_false(noise):
     [
         pytest.param("us_county_unemployment_annual.csv", "2009", "2009", marks=weak_case),
         ("us_state_unemployment_2018_2020.csv", "2020-04", "2020-04"),
-        pytest.param("apple_mobility.csv", "20200312", "20200322", marks=weak_case),
+        ("apple_mobility.csv", "20200312", "20200322"),
     ],
 )
 def test_known_events(data, name, first, last):

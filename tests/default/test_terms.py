@@ -112,9 +112,10 @@ def test_a_change_of_variance_is_told_from_one_of_mean(noise):
 
 
 def test_the_strongest_candidate_is_named():
-    result = jaxseg.segment(panels(60, 1000, [25], 0.13), alpha=1e-7)
+    y = panels(60, 1000, [25], 0.25)
+    result = jaxseg.segment(y, alpha=jaxseg.segment(y).p_value / 10)
     assert not len(result.change_points)
-    assert any(f"Strongest candidate: {u}, p-value" in result.summary() for u in (24, 25, 26))
+    assert "Strongest candidate: 25, p-value" in result.summary()
 
 
 @pytest.mark.slow

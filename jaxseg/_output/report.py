@@ -155,7 +155,7 @@ def _unattributed(result: Findings) -> list[str]:
 def _advice(result: Findings) -> list[str]:
     if result.p_values is None or result.profiles or not result.has_effects or result.n_panels < 3:
         return []
-    few = result.effects.changed[~result.is_boundary].sum(axis=1) <= max(result.n_panels / 20, 1)
+    few = result.effects.changed[~result.is_boundary].sum(axis=1) <= max(result.n_panels / 10, 1)
     text = "single panels have changes of their own; per_panel=True (--per-panel) finds them"
     return [text] * bool(few.sum() >= max(len(few) / 2, 3) and result.request.change == "mean")
 

@@ -105,9 +105,10 @@ def test_constant_empty_and_exact_panels():
 
 def test_a_note_points_to_the_option(rng):
     y = panels(N, 40)
-    assert "per_panel" not in jaxseg.segment(y).summary()
+    for shared in (y, panels(N, 40, [100, 200, 300, 400])):
+        assert "per_panel" not in jaxseg.segment(shared).summary()
     for j, start in enumerate(rng.integers(20, 500, 40)):
-        y[start : start + 60, j] += 1.5
+        y[start : start + 60, j] += 3
     assert "per_panel=True" in jaxseg.segment(y).summary()
     with pytest.raises(ValueError, match="changes of mean"):
         jaxseg.segment(y, per_panel=True, change="slope")

@@ -5,6 +5,16 @@ import numpy as np
 DAY = 86_400.0
 CALENDAR = {"year": 365.2425 * DAY, "week": 7 * DAY, "day": DAY}
 _MOST_HARMONICS = 12
+_UNITS = {
+    "year": CALENDAR["year"],
+    "month": CALENDAR["year"] / 12,
+    "day": DAY,
+    "hour": 3600,
+    "minute": 60,
+    "second": 1,
+    "millisecond": 1e-3,
+    "microsecond": 1e-6,
+}
 
 
 def centred(x: np.ndarray) -> np.ndarray:
@@ -65,17 +75,8 @@ def seasons(
 
 def spoken(seconds: float) -> str:
     """Return a duration in the largest unit of which it is about one or more."""
-    units = {
-        "year": CALENDAR["year"],
-        "month": CALENDAR["year"] / 12,
-        "day": DAY,
-        "hour": 3600,
-        "minute": 60,
-    }
-    name, size = next((x for x in units.items() if seconds > 0.97 * x[1]), ("second", 1))
-    count = (
-        round(seconds / size)
-        if abs(seconds / size - round(seconds / size)) < 0.03 * min(seconds / size, 1)
-        else seconds / size
-    )
-    return f"{count:.3g} {name}{'s' * (count != 1)}"
+    unit = next((name for name, size in _UNITS.items() if seconds > 0.97 * size), "microsecond")
+    count = float(seconds / _UNITS[unit])
+    if abs(count - round(count)) < 0.03 * min(count, 1):
+        count = round(count)
+    return f"{count:.3g} {unit}{'' if count == 1 else 's'}"

@@ -9,6 +9,7 @@ import subprocess
 import sys
 import zipfile
 from functools import partial
+from unittest.mock import Mock
 
 import anndata
 import h5py
@@ -198,3 +199,29 @@ def test_size_is_judged_before_it_is_taken(read, tmp_path, monkeypatch):
         with pytest.raises(MemoryError, match="read in blocks"):
             read_panel(path)
     assert sys.stdin.buffer.read(1)
+
+
+def test_merged_headings_in_a_workbook(tmp_path):
+    book = openpyxl.Workbook()
+    sheet, values = book.active, np.random.default_rng(0).normal(size=(8, 3))
+    sheet.append(["site", 2019, None, None, None, 2020])
+    sheet.append([None, *["Q1", "Q2", "Q3", "Q4"] * 2])
+    for name, column in zip("abc", values.T, strict=True):
+        sheet.append([name, *column])
+    for cells in ("A1:A2", "B1:E1", "F1:I1"):
+        sheet.merge_cells(cells)
+    book.save(tmp_path / "a.xlsx")
+    panel = read_panel(tmp_path / "a.xlsx")
+    assert_allclose(panel.values, values)
+    assert (panel.labels[5], panel.names) == ("2020 Q2", list("abc"))
+
+
+@pytest.mark.parametrize("complaint", [DeprecationWarning, ImportError, PermissionError])
+def test_a_library_s_own_complaint_is_no_damaged_file(complaint, tmp_path, monkeypatch):
+    def complain(*_):
+        raise complaint("its own words")
+
+    openpyxl.Workbook().save(tmp_path / "a.xlsx")
+    monkeypatch.setattr("python_calamine.CalamineWorkbook", Mock(from_filelike=complain))
+    with pytest.raises(complaint, match="its own words"):
+        read_panel(tmp_path / "a.xlsx")

@@ -131,3 +131,36 @@ def test_a_note_names_another_kind_of_change(kind):
     y = {"variance": y * (1 + 2 * (t >= 150)), "slope": y + 0.05 * (t - 150).clip(0)}.get(kind, y)
     notes = [x for x in jaxseg.segment(y).notes if "plainly" in x]
     assert [f"change='{kind}'" in x for x in notes] == [True] * bool(kind)
+
+
+SPACINGS = {
+    "250us": "250 microseconds",
+    "1ms": "1 millisecond",
+    "100ms": "100 milliseconds",
+    "1500ms": "1.5 seconds",
+    "45s": "45 seconds",
+    "90s": "1.5 minutes",
+    "7min": "7 minutes",
+    "100min": "1.67 hours",
+    "36h": "1.5 days",
+    "10D": "10 days",
+    "45D": "1.48 months",
+    "500D": "1.37 years",
+}
+
+
+@pytest.mark.parametrize(("spacing", "words"), SPACINGS.items())
+def test_any_spacing_is_segmented_and_named(spacing, words):
+    y, times = panels(80, 10, [50], 2.0), pd.date_range("1990-01-01", periods=80, freq=spacing)
+    given = jaxseg.segment(y, times=times)
+    assert f"in steps of {words}" in " ".join(str(given).split())
+    assert given.change_points.tolist() == [50]
+    assert jaxseg.segment(pd.DataFrame(y, times)).change_points.tolist() == [50]
+
+
+@pytest.mark.parametrize("seconds", np.geomspace(1e-3, 1e7, 11))
+def test_an_irregular_log_is_segmented(seconds, rng):
+    elapsed = pd.to_timedelta(np.cumsum(rng.exponential(seconds, 80)), "s")
+    result = jaxseg.segment(panels(80, 10, [50], 2.0), times=pd.Timestamp("1990") + elapsed)
+    assert result.change_points.tolist() == [50]
+    assert "unevenly spaced" in str(result)

@@ -24,6 +24,7 @@ _PACKED: dict[str, tuple[bytes, Any]] = {
     "bzip2": (rb"BZh\d1AY", bz2.open),
     "xz": (rb"\xfd7zXZ", lzma.open),
 }
+_NOT_THE_FILE = (MemoryError, ImportError, PermissionError, Warning)  # as -W error raises them
 _ABOUT_THE_DATA = re.compile(r"(?i)(^|/)(\.|__MACOSX)|readme|metadata|licen[cs]e|\.(pdf|html?|md)$")
 
 
@@ -54,7 +55,7 @@ def parsing(path: Path, what: str) -> Iterator[None]:
 
     try:
         yield
-    except MemoryError:
+    except _NOT_THE_FILE:
         raise
     except (Exception, pl.exceptions.PanicException) as error:
         raise ValueError(

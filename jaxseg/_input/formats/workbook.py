@@ -81,8 +81,10 @@ def rows(
                 xml = _sheet_xml(archive, name)
             _require_compact(xml, name)
     with contents.parsing(path, "a workbook"):
+        # A merged heading is its first cell and then empty ones, as in text, so no ranges are read.
+        sheets = (book.get_sheet_by_name(name, load_merged_cells=False) for name in wanted)
         # Covers and notes come with the data: the largest sheet is the table.
-        sheet = max(map(book.get_sheet_by_name, wanted), key=lambda s: s.height * s.width)
+        sheet = max(sheets, key=lambda s: s.height * s.width)
     contents.require_room(_BYTES_PER_CELL * sheet.height * sheet.width, f"reading {path}")
     if len(names) > 1 and options.sheet is None:
         notes.append(

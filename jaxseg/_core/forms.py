@@ -1,4 +1,4 @@
-"""Primitives whose best form differs between a CPU and an accelerator."""
+"""Small operations, in the forms that XLA runs accurately and in few kernels."""
 
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -10,7 +10,6 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 _T = TypeVar("_T")
-_CACHED_ELEMENTS = 2**19
 _STRIPS_FROM = 512
 _SHORT_ROW = 16
 
@@ -21,11 +20,6 @@ def namespace(*arrays: Any) -> Any:
         if type(x) is not np.ndarray and isinstance(x, jax.Array):  # the first test is far quicker
             return jnp
     return np
-
-
-def by_platform(*args: Any, sequential: Callable[..., Any], parallel: Callable[..., Any]) -> Any:
-    """Run the loop that suits a CPU's caches, or the loop-free form that fills a GPU."""
-    return lax.platform_dependent(*args, cpu=sequential, default=parallel)
 
 
 def is_spread(y: Array) -> bool:
@@ -71,36 +65,9 @@ def when(condition: Bool[Array, ""], update: Callable[[_T], _T], state: _T) -> _
     return jax.tree.map(lambda new, old: jnp.where(condition, new, old), new, state)
 
 
-def _sum_over_blocks(kernel: Callable[[Array | int, int], Any], d: int, widest: int) -> Any:
-    """Add `kernel(start, width)` over blocks that cover `d` columns."""
-    fewest = -(-d // widest)
-    count = next((count for count in range(fewest, 2 * fewest) if d % count == 0), fewest)
-    width = d // count
-    term = jax.jit(lambda block: kernel(block * width, width))
-    zero = jax.tree.map(jnp.zeros_like, jax.eval_shape(term, 0))
-
-    def add(block: Array, so_far: Any) -> Any:
-        return jax.tree.map(jnp.add, so_far, term(block))
-
-    found = lax.fori_loop(0, count, add, zero)
-    return jax.tree.map(jnp.add, found, kernel(count * width, d % count)) if d % count else found
-
-
-def sum_over_columns(kernel: Callable[[Array], Any], y: Float[Array, "n d"]) -> Any:
-    """Apply a kernel that adds over columns. A CPU takes as many at a time as stay in its cache."""
-    n, d = y.shape
-    widest = max(_CACHED_ELEMENTS // n, n)
-
-    def sequential(y: Array) -> Any:
-        return _sum_over_blocks(
-            lambda start, width: kernel(lax.dynamic_slice_in_dim(y, start, width, axis=1)),
-            d,
-            widest,
-        )
-
-    if d <= widest or is_spread(y):  # slicing would gather columns that lie on other devices
-        return kernel(y)
-    return by_platform(y, sequential=sequential, parallel=kernel)
+def stored(x: _T) -> _T:
+    """Have a GPU compute a result once, and not again inside each kernel that reads it."""
+    return lax.optimization_barrier(x)
 
 
 def matmul(a: Array, b: Array) -> Array:

@@ -10,12 +10,55 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxseg._core.forms import alike, by_platform, is_spread, matmul, of_any_lane
+from jaxseg._core.forms import alike, is_spread, matmul, of_any_lane
+from jaxseg._core.platforms import by_platform
 from jaxseg._core.scans import running_count
 
 _BLOCKS_FROM = 2**21  # values; for fewer the loops take longer to compile than they ever save
 _BLOCK_VALUES = 2**16
 _FEW_SEGMENTS = 8
+_CACHED_VALUES = 2**19
+_LARGE_BLOCK_VALUES = 2**23  # or a quarter of the data if that is more, on an accelerator
+
+
+def _sum_over_blocks(kernel: Callable[..., Array], y: Array, widest: int) -> Array:
+    d = y.shape[1]
+    count = -(-d // widest)
+    grain = 2 ** max((d // count).bit_length() - 8, 0)  # a product would pad an odd width
+    width = -(-d // (count * grain)) * grain
+    if width >= d:
+        return kernel(y, y[:1])
+
+    def add(number: Array, total: Array) -> Array:
+        start = jnp.minimum(number * width, d - width)  # the last block overlaps the one before
+        is_new = (start + jnp.arange(width, dtype=start.dtype) >= number * width)[None]
+        block, first = (lax.dynamic_slice(y, (0 * start, start), (n, width)) for n in (len(y), 1))
+        return total + kernel(jnp.where(is_new, block, first), first)
+
+    zero = jnp.zeros_like(jax.eval_shape(kernel, y, y[:1]))
+    return lax.fori_loop(0, -(-d // width), add, alike(zero, y))
+
+
+def sum_over_columns(kernel: Callable[..., Array], y: Float[Array, "n d"], *given: Array) -> Array:
+    """Add up `kernel(columns, their first row, *given)`, to which a constant column adds nothing.
+
+    A CPU takes as many at a time as stay in its cache, and an accelerator few enough to save memory.
+    """
+    n, d = y.shape
+
+    def in_blocks(values: int) -> Callable[..., Array]:
+        widest = max(values // n, n)
+        return lambda y, *given: _sum_over_blocks(lambda *x: kernel(*x, *given), y, widest)
+
+    if d <= max(_CACHED_VALUES // n, n) or is_spread(y):  # slicing would gather other devices' part
+        return kernel(y, y[:1], *given)
+    return by_platform(
+        y,
+        *given,
+        sequential=in_blocks(_CACHED_VALUES),
+        parallel=in_blocks(max(_LARGE_BLOCK_VALUES, y.size // 4)),
+        like=jnp.zeros_like(jax.eval_shape(kernel, y, y[:1], *given)),
+    )
 
 
 def _goes_in_blocks(y: Float[Array, "n d"]) -> bool:
@@ -49,7 +92,7 @@ def step_sizes(y: Float[Array, "n d"]) -> Float[Array, " n-1"]:
 
     if not _goes_in_blocks(y):
         return steps(y).max(axis=1)
-    return by_platform(y, sequential=sequential, parallel=lambda y: steps(y).max(axis=1))
+    return by_platform(y, sequential=sequential, parallel=lambda y: steps(y).max(axis=1), like=y[1:, 0])
 
 
 def _mix(hat: Float[Array, "m n"], y: Float[Array, "n d"]) -> Float[Array, "m d"]:
@@ -76,7 +119,7 @@ def _mix_segments(hat: Float[Array, "n n"], y: Float[Array, "n d"], cuts: Array)
         )
 
     return by_platform(
-        *alike((hat, y, cuts)), sequential=sequential, parallel=lambda hat, y, _: _mix(hat, y)
+        hat, y, cuts, sequential=sequential, parallel=lambda hat, y, _: _mix(hat, y), like=y
     )
 
 

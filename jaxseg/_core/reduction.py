@@ -10,8 +10,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxseg._core.forms import alike, divide, matmul, namespace, outer, root, sum_over_columns
-from jaxseg._core.passes import step_sizes
+from jaxseg._core.forms import alike, divide, matmul, namespace, outer, root
+from jaxseg._core.passes import step_sizes, sum_over_columns
 from jaxseg._core.scans import latest, running
 from jaxseg._core.segments import Mass, Rows, as_rows, power_of_two
 
@@ -90,7 +90,10 @@ def stand_in(gram: Float[Array, "n n"]) -> Float[Array, "n n-1"]:
 
 @jax.custom_jvp
 def _contrast_gram(y: Float[Array, "n d"], parent: Int[Array, " n-1"], scale: Array) -> Array:
-    return sum_over_columns(lambda x: outer((x[1:] - x[parent]) * (1 / scale)), y)
+    def product(x: Array, _: Array, parent: Array, scale: Array) -> Array:
+        return outer((x[1:] - x[parent]) * (1 / scale))
+
+    return sum_over_columns(product, y, parent, scale)
 
 
 @_contrast_gram.defjvp

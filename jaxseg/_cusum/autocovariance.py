@@ -7,9 +7,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from jaxseg._core.forms import divide, squared_norms
+from jaxseg._core.forms import divide, squared_norms, stored
 from jaxseg._core.scans import running
-from jaxseg._core.segments import Mass
 from jaxseg._cusum.energy import centre, cusum_energy, weighted_deviations
 from jaxseg._cusum.gram import Moments
 from jaxseg._cusum.quadratic import double_centre, lag_means
@@ -27,27 +26,50 @@ def _scatter(data: Moments, start: int, stop: int) -> Float[Array, "m m"]:
     return jnp.where(jnp.trace(scatter) / len(gram) <= rounding, 0, scatter)
 
 
-def _residuals(y: Float[Array, "n d"]) -> Float[Array, "n d"]:
-    """Centre along the rows and across the panels. Equal panels leave zeros, not rounding."""
-    shifted = y - y[:1]
-    return centre(centre(shifted.T).T)
+def _from_first_row(y: Float[Array, "n d"]) -> Float[Array, "n d"]:
+    """Each use subtracts anew. If XLA saw that the uses are equal, it would store the result."""
+    return y - stored(y[:1])
+
+
+def _common(y: Float[Array, "n d"]) -> Float[Array, " n"]:
+    """Return the panels' mean, from the first row. Equal panels leave zeros, not rounding."""
+    first_panel = y[:, 0] - y[0, 0]
+    return first_panel + jnp.mean(_from_first_row(y) - first_panel[:, None], axis=1)
+
+
+def _residuals(y: Float[Array, "n d"], common: Float[Array, " n"]) -> Float[Array, "n d"]:
+    """Centre along the rows and across the panels."""
+    x = _from_first_row(y) - common[:, None]
+    return x - stored(jnp.mean(x, axis=0, keepdims=True))
+
+
+def _in_units(forms: Array, trace: Array, n: Array | int) -> Float[Array, " n-1"]:
+    return divide(forms, trace) * ((n - 1) / n)
 
 
 @jax.jit
-def natural_forms(data: Data, mass: Mass = None) -> Float[Array, " n-1"]:
-    """Return V^2 for the sample covariance across panels, which is never formed from an array."""
-    n = data.shape[0] if mass is None else jnp.sum(mass)
+def natural_forms(data: Data) -> tuple[Float[Array, " n-1"], Float[Array, " n-1"]]:
+    """Return V^2 for the sample covariance across panels, and the CUSUM before weighting.
+
+    The covariance is never formed from an array. The CUSUM is that of the panels' mean and that of
+    what is left, which is V^2, so it needs no pass of its own.
+    """
+    n = data.shape[0]
     if isinstance(data, Moments):
         forms = data.energy - running(jnp.add, data.row_sums)[:-1] ** 2 / data.count
         rows = len(data.gram)  # the trace only sets the scale, so a few rows can stand for all
         trace = jnp.trace(_scatter(data, 0, rows)) * ((n - 1) / (rows - 1))
-    elif mass is None:
-        x = _residuals(data)
-        forms, trace = cusum_energy(x), jnp.sum(x * x)
-    else:
-        x = weighted_deviations(_residuals(data), mass)
-        forms, trace = cusum_energy(x), jnp.sum(divide(squared_norms(x), mass))
-    return divide(forms, trace) * ((n - 1) / n)
+        return _in_units(forms, trace, n), data.energy
+    common = _common(data)
+    forms = cusum_energy(data, common)
+    energy = forms + data.shape[1] * cusum_energy(common[:, None])
+    return _in_units(forms, jnp.sum(_residuals(data, common) ** 2), n), energy
+
+
+def weighted_forms(y: Float[Array, "n d"], mass: Float[Array, " n"]) -> Float[Array, " n-1"]:
+    """Return that V^2 when each row counts `mass` times."""
+    x = weighted_deviations(_residuals(y, _common(y)), mass)
+    return _in_units(cusum_energy(x), jnp.sum(divide(squared_norms(x), mass)), jnp.sum(mass))
 
 
 def _lagged(x: Float[Array, "m d"], lag: Array) -> tuple[Array, Array]:
@@ -56,7 +78,8 @@ def _lagged(x: Float[Array, "m d"], lag: Array) -> tuple[Array, Array]:
 
 
 def _training_rows(y: Array, start: int, stop: int, center: bool) -> Array:
-    return _residuals(y[start:stop]) if center else centre(y[start:stop].T).T
+    y = y[start:stop]
+    return _residuals(y, _common(y)) if center else centre(y.T).T
 
 
 @functools.partial(jax.jit, static_argnums=(1, 2, 3, 4))

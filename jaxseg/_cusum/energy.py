@@ -8,7 +8,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxseg._core.forms import by_platform, is_spread, matmul, squared_norms
+from jaxseg._core.forms import is_spread, matmul, squared_norms
+from jaxseg._core.platforms import by_platform
+from jaxseg._cusum import chunks
 
 _Rows = Callable[[Array | int], Array]  # from a row's number to its values
 _BLOCK_COLUMNS = 4000  # few enough for the cache, and enough pages in a row for a mapped file
@@ -108,52 +110,50 @@ def _run_energy(
     return lax.fori_loop(0, -((start - stop) // width), add, zero)
 
 
-def _parallel_sums(y: Float[Array, "n d"]) -> Float[Array, "n-1 d"]:
-    return lax.associative_scan(jnp.add, centre(y))[:-1]  # JAX 0.12 exports cumsum as a loop
-
-
-def _tangent_sums(dy: Float[Array, "n d"]) -> Float[Array, "n-1 d"]:
-    """The transpose of a scan that slices rows would write an n x d array at every step."""
-    return by_platform(
-        dy, sequential=lambda dy: jnp.cumsum(centre(dy), axis=0)[:-1], parallel=_parallel_sums
-    )
-
-
 @jax.custom_jvp
 def partial_sums(y: Float[Array, "n d"]) -> Float[Array, "n-1 d"]:
     """Return S(i), the sum of the first i centred rows, for i = 1, ..., n-1."""
-
-    def sequential(y: Array) -> Array:
-        return _scan_rows(_rows(y, 0, y.shape[1]), len(y), lambda s: s)
-
-    return by_platform(y, sequential=sequential, parallel=_parallel_sums)
-
-
-partial_sums.defjvp(lambda y, dy: (partial_sums(*y), _tangent_sums(*dy)))
-
-
-@jax.custom_jvp
-def _energy(y: Float[Array, "n d"]) -> Float[Array, " n-1"]:
-    if is_spread(y):  # the devices then meet once, not after every row
-        return squared_norms(partial_sums(y))
-
     return by_platform(
         y,
-        sequential=lambda y: _run_energy(functools.partial(_rows, y), y.shape),
-        parallel=lambda y: squared_norms(_parallel_sums(y)),
+        sequential=lambda y: _scan_rows(_rows(y, 0, y.shape[1]), len(y), lambda s: s),
+        parallel=lambda y: chunks.partial_sums(y, y[:1]),
+        like=y[1:],
     )
 
 
+# The transpose of a scan that slices rows would write an n x d array at every step.
+partial_sums.defjvp(lambda y, dy: (partial_sums(*y), chunks.partial_sums(*dy)))
+
+
+def _less(y: Float[Array, "n d"], common: Float[Array, " n"] | None) -> Float[Array, "n d"]:
+    return y if common is None else (y - y[:1]) - common[:, None]
+
+
+@jax.custom_jvp
+def _energy(y: Float[Array, "n d"], common: Float[Array, " n"] | None) -> Float[Array, " n-1"]:
+    def sequential(y: Array, common: Array | None) -> Array:
+        return _run_energy(functools.partial(_rows, _less(y, common)), y.shape)
+
+    def parallel(y: Array, common: Array | None) -> Array:
+        return chunks.energy(y - y[:1] if common is None else _less(y, common))
+
+    if is_spread(y):  # the devices then meet once, not after every row
+        return squared_norms(partial_sums(_less(y, common)))
+    return by_platform(y, common, sequential=sequential, parallel=parallel, like=y[1:, 0])
+
+
 @_energy.defjvp
-def _energy_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    sums = partial_sums(*primals)
-    return squared_norms(sums), 2 * jnp.sum(sums * _tangent_sums(*tangents), axis=1)
+def _energy_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    sums = partial_sums(_less(*primals))
+    return squared_norms(sums), 2 * jnp.sum(sums * chunks.partial_sums(_less(*tangents)), axis=1)
 
 
 @jax.jit
-def cusum_energy(y: Float[Array, "n d"]) -> Float[Array, " n-1"]:
-    """Return |S(i)|^2, the CUSUM statistic before weighting."""
-    return _energy(y)
+def cusum_energy(
+    y: Float[Array, "n d"], common: Float[Array, " n"] | None = None
+) -> Float[Array, " n-1"]:
+    """Return |S(i)|^2, the CUSUM statistic before weighting, of the panels less a `common` part."""
+    return _energy(y, common)
 
 
 @jax.jit

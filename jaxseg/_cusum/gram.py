@@ -8,19 +8,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxseg._core.forms import matmul, outer, sum_over_columns
+from jaxseg._core.forms import matmul, outer
+from jaxseg._core.passes import sum_over_columns
 from jaxseg._cusum.energy import centre
-from jaxseg._cusum.quadratic import double_centre, leading_sums
+from jaxseg._cusum.quadratic import double_centre, matrix_forms
 
 
-def _product(y: Float[Array, "n d"]) -> Float[Array, "n n"]:
-    x = y - y[:1]  # enough to keep the digits; the rest of the centring is n x n work
-    return outer(x)
+def _product(y: Float[Array, "n d"], first: Float[Array, "1 d"]) -> Float[Array, "n-1 n-1"]:
+    return outer(y[1:] - first)  # enough to keep the digits; the rest of the centring is n x n work
 
 
 @jax.custom_jvp
 def _gram(y: Float[Array, "n d"]) -> Float[Array, "n n"]:
-    return double_centre(sum_over_columns(_product, y))
+    return double_centre(jnp.pad(sum_over_columns(_product, y), (1, 0)))
 
 
 @_gram.defjvp
@@ -56,9 +56,10 @@ class Moments:
 def moments(
     gram: Float[Array, "n n"], row_sums: Float[Array, " n"], count: Array, computed_in: np.dtype
 ) -> Moments:
-    return Moments(gram, row_sums, count, leading_sums(gram), computed_in)
+    return Moments(gram, row_sums, count, len(gram) * matrix_forms(gram), computed_in)
 
 
 @jax.jit
 def row_sums(y: Float[Array, "n d"]) -> Float[Array, " n"]:
-    return centre(sum_over_columns(lambda x: jnp.sum(x - x[:1], axis=1, keepdims=True), y))[:, 0]
+    sums = sum_over_columns(lambda x, first: jnp.sum(x - first, axis=1), y)
+    return sums - jnp.mean(sums)

@@ -2,10 +2,14 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Float
 
 from jaxseg._core.forms import matmul
+
+_SAMPLED_ROWS = 256
 
 
 def bridge_variance(n: int, dtype: Any) -> Float[Array, " n-1"]:
@@ -14,28 +18,42 @@ def bridge_variance(n: int, dtype: Any) -> Float[Array, " n-1"]:
     return (i.astype(dtype) / n) * ((n - i).astype(dtype) / n)
 
 
-def _from_nearer_end(forward: Array, backward: Array) -> Array:
-    """Take each form from the shorter of its two equal sums, which has lost fewer digits."""
-    n = len(forward)
-    return jnp.where(jnp.arange(1, n) <= n // 2, forward[:-1], backward[:-1][::-1])
-
-
 def double_centre(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
     matrix = matrix - jnp.mean(matrix, axis=0, keepdims=True)
     return matrix - jnp.mean(matrix, axis=1, keepdims=True)
 
 
-def leading_sums(centred: Float[Array, "n n"]) -> Float[Array, " n-1"]:
-    """Return the sums of the leading i x i blocks of a symmetric matrix whose rows sum to zero."""
-    n = len(centred)
-    below = jnp.sum(centred * jnp.tri(n, k=-1, dtype=centred.dtype), axis=1)
-    steps = 2 * below + jnp.diagonal(centred)
-    return _from_nearer_end(jnp.cumsum(steps), -jnp.cumsum(steps[::-1]))
+def _triangle_sums(matrix: Float[Array, "n n"], axis: int) -> tuple[Array, Array]:
+    """Sum along an axis, on and below the diagonal and above it, in one reading."""
+    is_lower = jnp.tri(len(matrix), dtype=bool)
+    lower = jnp.sum(jnp.where(is_lower, matrix, 0), axis=axis)
+    return lower, jnp.sum(jnp.where(is_lower, 0, matrix), axis=axis)
 
 
+@jax.jit
 def matrix_forms(matrix: Float[Array, "n n"]) -> Float[Array, " n-1"]:
-    """Return every a_i C a_i^T in O(n^2)."""
-    return leading_sums(double_centre((matrix + matrix.T) / 2)) / len(matrix)
+    """Return every a_i C a_i^T in O(n^2), with no temporary of the matrix's size.
+
+    It is B - p R + p^2 T over n, where B is the sum of the leading i x i block, R that of its rows
+    and its columns in full, T the total and p = i / n. Past the middle the trailing block gives
+    the same, and has lost fewer digits.
+    """
+    n = len(matrix)
+    # Adding u[j] + u[k] to C[j, k] changes no form, so some rows' mean comes off to keep digits.
+    level = lax.stop_gradient(jnp.mean(matrix[:: max(n // _SAMPLED_ROWS, 1)], axis=0))
+    matrix = (matrix - level[None, :]) - (level - level[n // 2])[:, None]
+    left, right = _triangle_sums(matrix, axis=1)
+    below, above = _triangle_sums(matrix, axis=0)
+    leading = left + above
+    trailing = right + below
+
+    split = jnp.arange(1, n)[:, None]
+    is_leading = split <= n // 2
+    inside = (jnp.arange(n)[None, :] < split) == is_leading
+    share = jnp.minimum(split, n - split).astype(matrix.dtype) / n
+    block = jnp.where(is_leading, leading[None], trailing[None])
+    terms = jnp.where(inside, block - share * (leading + trailing)[None], 0)
+    return jnp.sum(terms + share**2 * leading[None], axis=1) / n
 
 
 def stationary_forms(autocovariance: Float[Array, " lags"], n: int) -> Float[Array, " n-1"]:

@@ -73,10 +73,15 @@ def _require_panels(data: Data, scheme: str) -> None:
         )
 
 
-def estimated(data: Data) -> Estimate:
+def estimated_with_energy(data: Data) -> tuple[Estimate, Float[Array, " n-1"]]:
     _require_panels(data, "estimated")
     x = _on_device(data)
-    return _finish(autocovariance.natural_forms(x), data, x)
+    forms, energy = autocovariance.natural_forms(x)
+    return _finish(forms, data, x), energy
+
+
+def estimated(data: Data) -> Estimate:
+    return estimated_with_energy(data)[0]
 
 
 def training_period(n: int, training: tuple[int | None, int | None] | None) -> tuple[int, int]:
@@ -181,7 +186,7 @@ def _along_mass(scheme: str, y: Array, mass: Array) -> Float[Array, " n-1"]:
     variance = before[:-1] / after[0] * (after[1:] / after[0])
     inside = variance > 0
     if scheme == "estimated":
-        forms = autocovariance.natural_forms(y, mass)
+        forms = autocovariance.weighted_forms(y, mass)
         variance = jnp.where(jnp.all((forms > 0) | ~inside), forms, variance)
     return jax.lax.rsqrt(jnp.where(inside, variance, 1))
 

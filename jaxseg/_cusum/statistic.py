@@ -42,14 +42,18 @@ def statistic(
 ) -> tuple[Float[Array, " n-1"], Bool[Array, " n-1"] | bool]:
     """Return t, and the splits at which a change can be."""
     is_open: Array | bool = True
-    if row_weights is None:
-        data = schemes.as_data(y)
-        w = schemes.resolve(weights, data)
-        energy = _plain_energy(data)
-    else:
+    data: schemes.Data
+    if row_weights is not None:
         data, x, _, mass = load(y, row_weights)
         w = schemes.resolve(weights, x, mass)
         energy, is_open = _weighted_energy(x, mass)
+    elif isinstance(weights, str) and weights == "estimated":
+        data = schemes.as_data(y)
+        (w, _), energy = schemes.estimated_with_energy(data)
+    else:
+        data = schemes.as_data(y)
+        w = schemes.resolve(weights, data)
+        energy = _plain_energy(data)
     t = w * w * energy
     checks.explain_failure(data, t)
     return t, is_open

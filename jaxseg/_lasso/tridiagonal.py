@@ -11,8 +11,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxseg._core.forms import alike, by_platform, divide, highest
-from jaxseg._core.scans import by_doubling, leading_recurrence, recurrence
+from jaxseg._core.forms import divide, highest
+from jaxseg._core.platforms import by_platform
+from jaxseg._core.scans import fixed_recurrence, in_levels, leading_recurrence
 
 
 def _precisions_sequential(mass: Array, z: Array) -> Array:
@@ -29,7 +30,7 @@ def _precisions_parallel(mass: Array, z: Array) -> Array:
         scale = g * b + 1
         return (e * a + f * c) / scale, (e * b + f) / scale, (g * a + c) / scale
 
-    return by_doubling(compose, (1 + mass * z, mass, z))[1]
+    return in_levels(compose, (1 + mass * z, mass, z), (1, 0, 0))[1]
 
 
 class Factors(NamedTuple):
@@ -44,14 +45,16 @@ class Factors(NamedTuple):
         return leading_recurrence(self.gain, self.weight[:, None] * innovation, used, reverse=True)
 
     def inverse_diagonal(self) -> Float[Array, " K"]:
-        return recurrence(self.gain**2, self.weight, reverse=True)
+        return fixed_recurrence(self.gain**2, self.weight, reverse=True)
 
 
 def factorize(mass: Float[Array, " K+1"], z: Float[Array, " K"]) -> Factors:
     precision = by_platform(  # how much the segments up to each one say about its level
-        *alike((mass, jnp.pad(z, (1, 0)))),
+        mass,
+        jnp.pad(z, (1, 0)),
         sequential=_precisions_sequential,
         parallel=_precisions_parallel,
+        like=mass,
     )
     gain = precision[:-1] / ((1 + z * precision[:-1]) * precision[1:])
     return Factors(gain, gain * mass[1:])

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxseg._core.forms import alike, by_platform, first_argmax
+from jaxseg._core.forms import alike, first_argmax
 from jaxseg._core.reduction import evaluate, reduced
 from jaxseg._core.segments import Mass
 from jaxseg._partitions import costs

@@ -3,6 +3,7 @@
 On a CPU the first touch of such a temporary costs as much as a matrix product with it.
 """
 
+import functools
 from collections.abc import Callable
 
 import jax
@@ -17,6 +18,8 @@ from jaxseg._core.scans import running_count
 _BLOCKS_FROM = 2**21  # values; for fewer the loops take longer to compile than they ever save
 _BLOCK_VALUES = 2**16
 _FEW_SEGMENTS = 8
+_FIRST_ROWS = 8
+_HARMLESS_LEVEL = 16  # times a panel's spread over those rows
 _CACHED_VALUES = 2**19
 _LARGE_BLOCK_VALUES = 2**23  # or a quarter of the data if that is more, on an accelerator
 
@@ -65,19 +68,25 @@ def _goes_in_blocks(y: Float[Array, "n d"]) -> bool:
     return y.size >= _BLOCKS_FROM and not is_spread(y)
 
 
-def _width(y: Float[Array, "n d"]) -> int:
-    return min(max(_BLOCK_VALUES // len(y), 256), y.shape[1])
+def _width(y: Float[Array, "n d"], values: int = _BLOCK_VALUES) -> int:
+    return min(max(values // len(y), 256), y.shape[1])
 
 
-def _fold(update: Callable[[Array, Array, Array], Array], state: Array, y: Array) -> Array:
+def _fold(
+    update: Callable[[Array, Array, Array], Array],
+    state: Array,
+    y: Array,
+    width: int,
+    wanted: Array | bool = True,
+) -> Array:
     """Apply `update(state, block, its first column)`. The last block overlaps the one before."""
-    width, d = _width(y), y.shape[1]
+    d = y.shape[1]
 
     def step(number: Array, state: Array) -> Array:
         start = jnp.minimum(number * width, d - width)
         return update(state, lax.dynamic_slice_in_dim(y, start, width, axis=1), start)
 
-    return lax.fori_loop(0, -(-d // width), step, alike(state, y))
+    return lax.fori_loop(0, wanted * -(-d // width), step, alike(state, y))
 
 
 def step_sizes(y: Float[Array, "n d"]) -> Float[Array, " n-1"]:
@@ -88,7 +97,7 @@ def step_sizes(y: Float[Array, "n d"]) -> Float[Array, " n-1"]:
 
     def sequential(y: Array) -> Array:
         zero = jnp.zeros((len(y) - 1, _width(y)), y.dtype)
-        return _fold(lambda top, block, _: jnp.maximum(top, steps(block)), zero, y).max(axis=1)
+        return _fold(lambda top, block, _: jnp.maximum(top, steps(block)), zero, y, _width(y)).max(axis=1)
 
     if not _goes_in_blocks(y):
         return steps(y).max(axis=1)
@@ -100,11 +109,21 @@ def _mix(hat: Float[Array, "m n"], y: Float[Array, "n d"]) -> Float[Array, "m d"
     return level + matmul(hat, y - level)
 
 
-def _mix_blocks(hat: Float[Array, "m n"], y: Float[Array, "n d"]) -> Float[Array, "m d"]:
-    def write(out: Array, block: Array, start: Array) -> Array:
-        return lax.dynamic_update_slice_in_dim(out, _mix(hat, block), start, axis=1)
+def _write_mixed(hat: Float[Array, "m n"], out: Array, block: Array, start: Array) -> Array:
+    return lax.dynamic_update_slice_in_dim(out, _mix(hat, block), start, axis=1)
 
-    return _fold(write, jnp.zeros((len(hat), y.shape[1]), y.dtype), y)
+
+def _mix_blocks(hat: Float[Array, "m n"], y: Float[Array, "n d"]) -> Float[Array, "m d"]:
+    empty = jnp.zeros((len(hat), y.shape[1]), y.dtype)
+    return _fold(functools.partial(_write_mixed, hat), empty, y, _width(y))
+
+
+def _mix_at_once(hat: Float[Array, "n n"], y: Float[Array, "n d"], _: Array) -> Float[Array, "n d"]:
+    """Take one plain product. Where a panel's level would cost it digits, go again by blocks."""
+    spread = jnp.max(jnp.abs(y[:_FIRST_ROWS] - y[:1]), axis=0)
+    has_levels = of_any_lane(jnp.any(jnp.abs(y[0]) > _HARMLESS_LEVEL * spread))
+    width = _width(y, _BLOCKS_FROM)
+    return _fold(functools.partial(_write_mixed, hat), matmul(hat, y), y, width, has_levels)
 
 
 @jax.custom_jvp
@@ -119,7 +138,7 @@ def _mix_segments(hat: Float[Array, "n n"], y: Float[Array, "n d"], cuts: Array)
         )
 
     return by_platform(
-        hat, y, cuts, sequential=sequential, parallel=lambda hat, y, _: _mix(hat, y), like=y
+        hat, y, cuts, sequential=sequential, parallel=_mix_at_once, like=y
     )
 
 

@@ -10,8 +10,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxseg._core.forms import alike, divide, matmul, namespace, outer, root
+from jaxseg._core.forms import alike, divide, matmul, namespace, outer, root, stored
 from jaxseg._core.passes import step_sizes, sum_over_columns
+from jaxseg._core.platforms import by_platform
 from jaxseg._core.scans import latest, running
 from jaxseg._core.segments import Mass, Rows, as_rows, power_of_two
 
@@ -28,18 +29,12 @@ def reduced_width(shape: tuple[int, ...]) -> int:
     return shape[0] if is_wide(shape) else shape[1]
 
 
-def _factor(gram: Float[Array, "m m"]) -> Float[Array, "m m"]:
-    """Return F with F F' = gram, which may be singular. Each row keeps its relative accuracy.
+def _by_eigenvectors(correlation: Float[Array, "m m"]) -> Float[Array, "m m"]:
+    spectrum, basis = jnp.linalg.eigh(correlation)
+    return basis * root(spectrum)[None, :]
 
-    A small matrix takes Cholesky with pivoting. LAPACK's threads spin on after a call, and slow
-    the next matrix product by more than this whole loop takes.
-    """
-    size = root(jnp.diagonal(gram))
-    correlation = divide(gram, size[:, None] * size[None, :])
-    if len(gram) > _MAX_CHOLESKY_ROWS:
-        spectrum, basis = jnp.linalg.eigh(correlation)
-        return size[:, None] * basis * root(spectrum)[None, :]
 
+def _by_pivoted_cholesky(correlation: Float[Array, "m m"]) -> Float[Array, "m m"]:
     def eliminate(j: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         factor, left = state
         pivot = jnp.argmax(left)
@@ -50,7 +45,20 @@ def _factor(gram: Float[Array, "m m"]) -> Float[Array, "m m"]:
         return lax.dynamic_update_index_in_dim(factor, column, j, axis=1), left
 
     start = alike((jnp.zeros_like(correlation), jnp.diagonal(correlation)))
-    return size[:, None] * lax.fori_loop(0, len(gram), eliminate, start)[0]
+    return lax.fori_loop(0, len(correlation), eliminate, start)[0]
+
+
+def _factor(gram: Float[Array, "m m"]) -> Float[Array, "m m"]:
+    """Return F with F F' = gram, which may be singular. Each row keeps its relative accuracy.
+
+    On a CPU a small matrix takes Cholesky's loop. LAPACK's threads spin on after a call, and slow
+    the next matrix product by more than that whole loop takes.
+    """
+    size = root(jnp.diagonal(gram))
+    correlation = divide(gram, size[:, None] * size[None, :])
+    on_cpu = _by_pivoted_cholesky if len(gram) <= _MAX_CHOLESKY_ROWS else _by_eigenvectors
+    factor = by_platform(correlation, sequential=on_cpu, parallel=_by_eigenvectors, like=gram)
+    return size[:, None] * factor
 
 
 def eigen_factor(gram: Float[Array, "m m"]) -> tuple[Array, Array]:
@@ -141,7 +149,7 @@ def _parent(is_anchor: Bool[Array, " n"]) -> Int[Array, " n-1"]:
 
 
 def contrasts(y: Float[Array, "n d"]) -> Contrasts:
-    size = step_sizes(lax.stop_gradient(y))
+    size = stored(step_sizes(lax.stop_gradient(y)))  # or XLA reads the data again for its maximum
     usual = jnp.exp(jnp.mean(jnp.log(jnp.where(size > 0, size, 1)), where=size > 0))
     is_anchor = jnp.pad((size == 0) | (size > _LARGE_STEP * usual), (1, 0), constant_values=True)
     scale = power_of_two(jnp.max(size))

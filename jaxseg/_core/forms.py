@@ -144,6 +144,18 @@ def first_argmax(x: Float[Array, " m"], ulps: int = 4) -> Int[Array, ""]:
     return jnp.argmax(x >= top - ulps * jnp.finfo(x.dtype).eps * jnp.abs(top))
 
 
+def min_and_argmin(x: Float[Array, "rows m"]) -> tuple[Float[Array, " rows"], Int[Array, " rows"]]:
+    """Return each row's least value and where it first is, from one reduction."""
+
+    def better(a: tuple[Array, Array], b: tuple[Array, Array]) -> tuple[Array, Array]:
+        is_a = (a[0] < b[0]) | ((a[0] == b[0]) & (a[1] < b[1]))
+        return lax.select(is_a, a[0], b[0]), lax.select(is_a, a[1], b[1])
+
+    worst = jnp.array(jnp.inf, x.dtype), jnp.array(x.shape[1] - 1, jnp.int32)
+    operands = x, lax.broadcasted_iota(jnp.int32, x.shape, 1)
+    return lax.reduce(*alike((operands, worst)), better, (1,))
+
+
 def column_sums(x: Float[Array, "n d"]) -> Float[Array, " d"]:
     """XLA's own reduction down columns is slower, and a product needs its operand written out.
 

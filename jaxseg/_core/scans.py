@@ -195,3 +195,26 @@ def best_between(score: Float[Array, " m"], knots: Bool[Array, " m"]) -> Bool[Ar
         like=both_ways[1],
     )
     return (score > earlier(best[:, 0])) & (score == best[::-1, 1])
+
+
+@jax.jit
+def segment_ends(starts: Int[Array, " m"]) -> Bool[Array, " m"]:
+    """Go back from the last row, given where a segment that ends with each row starts."""
+    m = len(starts)
+
+    def sequential(starts: Array) -> Array:
+        def step(start: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
+            return jnp.where(row[0] < start, row[1], start), row[0] < start
+
+        rows = jnp.arange(m, dtype=starts.dtype), starts
+        return lax.scan(step, jnp.full_like(starts[0], m), rows, reverse=True)[1]
+
+    def by_pointer_jumping(starts: Array) -> Array:
+        def double(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+            reached, jump = state
+            return reached.at[jnp.where(reached, jump, 0)].set(True), jump[jump]
+
+        start = alike((jnp.arange(m + 1) == m, jnp.pad(starts, (1, 0))))
+        return lax.fori_loop(0, m.bit_length(), double, start)[0][1:]
+
+    return by_platform(starts, sequential=sequential, parallel=by_pointer_jumping, like=starts > 0)

@@ -14,8 +14,8 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxseg._core.forms import alike, matmul, when
+from jaxseg._core.implicit import with_derivative
 from jaxseg._lasso import hessian, tridiagonal
-from jaxseg._lasso.implicit import with_derivative
 from jaxseg._lasso.optimality import Restricted
 
 Metric = Float[Array, "d d"] | None  # the Gram matrix of the basis, unless that is orthonormal

@@ -5,6 +5,7 @@ the formula of Chan, Golub and LeVeque, which adds positive terms and measures m
 row. So each cost is accurate relative to itself.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -16,6 +17,7 @@ from jaxseg._core.forms import alike, divide, matmul, squared_norms
 from jaxseg._core.segments import Rows
 
 _PAIRS_AT_ONCE = 2**20  # elements of the differences between a tile's rows
+_PAIRS_SIDE_BY_SIDE = 2**26
 
 
 class Run(NamedTuple):
@@ -44,29 +46,25 @@ class Tile(NamedTuple):
         return self._replace(heads=None, inside=None)  # type: ignore[arg-type]
 
 
-def _allowed(cost: Array, mass: Array, starts: Array, ends: Array, min_mass: Array) -> Array:
-    fits = (mass > 0) & (mass >= min_mass) & (starts[:, None] == ends[None, :])
-    return jnp.where(fits, cost, jnp.inf)
+def allowed(cost: Array, mass: Array, may_join: Array, min_mass: Array) -> Array:
+    return jnp.where((mass > 0) & (mass >= min_mass) & may_join, cost, jnp.inf)
 
 
-def _tile(rows: Rows, group: Array, min_mass: Array) -> Tile:
-    mass, (size, d) = jnp.asarray(rows.mass), rows.terms[0].shape
-    upto = jnp.tri(size, dtype=mass.dtype)
-    batch = next(b for b in (size, 16, 1) if b == 1 or b * size * d <= _PAIRS_AT_ONCE)
+def _distances(some: tuple[Array, ...], terms: tuple[Array, ...]) -> Float[Array, "some size"]:
+    first, *rest = (x[:, None] - term[None] for x, term in zip(some, terms, strict=True))
+    return squared_norms(sum(rest, first))
 
-    @jax.checkpoint
-    def distances(block: tuple[Array, ...]) -> Array:
-        first, *rest = (x[:, None] - term[None] for x, term in zip(block, rows.terms, strict=True))
-        return squared_norms(sum(rest, first))
 
+def _tile(rows: Rows, group: Array, min_mass: Array, distances: Array, times: Callable) -> Tile:
+    mass = jnp.asarray(rows.mass)
+    upto = jnp.tri(len(mass), dtype=mass.dtype)
     # A run's sum of squares is that of the distances between all its pairs, over its mass.
-    blocks = tuple(term.reshape(-1, batch, d) for term in rows.terms)
-    pairs = lax.map(distances, blocks).reshape(size, size) * mass[:, None] * mass[None, :]
-    held = matmul(upto.T * mass[None, :], upto.T)
-    cost = divide(matmul(matmul(upto.T, pairs * upto.T), upto.T), held)
+    pairs = distances * mass[:, None] * mass[None, :]
+    held = times(upto.T * mass[None, :], upto.T)
+    cost = divide(times(times(upto.T, pairs * upto.T), upto.T), held)
 
     def means(within: Array, origin: slice, held: Array) -> Array:
-        return divide(matmul(within * mass[None, :], rows.between(origin, slice(None))), held)
+        return times(divide(within * mass[None, :], held), rows.between(origin, slice(None)))
 
     return Tile(
         tuple(term[0] for term in rows.terms),
@@ -74,23 +72,52 @@ def _tile(rows: Rows, group: Array, min_mass: Array) -> Tile:
         group,
         Run(held[0], means(upto, slice(1), held[0, :, None]), cost[0]),
         Run(held[:, -1], means(upto.T, slice(-1, None), held[:, -1:]), cost[:, -1]),
-        _allowed(cost, held, group, group, min_mass),
+        allowed(cost, held, group[:, None] == group[None, :], min_mass),
     )
 
 
+def _cut(rows: Rows, group: Int[Array, " n"], count: int, size: int) -> tuple:
+    """Return each tile's terms, mass and groups. Copies of the last row, of mass zero, fill up."""
+    n, spare = len(group), count * size - len(group)
+
+    def filled(x: Array) -> Array:
+        return jnp.concatenate([x, jnp.broadcast_to(x[-1:], (spare, *x.shape[1:]))])
+
+    mass = jnp.pad(rows.weigh(jnp.ones(n, rows.scale.dtype)), (0, spare))
+    parts = tuple(map(filled, rows.terms)), mass, filled(group)
+    return alike(jax.tree.map(lambda x: x.reshape(count, size, *x.shape[1:]), parts))
+
+
 def tiles(rows: Rows, group: Int[Array, " n"], min_mass: Array, largest: int) -> Tile:
-    """Cut the rows into tiles. The last is filled with copies of the last row, of mass zero."""
-    n, count = len(group), -(-len(group) // largest)
+    """Cut the rows into even tiles, and make one at a time, in a CPU's cache."""
+    (n, d), count = rows.terms[0].shape, -(-len(group) // largest)
     size = -(-n // (16 * count)) * 16
-    source = jnp.minimum(jnp.arange(count * size), n - 1).reshape(count, size)
-    mass = jnp.pad(rows.weigh(jnp.ones(n, rows.scale.dtype)), (0, count * size - n))
+    batch = next(b for b in (size, 16, 1) if b == 1 or b * size * d <= _PAIRS_AT_ONCE)
 
     @jax.checkpoint
     def one(part: tuple) -> Tile:
-        return _tile(Rows(part[0], part[1], rows.scale), part[2], min_mass)
+        terms, mass, group = part
+        blocks = tuple(term.reshape(-1, batch, d) for term in terms)
+        distances = lax.map(jax.checkpoint(lambda some: _distances(some, terms)), blocks)
+        return _tile(Rows(terms, mass, rows.scale), group, min_mass, distances.reshape(size, size), matmul)
 
-    terms = tuple(term[source] for term in rows.terms)
-    return lax.map(one, alike((terms, mass.reshape(count, size), group[source])))
+    return lax.map(one, _cut(rows, group, count, size))
+
+
+def tiles_at_once(rows: Rows, group: Array, min_mass: Array, count: int, size: int) -> Tile:
+    """Make small tiles side by side. Their products are plain sums, which a GPU need not tune."""
+
+    def times(a: Array, b: Array) -> Array:
+        return jnp.sum(a[:, :, None] * b[None], axis=1)
+
+    @jax.checkpoint
+    def one(part: tuple) -> Tile:
+        terms, mass, group = part
+        return _tile(Rows(terms, mass, rows.scale), group, min_mass, _distances(terms, terms), times)
+
+    parts = _cut(rows, group, count, size)
+    most = max(_PAIRS_SIDE_BY_SIDE // (size * size * rows.terms[0].shape[1]), 1)
+    return jax.vmap(one)(parts) if count <= most else lax.map(one, parts, batch_size=most)
 
 
 def pick(tiles: Tile, index: Array) -> Tile:
@@ -120,6 +147,5 @@ def across(left: Run, right: Run, starts: Array, ends: Array, min_mass: Array) -
     apart -= 2 * matmul(left.mean, right.mean.T)
     mass = left.mass[:, None] + right.mass[None, :]
     between = left.mass[:, None] * right.mass[None, :] / jnp.where(mass > 0, mass, 1) * apart
-    return _allowed(
-        left.cost[:, None] + right.cost[None, :] + between, mass, starts, ends, min_mass
-    )
+    cost = left.cost[:, None] + right.cost[None, :] + between
+    return allowed(cost, mass, starts[:, None] == ends[None, :], min_mass)

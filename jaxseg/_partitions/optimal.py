@@ -7,9 +7,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxseg._core.forms import alike, first_argmax
+from jaxseg._core.forms import alike, first_argmax, min_and_argmin
+from jaxseg._core.platforms import by_platform
 from jaxseg._core.reduction import evaluate, reduced
-from jaxseg._core.segments import Mass
+from jaxseg._core.segments import Mass, Rows
 from jaxseg._partitions import costs
 from jaxseg._partitions.problem import (
     Constraints,
@@ -18,16 +19,15 @@ from jaxseg._partitions.problem import (
     segment_costs,
     sum_of_squares,
 )
-from jaxseg._partitions.sweep import TILE, Relax, sweep
+from jaxseg._partitions.sweep import TILE, by_layers, sweep
 
-_WIDE_TILE, _LONG = 512, 4096  # an accelerator pays for each step of a loop, and takes larger tiles
 _FUSED = 16  # starts folded into one elementwise kernel, which XLA vectorizes unlike a reduction
 
 
 def _min_plus(best: Array, left: Array, right: Array) -> Array:
     """Return min(best, min over s of left[:, s] + right[s, :])."""
     if len(left) == 1:
-        return _min_plus_at_once(best, left, right)
+        return jnp.minimum(best, jnp.min(left[:, :, None] + right[None], axis=1))
 
     def fold(best: Array, chunk: tuple[Array, Array]) -> tuple[Array, None]:
         for s in range(_FUSED):
@@ -37,10 +37,6 @@ def _min_plus(best: Array, left: Array, right: Array) -> Array:
 
     chunks = left.T.reshape(-1, _FUSED, len(left)), right.reshape(-1, _FUSED, right.shape[1])
     return lax.scan(fold, best, chunks)[0]
-
-
-def _min_plus_at_once(best: Array, left: Array, right: Array) -> Array:
-    return jnp.minimum(best, jnp.min(left[:, :, None] + right[None], axis=1))
 
 
 def _costs_to(tiles: costs.Tile, end: Array, min_mass: Array) -> Float[Array, "tiles size"]:
@@ -72,6 +68,30 @@ def _trace_back(tiles: costs.Tile, table: Array, count: Array, min_mass: Array) 
     return lax.fori_loop(0, count, step, alike(start, table))[0]
 
 
+def _by_rows(rows: Rows, group: Array, min_mass: Array, counts: Array, most: int) -> tuple:
+    tiles = costs.tiles(rows, group, min_mass, TILE)
+    table, totals = sweep(tiles, most, min_mass, _min_plus)
+    return lax.map(lambda k: _trace_back(tiles, table, k, min_mass), counts), totals[counts]
+
+
+def _by_layers(rows: Rows, group: Array, min_mass: Array, counts: Array, most: int) -> tuple:
+    table, starts, to_last = by_layers(rows, group, most, min_mass, min_and_argmin)
+    before = jnp.pad(table[:, :-1], ((0, 0), (1, 0)), constant_values=jnp.inf)
+    totals, last_starts = min_and_argmin(before + to_last[None])
+
+    def trace_back(count: Array) -> Array:
+        def step(later: Array, layer: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+            changes, by_end, of_last = layer
+            start = jnp.where(changes == count, of_last, by_end[jnp.maximum(later - 1, 0)])
+            return start, jnp.where(changes <= count, start, -1)
+
+        layers = jnp.arange(1, most + 1), jnp.pad(starts, ((0, 1), (0, 0)))[:most], last_starts
+        none = alike(jnp.zeros((), starts.dtype), starts, count)
+        return lax.scan(step, none, layers, reverse=True, unroll=5)[1]
+
+    return jax.vmap(trace_back)(counts).astype(int), jnp.append(to_last[0], totals)[counts]
+
+
 @functools.partial(jax.jit, static_argnames=("count", "every_count"))
 def optimal_partitions(
     y: Float[Array, "n d"], mass: Mass, constraints: Constraints, count: int, every_count: bool
@@ -84,16 +104,14 @@ def optimal_partitions(
     rows = reduced(y, mass)
     merged, min_mass = blocks(rows, *constraints[:2]), constraints.min_mass(rows)
     counts = jnp.arange(count + 1) if every_count else jnp.array([count])
-
-    def search(size: int, relax: Relax) -> tuple[Array, Array]:
-        tiles = costs.tiles(merged.rows, merged.group, min_mass, size)
-        table, totals = sweep(tiles, count, min_mass, relax)
-        return lax.map(lambda k: _trace_back(tiles, table, k, min_mass), counts), totals[counts]
-
-    on_cpu = functools.partial(search, TILE, _min_plus)
-    wide = functools.partial(search, _WIDE_TILE, _min_plus_at_once)
-    searched = (
-        by_platform(sequential=on_cpu, parallel=wide) if len(merged.group) > _LONG else on_cpu()
+    searched = by_platform(
+        merged.rows,
+        merged.group,
+        min_mass,
+        counts,
+        sequential=functools.partial(_by_rows, most=count),
+        parallel=functools.partial(_by_layers, most=count),
+        like=(jnp.zeros((len(counts), count), int), counts.astype(y.dtype)),
     )
 
     def solution(given: tuple[Array, Array]) -> tuple[Array, Array, Array]:

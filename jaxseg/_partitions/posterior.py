@@ -8,14 +8,25 @@ from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float
 
-from jaxseg._core.forms import alike, divide, squared_norms
+from jaxseg._core.forms import alike, squared_norms
 from jaxseg._core.loading import load
 from jaxseg._core.reduction import rotated
-from jaxseg._core.segments import open_splits
+from jaxseg._core.scans import cumulative, earlier, segment_ends
+from jaxseg._core.segments import Rows, open_splits
+from jaxseg._partitions import strips
+from jaxseg._partitions.paths import IMPOSSIBLE, last_starts, log_totals
 from jaxseg._runtime import checks, limits
 from jaxseg._runtime.placement import array_function
 
-_IMPOSSIBLE = -1e30  # stands for log 0, whose differences would be NaN
+
+def _sums_of_squares(y: Float[Array, "n d"], mass: Float[Array, " n"]) -> Float[Array, "n n"]:
+    """Return at [t, s] that of the rows s to t about their mean, or zero if they have no mass."""
+    (n, d), zero = y.shape, jnp.zeros((), y.dtype)
+    width = strips.widest(n) * strips.tile_size(d) // max(d, strips.tile_size(d))
+    parts = strips.strips(Rows((y,), mass, zero + 1), jnp.zeros(n, jnp.int32), zero, width)
+    to_strip = jax.checkpoint(lambda index: strips.to_strip(parts, index, zero), prevent_cse=False)
+    cost = lax.collapse(lax.map(to_strip, jnp.arange(len(parts.group))), 0, 2)[:n, :n]
+    return jnp.where(cost == jnp.inf, 0, cost)
 
 
 @jax.jit
@@ -23,56 +34,38 @@ def _forward(
     y: Float[Array, "n d"], mass: Float[Array, " n"], noise: Array, prior: Array, rate: Array
 ) -> tuple[Float[Array, "n n"], Float[Array, ""]]:
     """Return log P(a segment starts at row s | it ends with row t) at [t, s], and the evidence."""
-    (n, d), row = y.shape, jnp.arange(len(y))
-    y = jnp.where(mass[:, None] > 0, y, 0)
+    y, mass, noise, prior, rate = alike((y, mass, noise, prior, rate))
+    n, d = y.shape
     if d > n:  # only the rows' inner products matter
-        y = jnp.cumsum(rotated(jnp.diff(y, axis=0, prepend=0 * y[:1])), axis=0)
+        y = cumulative(rotated(y - earlier(y)))
     is_open = open_splits(mass)
-    odds = jnp.pad(jnp.where(is_open, jnp.log(rate) - jnp.log1p(-rate), _IMPOSSIBLE), (1, 0))
-    last = lax.cummax(jnp.where(mass > 0, row, 0))
+    odds = jnp.pad(jnp.where(is_open, jnp.log(rate) - jnp.log1p(-rate), IMPOSSIBLE), (1, 0))
 
-    @jax.checkpoint
-    def step(before: Array, t: Array) -> tuple[Array, tuple[Array, Array]]:
-        # Sums run back from the segment's last row and are measured from it, which keeps digits.
-        weights, x = jnp.where(row <= t, mass, 0), y - y[last[t]]
-        terms = weights, weights[:, None] * x, weights * squared_norms(x)
-        size, total, squares = (lax.cumsum(term, reverse=True) for term in terms)
-        shift = divide(total, size[:, None])
-        cost = (squares - size * squared_norms(shift)) / noise + d * jnp.log1p(size * prior / noise)
-        cost += size * squared_norms(shift + y[last[t]][None]) / (noise + size * prior)
-        scores = jnp.where(row <= t, before + odds - cost / 2, _IMPOSSIBLE)
-        evidence = jax.nn.logsumexp(scores)
-        return jnp.where(row == t + 1, evidence, before), (scores - evidence, evidence)
+    is_run = jnp.tri(n, dtype=bool)
+    size = cumulative(jnp.where(is_run, mass[:, None], 0))
+    about_zero = cumulative(jnp.where(is_run, (mass * squared_norms(y))[:, None], 0))
+    signal_to_noise = size * prior / noise
+    squares = signal_to_noise * _sums_of_squares(y, mass) + about_zero
+    cost = squares / (noise + size * prior) + d * jnp.log1p(signal_to_noise)
+    weights = jnp.where(is_run, odds[None] - cost / 2, IMPOSSIBLE)
 
-    starts, evidence = lax.scan(
-        step, alike(jnp.zeros(n, y.dtype), y, mass, noise, prior, rate), row
-    )[1]
+    totals = log_totals(weights)
     unchanged = jnp.sum(is_open.astype(y.dtype)) * jnp.log1p(-rate)
-    return starts, evidence[-1] + unchanged - d * mass.sum() * jnp.log(2 * jnp.pi * noise) / 2
+    constant = d * mass.sum() * jnp.log(2 * jnp.pi * noise) / 2
+    return last_starts(totals, weights), totals[-1] + unchanged - constant
 
 
 @jax.jit
 def _marginals(starts: Float[Array, "n n"]) -> Float[Array, " n-1"]:
     """Return the log probability of a change at each split, by going back from the last row."""
-    row = jnp.arange(len(starts))
-
-    def step(ends: Array, s: Array) -> tuple[Array, None]:
-        here = jax.nn.logsumexp(jnp.where(row >= s, ends + starts[:, s], _IMPOSSIBLE))
-        return jnp.where(row == s - 1, here, ends), None
-
-    ends = lax.scan(step, jnp.zeros_like(starts[0]), row[1:], reverse=True)[0][:-1]
-    return jnp.where(ends < _IMPOSSIBLE / 2, -jnp.inf, jnp.minimum(ends, 0))
+    ends = log_totals(starts[::-1, ::-1].T)[-2::-1]
+    return jnp.where(ends < IMPOSSIBLE / 2, -jnp.inf, jnp.minimum(ends, 0))
 
 
 @jax.jit
 def _sample(key: Array, starts: Float[Array, "n n"]) -> Bool[Array, " n-1"]:
     """Draw a start for every possible end, and follow those back from the last row."""
-
-    def step(start: Array, here: tuple[Array, Array]) -> tuple[Array, Array]:
-        return jnp.where(start == here[0], here[1], start), start == here[0]
-
-    drawn = jax.random.categorical(key, starts)
-    return lax.scan(step, drawn[-1], (jnp.arange(1, len(starts)), drawn[:-1]), reverse=True)[1]
+    return segment_ends(jax.random.categorical(key, starts))[:-1]
 
 
 @jax.tree_util.register_dataclass

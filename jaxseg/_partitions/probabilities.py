@@ -8,42 +8,60 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxseg._core.forms import alike
+from jaxseg._core.platforms import by_platform
 from jaxseg._core.reduction import evaluate, reduced
 from jaxseg._core.segments import Mass, Rows
 from jaxseg._partitions import costs
 from jaxseg._partitions.problem import blocks
-from jaxseg._partitions.sweep import TILE, sweep
+from jaxseg._partitions.sweep import TILE, by_layers, sweep
 
 _IMPOSSIBLE = 1e30  # stands for an infinite cost, whose differences would be NaN
 _NEGLIGIBLE = 80  # in temperatures above the least cost
 _EXTREME = 1e15
 
 
-def _boltzmann(values: Array, temperature: Array, axis: int) -> tuple[Array, Array]:
-    """Return the least value, and each one's weight relative to it."""
+def _soft_min(values: Array, temperature: Array) -> Array:
+    """Return -T log sum exp(-values / T) over the second axis."""
     values = jnp.minimum(values, _IMPOSSIBLE)
-    least = lax.stop_gradient(jnp.min(values, axis=axis, keepdims=True))
+    least = lax.stop_gradient(jnp.min(values, axis=1, keepdims=True))
     counts = values - least < _NEGLIGIBLE * temperature
-    return least, jnp.where(counts, jnp.exp(-jnp.where(counts, values - least, 0) / temperature), 0)
+    weights = jnp.where(counts, jnp.exp(-jnp.where(counts, values - least, 0) / temperature), 0)
+    return least[:, 0] - temperature * jnp.log(jnp.sum(weights, axis=1))
 
 
 @jax.checkpoint
 def _soft_min_plus(temperature: Array, best: Array, left: Array, right: Array) -> Array:
     values = jnp.concatenate([best[:, None, :], left[:, :, None] + right[None, :, :]], axis=1)
-    least, weights = _boltzmann(values, temperature, axis=1)
-    return least[:, 0] - temperature * jnp.log(jnp.sum(weights, axis=1))
+    return _soft_min(values, temperature)
+
+
+def _by_rows(count: int, rows: Rows, group: Array, heat: Array) -> Float[Array, "count m-1"]:
+    """Return the soft cost of 1, ..., `count` segments before each split."""
+    tiles = costs.tiles(rows, group, 0 * heat, TILE)
+    table = sweep(tiles, count, 0 * heat, functools.partial(_soft_min_plus, heat))[0]
+    return jnp.moveaxis(table, 1, 0).reshape(count + 1, -1)[1:, 1 : len(group)]
+
+
+def _by_layers(count: int, rows: Rows, group: Array, heat: Array) -> Float[Array, "count m-1"]:
+    table = by_layers(rows, group, count, 0 * heat, lambda x: (_soft_min(x, heat), None))
+    return table[0][:, : len(group) - 1]
 
 
 def _log_probabilities(count: int, rows: Rows, temperature: Array) -> Array:
-    merged, zero = blocks(rows), jnp.zeros_like(rows.scale)
+    merged = blocks(rows)
     m, valid = len(merged.start), jnp.isfinite(rows.scale) & (temperature > 0)
     heat = jnp.clip(temperature / rows.scale / rows.scale, 1 / _EXTREME, _EXTREME)
 
     def before(order: Array) -> Array:
         terms, mass = jax.tree.map(lambda x: x[order], merged.rows[:2])
-        tiles = costs.tiles(Rows(terms, mass, rows.scale), merged.group, zero, TILE)
-        table = sweep(tiles, count, zero, functools.partial(_soft_min_plus, heat))[0]
-        return jnp.moveaxis(table, 1, 0).reshape(count + 1, -1)[1:, 1:m]
+        return by_platform(
+            Rows(terms, mass, rows.scale),
+            merged.group,
+            heat,
+            sequential=functools.partial(_by_rows, count),
+            parallel=functools.partial(_by_layers, count),
+            like=jnp.zeros((count, m - 1), heat.dtype),
+        )
 
     forward, backward = lax.map(before, jnp.stack([jnp.arange(m), jnp.arange(m)[::-1]]))
     # Change j has j segments before it. Each is normalised apart, so rounding does not add up.

@@ -3,10 +3,11 @@
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxseg._core.forms import squared_norms
-from jaxseg._core.scans import running, running_count
+from jaxseg._core.scans import fixed_recurrence, running, running_count
 from jaxseg._core.segments import Rows, collapse, partition, residuals, typical_step
 
 
@@ -51,12 +52,13 @@ def blocks(rows: Rows, candidates: Array | None = None, breaks: Array | None = N
 
 
 def segment_costs(rows: Rows, cuts: Bool[Array, " n-1"]) -> tuple[Array, Float[Array, ""]]:
-    """Return each segment's sum of squares, and the smallest squared jump between their means."""
+    """Return the largest sum of squares of a segment, and the smallest squared jump of the means."""
     segments = partition(rows, cuts)
     means = collapse(rows, segments, len(cuts))
     squares = rows.weigh(squared_norms(residuals(segments, means)))
     jumps = jnp.where(means.mass[1:] > 0, squared_norms(means.rows().steps()), jnp.inf)
-    return jnp.zeros_like(squares).at[segments.label].add(squares), jnp.min(jumps)
+    carried = (~jnp.pad(cuts, (1, 0))).astype(squares.dtype)
+    return jnp.max(fixed_recurrence(carried, lax.stop_gradient(squares), compensated=True)), jnp.min(jumps)
 
 
 def sum_of_squares(rows: Rows, cuts: Bool[Array, " n-1"]) -> Float[Array, ""]:

@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float, Int, UInt32
 from jaxseg._core.forms import alike, matmul
 from jaxseg._core.terms import harmonics
 from jaxseg._online import whitening, windows
-from jaxseg._online.whitening import MEMORY, Moments
+from jaxseg._online.whitening import MEMORY, Moments, stacked
 from jaxseg._runtime import blocks, checks
 from jaxseg._runtime.placement import array_function
 
@@ -83,8 +83,8 @@ def advance(state: State, values: Array, may_alarm: bool = True) -> tuple[State,
     crowding += (jnp.sum(z * old.residual * shares) ** 2 - crowding * pairs) / shares.sum() / rows
 
     since = jnp.where(may_alarm & (scores.max() > 1), 0, jnp.minimum(since + seen.any(), SETTLING))
-    level, clock = jnp.stack([origin, centre, x, recent[0]]), jnp.stack([row + 1, since])
-    return State(*state[:2], known, now, level, clock, jnp.stack([rows, crowding])), scores
+    level, clock = stacked([origin, centre, x, recent[0]]), stacked([row + 1, since])
+    return State(*state[:2], known, now, level, clock, stacked([rows, crowding])), scores
 
 
 def signal(state: State, scores: Array) -> Signal:
@@ -98,7 +98,7 @@ def signal(state: State, scores: Array) -> Signal:
         errors[:d] ** 2 + jnp.sum(parts**2, 0)
     )
     z = jnp.where(abs(whole) > abs(z[:d]), whole, z[:d])
-    return Signal(scores[best] > 1, scores[best], state.windows.lengths[best], z)
+    return Signal(scores.max() > 1, scores.max(), state.windows.lengths[best], z)
 
 
 @jax.jit

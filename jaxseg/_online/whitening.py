@@ -5,6 +5,7 @@ AR(1). Each estimate learns from a row only after it was used on it, so the resi
 ones (Brown, Durbin and Evans 1975): an error in the baseline does not add up over a window.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
@@ -14,6 +15,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, UInt32
 
 from jaxseg._core.forms import divide, matmul
+from jaxseg._core.platforms import by_platform
 
 FACTORS = 4
 MEMORY = 2.0**16  # the most rows that an estimate averages: float32 would lose smaller updates
@@ -62,12 +64,33 @@ def _factors(directions: Array, x: Array, seen: Array) -> Array:
     return matmul(x, directions.T) / jnp.maximum(matmul(seen, directions.T**2), 0.1)
 
 
+def _channels(panels: Array, factors: Array) -> Array:
+    """A GPU pads inside the next kernel, where it would store a concatenation."""
+
+    def padded(panels: Array, factors: Array) -> Array:
+        return jnp.pad(panels, (0, len(factors))) + jnp.pad(factors, (len(panels), 0))
+
+    like = jnp.append(panels, factors)
+    return by_platform(panels, factors, sequential=jnp.append, parallel=padded, like=like)
+
+
+def stacked(rows: Sequence[Array]) -> Array:
+    """A GPU selects. Under vmap it would stack in another layout, and then copy that."""
+
+    def selected(rows: Sequence[Array]) -> Array:
+        number = lax.broadcasted_iota(np.int32, (len(rows), *rows[0].shape), 0)
+        return lax.select_n(number, *(jnp.broadcast_to(row, number.shape) for row in rows))
+
+    return by_platform(rows, sequential=jnp.stack, parallel=selected, like=jnp.stack(rows))
+
+
 def autocorrelation(moments: Moments, d: int) -> Array:
     """Return each channel's, less its bias. The panels' are shrunk to their mean (James-Stein)."""
-    own, error = moments.lagged / moments.square, 1 / moments.rows[:d]
-    mean = own[:d].mean()
-    trust = 1 - error.mean() * (1 - mean**2) * (1 + 2 / d**0.5) / (jnp.var(own[:d]) + 1e-9)
-    own = own.at[:d].set(mean + jnp.maximum(trust, 0) * (own[:d] - mean))
+    own = moments.lagged / moments.square
+    mean, error = jnp.mean(own[:d]), jnp.mean(1 / moments.rows[:d])
+    spread = jnp.maximum(jnp.mean((own[:d] - own[0]) ** 2) - (mean - own[0]) ** 2, 0)
+    trust = 1 - error * (1 - mean**2) * (1 + 2 / d**0.5) / (spread + 1e-9)
+    own = jnp.where(np.arange(len(own)) < d, mean + jnp.maximum(trust, 0) * (own - mean), own)
     return jnp.clip(own + (1 + 3 * own) / moments.rows, -0.95, 1)
 
 
@@ -156,12 +179,13 @@ def residuals(
     model: Model, known: Estimates, x: Array, seen: Bool[Array, " d"], row: Array
 ) -> tuple[Estimates, Array, Array]:
     """Return the estimates after a centred row, its residuals, and 1 where they are observed."""
-    old, d, on = Moments(*known.moments), len(x), model.shares[len(x) :] > 0
+    old, d = Moments(*known.moments), len(x)
+    is_on = model.shares[d:] > 0
     x = jnp.where(seen, x, 0)
     reach = _WILD * jnp.sqrt(jnp.maximum(old.square[:d], 1))
     f = _factors(model.directions, x := x.clip(-reach, reach), seen.astype(x.dtype))
-    x = jnp.append(x - matmul(f, known.loadings), f)
-    observed = jnp.append(seen, seen.any() & on).astype(x.dtype)
+    x = _channels(x - matmul(f, known.loadings), f)
+    observed = _channels(seen.astype(x.dtype), (seen.any() & is_on).astype(x.dtype))
     rho, before = autocorrelation(old, d), old.last - old.mean
     now = jnp.where(observed > 0, x - old.mean, rho * before)
     clipped = (now + old.mean - rho * old.last).clip(-model.clip, model.clip)
@@ -190,4 +214,4 @@ def residuals(
     step = (gain * now)[:d]
     season = known.season + waves[:, None] * step
     loadings = known.loadings + (f / new.square[d:])[:, None] * step
-    return Estimates(season, loadings, jnp.stack(new)), z, observed
+    return Estimates(season, loadings, stacked(new)), z, observed

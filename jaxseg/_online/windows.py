@@ -15,6 +15,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from jaxseg._core.forms import matmul
+from jaxseg._online.whitening import stacked
 
 OCTAVES = 10  # each has two windows, and the longest has 2^OCTAVES rows
 _LOOKS = 0.55  # with the next, fitted so that simulated patience is a little over the nominal
@@ -65,9 +66,11 @@ def added(old: Windows, residuals: Array, seen: Array, row: Array, restart: Arra
     """Take in row number `row`. One window starts with it, as the power of two in `row` says."""
     octave = jnp.minimum(lax.population_count((row & -row) - 1), OCTAVES - 1)
     slot = 2 * octave + ((row >> jnp.minimum(octave + 1, OCTAVES - 1)) & 1)
-    lengths = ((old.lengths + (old.lengths > 0)) * ~restart).at[slot].set(1)
-    more = jnp.stack([jnp.round(residuals * _GRAIN), seen]).astype(np.int32)
-    return Windows(old.totals + more, old.starts.at[slot].set(old.totals), lengths, old.excess)
+    lengths = (old.lengths + (old.lengths > 0)) * ~restart
+    lengths = jnp.where(np.arange(2 * OCTAVES, dtype=slot.dtype) == slot, 1, lengths)
+    more = stacked([jnp.round(residuals * _GRAIN), seen]).astype(np.int32)
+    starts = lax.dynamic_update_index_in_dim(old.starts, old.totals, slot, 0)
+    return Windows(old.totals + more, starts, lengths, old.excess)
 
 
 def contents(now: Windows, slots: Array) -> tuple[Array, Array]:

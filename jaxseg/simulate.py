@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 
 from jaxseg._detect.detect import detect
 from jaxseg._runtime import checks
+from jaxseg._runtime.route import Device, choose
 from jaxseg._simulation.model import Model, draw
 from jaxseg._simulation.records import Record
 from jaxseg._simulation.sets import Batched
@@ -22,7 +23,7 @@ if TYPE_CHECKING:
 __all__ = ["Model", "draw", "monte_carlo"]
 
 
-_COMPILED_FROM = 2000  # repetitions. For fewer, compiling `detect` would not pay on a CPU.
+_COMPILED_FROM = 2000  # repetitions. For fewer, compiling `detect` would not pay.
 
 
 def _detected(data: Float[Array, "sets n d"]) -> Record:
@@ -44,6 +45,7 @@ def monte_carlo(
     quantiles: Sequence[float] = (0.5, 0.9, 0.95, 0.99),
     raw: bool = False,
     memory: float = MEMORY,
+    device: Device = None,
     mesh: Mesh | None = None,
     progress: bool = True,
 ) -> "pl.DataFrame":
@@ -70,6 +72,7 @@ def monte_carlo(
         quantiles: Those to report of a statistic.
         raw: Return a row for each repetition, with its `truth` and all that the estimator gave.
         memory: Bytes that the data may take on a device. It does not affect the results.
+        device: As for `segment`, counting the values of all data sets.
         mesh: Devices to split the repetitions over. It does not affect the results.
         progress: Show a bar on standard error after two seconds.
 
@@ -88,9 +91,9 @@ def monte_carlo(
         [0.0, 1.0]
     """
     few = checks.whole(repetitions, "repetitions", 1) < _COMPILED_FROM
-    default = _detected_in_turn if few and jax.default_backend() == "cpu" else _detected
+    default = _detected_in_turn if few and not choose(device, 0).is_asked else _detected
     checks.scalar(alpha, "alpha", lambda x: (x > 0) & (x < 1), "between 0 and 1")
     levels = checks.values(quantiles, "quantiles", lambda x: (x >= 0) & (x <= 1), "from 0 to 1")
     wanted = Wanted(alpha, np.ravel(levels).tolist(), raw)
     given = key, model, estimators, grid, repetitions, memory, mesh, progress
-    return study(*given, Batched(default), wanted)
+    return study(*given, Batched(default), wanted, device)

@@ -15,6 +15,7 @@ from jaxseg._input.inputs import open_source, paths_in
 from jaxseg._input.options import ReadOptions
 from jaxseg._output import region
 from jaxseg._runtime import checks, files
+from jaxseg._runtime.route import Route, choose
 from jaxseg._segment import each_panel
 from jaxseg._segment.summary import is_saved
 from jaxseg.simulate import Model, draw, monte_carlo
@@ -40,6 +41,7 @@ _SEGMENT_OPTIONS = (
     "winsorize",
     "baseline",
     "panel_output",
+    "device",
 )
 
 
@@ -119,7 +121,12 @@ def monitor(arguments: Namespace) -> None:
 def summarize(arguments: Namespace) -> None:
     inputs = paths_in(arguments.files)
     files.check_output(arguments.output, (".npz",), inputs)
-    summary = jaxseg.Summary(inputs, progress=not arguments.quiet, **_given(arguments, ReadOptions))
+    summary = jaxseg.Summary(
+        inputs,
+        device=arguments.device,
+        progress=not arguments.quiet,
+        **_given(arguments, ReadOptions),
+    )
     summary.save(arguments.output)
     print(f"{summary}, written to {arguments.output}")
 
@@ -132,10 +139,15 @@ def simulate(arguments: Namespace) -> None:
     output = files.check_output(arguments.output, formats) if arguments.output else None
     if arguments.repetitions is not None:
         table = monte_carlo(
-            arguments.seed, model, arguments.weights, repetitions=arguments.repetitions
+            arguments.seed,
+            model,
+            arguments.weights,
+            repetitions=arguments.repetitions,
+            device=arguments.device,
         )
     else:
-        y = np.asarray(draw(arguments.seed, model))
+        with choose(arguments.device, model.n * model.d).entered():
+            y = np.asarray(draw(arguments.seed, model))
         if output and output.suffix.lower() == ".npy":
             return files.write_array(y, output)
         table = pl.DataFrame(
@@ -158,6 +170,7 @@ def reproduce(arguments: Namespace) -> None:
     )
 
 
+@Route().entered()
 def demo(arguments: Namespace) -> None:
     _check_picture(arguments.plot, [])
     print("Simulated: 100 positions x 10,000 panels, each rising or falling by 0.15 of its noise's")

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any, NoReturn, get_args
 
 import jaxseg
-from jaxseg._cli import commands, interrupt
+from jaxseg._cli import commands, interrupt, process
 from jaxseg._cusum.schemes import NAMES
 from jaxseg._detect.network import Kind
 from jaxseg._genomics.baseline import Scale
@@ -339,9 +339,13 @@ def _parser() -> argparse.ArgumentParser:
             name, help=text, **described(text, [f"{name} {line}" for line in _EXAMPLES[name]])
         )
 
-    _add_segment(command("segment", "find the common changes in a file, or in merged summaries"))
+    _add_segment(
+        segment := command("segment", "find the common changes in a file, or in merged summaries")
+    )
     _add_monitor(
-        command("monitor", "watch rows as they arrive, and print a JSON line for each alarm")
+        monitor := command(
+            "monitor", "watch rows as they arrive, and print a JSON line for each alarm"
+        )
     )
     _add_input(
         summarize := command(
@@ -363,6 +367,12 @@ def _parser() -> argparse.ArgumentParser:
     demo.add_argument("--plot", metavar="FILE", help="also draw the result")
     for random in (simulate, reproduce, demo):
         random.add_argument("--seed", type=int, default=0, help="default: 0")
+    for heavy in (segment, monitor, summarize, simulate):
+        heavy.add_argument(
+            "--device",
+            choices=("cpu", "gpu"),
+            help="default: a GPU for large data, if there is one",
+        )
     return parser
 
 
@@ -374,6 +384,8 @@ def _run(argv: Sequence[str] | None) -> None:
     try:
         arguments = _parser().parse_args(argv)
         interrupt.reclaim()
+        if argv is None:  # JAX's flags are global, so only a process of our own sets them
+            process.configure(getattr(arguments, "device", None))
         with warnings.catch_warnings():
             warnings.filterwarnings("default", category=UserWarning, module="jaxseg")
             warnings.showwarning = lambda message, *_, **__: _say("warning", message)

@@ -44,13 +44,19 @@ def _trained(arguments: Namespace, chunks: Iterator[list[Line]]) -> tuple[Monito
     values, labels = layout.rows(lines[:count], _report)
     names = layout.header and [layout.header[column] for column in layout.columns]
     train = Panel(values, labels, names, times=layout.dates(labels))
-    monitor = Monitor(train, arguments.patience, period=arguments.period, check=arguments.check)
+    monitor = Monitor(
+        train,
+        arguments.patience,
+        period=arguments.period,
+        check=arguments.check,
+        device=arguments.device,
+    )
     monitor._stream = {"layout": dataclasses.asdict(layout), "trained_on": len(values)}
     return monitor, lines[count:]
 
 
 def _resumed(arguments: Namespace, chunks: Iterator[list[Line]]) -> tuple[Monitor, list[Line]]:
-    monitor = Monitor.load(arguments.state)
+    monitor = Monitor.load(arguments.state, device=arguments.device)
     if not monitor._stream and len(lines := _first(chunks, 2)) > 1:  # it was saved from Python
         layout = Layout.of(lines[:200], arguments.ignore or [])
         if layout.header and set(monitor.panel_names) <= set(layout.header):

@@ -13,6 +13,8 @@ import numpy as np
 from jax import lax
 
 from jaxseg._core.forms import alike, namespace
+from jaxseg._core.platforms import by_platform
+from jaxseg._core.scans import recurrence
 from jaxseg._runtime.cores import on_cores
 
 Array: TypeAlias = Any  # of either library, which no one type describes
@@ -74,11 +76,26 @@ def running_max(x: Array, reverse: bool = False) -> Array:
     return np.maximum.accumulate(x[::-1])[::-1] if reverse else np.maximum.accumulate(x)
 
 
+def _added(zeros: Array, x: Array, groups: Array) -> Array:
+    """A GPU's scatter adds in any order, so its sums, and then ties, differ from run to run."""
+    goes_on = groups[1:] == groups[:-1]
+    sums = recurrence(jnp.pad(goes_on, (1, 0)).astype(x.dtype), x)
+    beyond = len(zeros) + jnp.arange(len(groups), dtype=groups.dtype)
+    places = jnp.where(jnp.pad(goes_on, (0, 1)) | (groups >= len(zeros)), beyond, groups)
+    return zeros.at[places].set(sums, mode="drop", unique_indices=True)
+
+
 def grouped(how: str, x: Array, groups: Array, count: int) -> Array:
     """Reduce rows by "add", or from zero by "max", into groups whose numbers do not fall."""
     result = namespace(x).zeros_like(x, shape=(count, *x.shape[1:]))
     if namespace(x) is jnp:
-        return getattr(result.at[groups], how)(x, indices_are_sorted=True)
+
+        def scattered(result: Array, x: Array, groups: Array) -> Array:
+            return getattr(result.at[groups], how)(x, indices_are_sorted=True)
+
+        if how == "max" or not jnp.issubdtype(x.dtype, jnp.floating):
+            return scattered(result, x, groups)
+        return by_platform(result, x, groups, sequential=scattered, parallel=_added, like=result)
     starts = np.flatnonzero(np.append(True, groups[1:] != groups[:-1]))
     reduce = np.add.reduceat if how == "add" else np.maximum.reduceat
     result[groups[starts]] = x if len(starts) == len(x) else reduce(x, starts)

@@ -48,6 +48,7 @@ def load(y: ArrayLike, row_weights: ArrayLike | None = None) -> Loaded:
         data.size * dtype.itemsize * (3 if is_wide(data.shape) else 12),
         f"solving on {data.shape[0]} x {data.shape[1]} data",
         "use jaxseg.segment, or split the rows",
+        data,
     )
     if row_weights is None:
         warn_if_rounded(data)

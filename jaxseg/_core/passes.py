@@ -45,7 +45,7 @@ def _sum_over_blocks(kernel: Callable[..., Array], y: Array, widest: int) -> Arr
 def sum_over_columns(kernel: Callable[..., Array], y: Float[Array, "n d"], *given: Array) -> Array:
     """Add up `kernel(columns, their first row, *given)`, to which a constant column adds nothing.
 
-    A CPU takes as many at a time as stay in its cache, and an accelerator few enough to save memory.
+    A CPU takes as many at a time as stay in its cache, and a GPU few enough to save its memory.
     """
     n, d = y.shape
 
@@ -97,11 +97,15 @@ def step_sizes(y: Float[Array, "n d"]) -> Float[Array, " n-1"]:
 
     def sequential(y: Array) -> Array:
         zero = jnp.zeros((len(y) - 1, _width(y)), y.dtype)
-        return _fold(lambda top, block, _: jnp.maximum(top, steps(block)), zero, y, _width(y)).max(axis=1)
+        return _fold(lambda top, block, _: jnp.maximum(top, steps(block)), zero, y, _width(y)).max(
+            axis=1
+        )
 
     if not _goes_in_blocks(y):
         return steps(y).max(axis=1)
-    return by_platform(y, sequential=sequential, parallel=lambda y: steps(y).max(axis=1), like=y[1:, 0])
+    return by_platform(
+        y, sequential=sequential, parallel=lambda y: steps(y).max(axis=1), like=y[1:, 0]
+    )
 
 
 def _mix(hat: Float[Array, "m n"], y: Float[Array, "n d"]) -> Float[Array, "m d"]:
@@ -137,9 +141,7 @@ def _mix_segments(hat: Float[Array, "n n"], y: Float[Array, "n d"], cuts: Array)
             lambda: _mix_blocks(hat, y),
         )
 
-    return by_platform(
-        hat, y, cuts, sequential=sequential, parallel=_mix_at_once, like=y
-    )
+    return by_platform(hat, y, cuts, sequential=sequential, parallel=_mix_at_once, like=y)
 
 
 @_mix_segments.defjvp

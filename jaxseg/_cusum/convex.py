@@ -5,8 +5,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from jaxseg._core.eager import grouped
 from jaxseg._core.forms import alike
-from jaxseg._core.scans import best_between, enclosing
+from jaxseg._core.scans import best_between, earlier, enclosing
 
 
 def _spline(w: Float[Array, " m"], knots: Bool[Array, " m"]) -> Float[Array, " m"]:
@@ -17,7 +18,7 @@ def _spline(w: Float[Array, " m"], knots: Bool[Array, " m"]) -> Float[Array, " m
     rank = jnp.cumsum(knots.at[0].set(True)) - 1
 
     def gather(on_left: Array, on_right: Array) -> Array:
-        return jnp.zeros(m, w.dtype).at[rank].add(on_left).at[rank + 1].add(on_right, mode="drop")
+        return grouped("add", on_left, rank, m) + earlier(grouped("add", on_right, rank, m))
 
     diagonal = gather((1 - share) ** 2, share**2)
     upper = gather(share * (1 - share), jnp.zeros_like(w))

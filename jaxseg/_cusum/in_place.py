@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxseg._cusum import energy
-from jaxseg._runtime import blocks, checks
+from jaxseg._runtime import blocks, checks, route
 from jaxseg._runtime.cores import core_count, on_cores
 
 _RUNS_FROM = 2**19  # columns; with fewer, the running sums of whole rows stay in cache
@@ -36,14 +36,14 @@ def _runs(kernel: Callable[..., Array], stored: Array, n: int, d: int) -> _Runs:
 def _is_on_one_cpu(y: Any) -> bool:
     if not isinstance(y, jax.Array) or checks.is_traced(y) or y.dtype != blocks.float_type(y.dtype):
         return False
-    return isinstance(y.device, jax.Device) and y.device.platform == "cpu"
+    return isinstance(y.device, jax.Device) and route.is_on_cpu(y)
 
 
 def energies(y: Any) -> _Runs | None:
     """Yield the width and `cusum_energy` of runs of columns, or None for data of another kind."""
     if _is_on_one_cpu(y) and y.shape[1] >= _RUNS_FROM and not blocks.is_tracing():
         return _runs(energy.columns_energy, y, *y.shape)
-    if not blocks.is_adoptable(y) or not blocks.goes_in_blocks(y):
+    if not (blocks.is_adoptable(y) and route.is_on_cpu() and blocks.goes_in_blocks(y)):
         return None
     y, (n, d) = np.asarray(y), y.shape
     skip = blocks.values_before_alignment(y)

@@ -165,7 +165,9 @@ def gram(y: ArrayLike) -> Float[Array, "n n"]:
         [[1.0, -1.0], [-1.0, 1.0]]
     """
     data = checks.panel(y)
-    limits.require_gram(len(data), 3, "cusum and the solvers work on long data without it")
+    limits.require_gram(
+        len(data), 3, "cusum and the solvers work on long data without it", data=data
+    )
     result = over_panels(centred_gram, data)
     checks.explain_failure(data, result)
     return result

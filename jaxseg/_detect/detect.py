@@ -1,5 +1,6 @@
 """The default method's public function."""
 
+import contextlib
 import dataclasses
 
 import jax
@@ -12,13 +13,14 @@ from jaxseg._core.forms import namespace
 from jaxseg._detect import sketch
 from jaxseg._detect.inference import infer
 from jaxseg._detect.network import KINDS, Kind
-from jaxseg._runtime import blocks, checks, limits
+from jaxseg._runtime import blocks, checks, limits, route
 from jaxseg._runtime.placement import array_function
+from jaxseg._runtime.results import serializable
 
 _ROW_BYTES, _VALUE_BYTES = 8000, 200  # that the method takes, in float32
 
 
-@jax.tree_util.register_dataclass
+@serializable
 @dataclasses.dataclass(frozen=True)
 class Detection:
     """The changes that `detect` finds. Entry i is for the change point i + 1.
@@ -57,7 +59,7 @@ def detect(
 
     A network that was trained on simulations reads CUSUM statistics at every split and scale. The
     order, scale, sign and offset of the panels change nothing, and neither does padding. Outside
-    a transformation, on one CPU, it runs at once and compiles nothing.
+    a transformation, data on the host or on one CPU device is run at once, and nothing is compiled.
 
     Args:
         y: The (n, d) data, with NaN for missing values.
@@ -79,18 +81,24 @@ def detect(
     keep = (keep[:, None] if keep.ndim == 1 else keep) != 0
     if keep.ndim > 2 or any(a not in (1, b) for a, b in zip(keep.shape, (n, d), strict=False)):
         raise ValueError(f"mask must have shape ({n},) or ({n}, {d}), got {keep.shape}")
-    size = _ROW_BYTES * n + _VALUE_BYTES * n * min(n + sketch.WHOLE, d) + 40 * n * d
-    limits.require_memory(size, f"detect on {n} x {d} data", "use jaxseg.segment")
+    is_traced = checks.is_traced(data, keep, alpha)
+    if not is_traced:
+        size = _ROW_BYTES * n + _VALUE_BYTES * n * min(n + sketch.WHOLE, d) + 40 * n * d
+        on_device = data if isinstance(data, jax.Array) else None
+        limits.require_memory(size, f"detect on {n} x {d} data", "use jaxseg.segment", on_device)
     if isinstance(data, np.ndarray) and not checks.is_traced(keep):
         # Padding must neither set the levels nor be blamed for a failure.
         checks.require_finite(data := np.where(keep, data, np.nan), allow_nan=True)
         data = data - np.nan_to_num(data[(data == data).argmax(axis=0), np.arange(d)])
         blocks.warn_if_rounded(data)
-    given = (x := blocks.to_device(data)[0]), keep, alpha
-    if any(map(checks.is_traced, given)) or [one.platform for one in x.devices()] != ["cpu"]:
-        return _compiled(*given, change)
+    # Compiling takes longer than the host does, so data that is there stays there.
+    stays = is_traced or isinstance(data, jax.Array)
+    with contextlib.nullcontext() if stays else route.Route().entered():
+        x = blocks.to_device(data)[0]
+    if is_traced or checks.is_traced(x) or len(x.devices()) > 1 or not route.is_on_cpu(x):
+        return _compiled(x, keep, alpha, change)
     limits.reuse_freed_memory()
     with np.errstate(all="ignore"):  # as in XLA, both sides of a `where` are computed
-        return jax.device_put(
-            _detection(np.asarray(x), np.asarray(keep), np.asarray(alpha), change)
-        )
+        found = _detection(np.asarray(x), np.asarray(keep), np.asarray(alpha), change)
+    with jax.default_device(route.device_of(x)):
+        return jax.device_put(found, x.device if x.committed else None)

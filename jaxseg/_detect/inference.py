@@ -14,6 +14,8 @@ from jaxseg._core.forms import namespace
 from jaxseg._detect import decision, network, significance, statistics
 from jaxseg._detect.network import KINDS, Kind
 from jaxseg._detect.sketch import Sketch
+from jaxseg._runtime import route
+from jaxseg._runtime.compiler import quick
 
 _ENOUGH = 0.5  # probability in a window for one more change
 
@@ -40,10 +42,16 @@ def calibration(change: Kind) -> dict[str, np.ndarray]:
 
 
 def infer(
-    sketch: Sketch, breaks: Array, alpha: Any, change: Kind, seasonal: bool, times: Any = None
+    sketch: Sketch,
+    breaks: Array,
+    alpha: Any,
+    change: Kind,
+    seasonal: bool,
+    times: Any = None,
+    longest: int = 0,
 ) -> Inference:
     """Run the method on a sketch, with given edges at `breaks`, in JAX or at once in NumPy."""
-    features, frame, lines = statistics.features(sketch, breaks, seasonal, times)
+    features, frame, lines = statistics.features(sketch, breaks, seasonal, times, longest)
     xp, n, inner = namespace(features.nodes), frame.live.sum(), frame.inner > 0
     outputs, kind = network.logits(trained("weights"), features), KINDS.index(change)
     allowed = inner & shifted(inner, 1) & shifted(inner, -1)  # a single row is an outlier
@@ -70,7 +78,8 @@ def infer(
     return Inference(mass, found[after] & present, p_value, others, odds, z[after], lines)
 
 
-_compiled = jax.jit(infer, static_argnames=("change", "seasonal"))
+def compiled() -> Callable[..., Inference]:
+    return quick(infer, route.default_device(), "change", "seasonal", "longest")
 
 
 def padded(arrays: Any, rows: int, width: Callable[[int], int] = int) -> Any:
@@ -82,14 +91,23 @@ def padded(arrays: Any, rows: int, width: Callable[[int], int] = int) -> Any:
     return jax.tree.map(pad, arrays)
 
 
-def in_few_sizes(sketch: Sketch, breaks: np.ndarray, *settings: Any) -> Inference:
+def in_few_sizes(
+    sketch: Sketch,
+    breaks: np.ndarray,
+    alpha: float,
+    change: Kind,
+    seasonal: bool,
+    times: Any = None,
+) -> Inference:
     """Run `infer` compiled, on a host's sketch that is padded so that few programs serve all."""
 
     def size(length: int, steps: int) -> int:
         return length and int(np.ceil(2 ** (np.ceil(steps * np.log2(length)) / steps)))
 
     rows = size(max(n := len(sketch.seen), 128), 3 if n > 2048 else 1) - n
+    longest = 0 if times is None else size(int(times[-1]) + 2, 1)
+    sketch, breaks, times = padded((sketch, breaks, times), rows, lambda m: size(m, 2))
     with jax.enable_x64(False):
-        found = _compiled(*padded((sketch, breaks), rows, lambda m: size(m, 2)), *settings)
+        found = compiled()(sketch, breaks, alpha, change, seasonal, times, longest)
     found, at_splits = jax.device_get(found), ("probabilities", "is_change", "odds", "z")
     return found._replace(**{name: getattr(found, name)[: n - 1] for name in at_splits})

@@ -13,11 +13,16 @@ _FEWEST_CYCLES = 3.3
 _REACH = 16  # ordinates on each side that give the background, which is 4 to 8 Fourier frequencies
 
 
-def spectral_lines(steps: Float[Array, "n m"], times: Array) -> Float[Array, "2 lines"]:
-    """Return the frequencies of the sharpest peaks, and for each a weight from 0 (noise) to 1."""
+def spectral_lines(
+    steps: Float[Array, "n m"], times: Array, longest: int = 0
+) -> Float[Array, "2 lines"]:
+    """Return the frequencies of the sharpest peaks, and for each a weight from 0 (noise) to 1.
+
+    Under a trace, times that outrun the rows must stay below `longest`.
+    """
     xp, dtype = namespace(steps), steps.dtype
     span = (times := times.round().astype(np.int32))[-1] + 1
-    length = int(span) if xp is np else len(steps)  # only on the host may times outrun the rows
+    length = int(span) if xp is np else max(len(steps), longest)
     most = max(1 << (length - 1).bit_length(), _LINES)
     spectrum = xp.fft.rfft(grouped("add", steps, times, length).T, 2 * most)
     # The grid is set by the rows that are there, so that padding does not move it.

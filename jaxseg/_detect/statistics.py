@@ -147,11 +147,11 @@ def _design(sketch: Sketch, frame: Frame, panels: Array, lines: Array) -> tuple[
 
 
 def features(
-    sketch: Sketch, breaks: Array, seasonal: bool, times: Array | None = None
+    sketch: Sketch, breaks: Array, seasonal: bool, times: Array | None = None, longest: int = 0
 ) -> tuple[Features, Frame, Array]:
     """Return the features of the rows that have values, those rows, and the season's lines."""
     frame, steps = views.framed(sketch, breaks, times)
-    both, lines = views.both_steps(sketch, steps, frame, seasonal)
+    both, lines = views.both_steps(sketch, steps, frame, seasonal, longest)
     xp, n, dtype = namespace(steps), len(steps), steps.dtype
     scale, split = map(xp.asarray, windows.layout(n))
     members = scale == FINE + xp.arange(len(windows.sizes(n)))[:, None]

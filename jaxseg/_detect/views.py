@@ -131,7 +131,7 @@ def _components(steps: Array, frame: Frame, count: int) -> Float[Array, "n count
 
 
 def both_steps(
-    sketch: Sketch, steps: Array, frame: Frame, seasonal: bool
+    sketch: Sketch, steps: Array, frame: Frame, seasonal: bool, longest: int
 ) -> tuple[Float[Array, "2 n m"], Array]:
     """Return the steps of both views, and the frequencies and weights of the season's lines."""
     xp, (steps, norms) = namespace(steps), _rescaled(steps, frame)
@@ -139,7 +139,7 @@ def both_steps(
     if seasonal:
         weights = _row_weights(norms, frame)
         centred = (steps - divide(matmul(weights, steps), weights.sum())) * frame.in_pool
-        lines = season.spectral_lines(centred * weights[:, None], times)
+        lines = season.spectral_lines(centred * weights[:, None], times, longest)
         fitted = season.seasonal_steps(steps, weights**2, times, lines)
         rest, norms = _rescaled(steps - fitted, frame)
     if sketch.pool.size:

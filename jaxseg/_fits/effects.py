@@ -2,14 +2,62 @@
 
 import dataclasses
 import functools
+from collections.abc import Mapping
 
+import jax
 import numpy as np
 
+from jaxseg._core.eager import Array
+from jaxseg._core.forms import namespace
 from jaxseg._core.terms import elapsed
-from jaxseg._fits.means import segment_means, squares
-from jaxseg._fits.panel_tests import discoveries, scores, single_steps, to_p_values
-from jaxseg._fits.panels import Structure, root_innovations
+from jaxseg._fits.design import Design
+from jaxseg._fits.means import squares, zeroed
+from jaxseg._fits.panel_tests import discoveries, scores, single_steps, to_p_values, two_sided
+from jaxseg._fits.panels import Structure
 from jaxseg._runtime.blocks import extremes
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Task:
+    """What is to be measured of each panel."""
+
+    design: Design
+    around: tuple[Design, float] | None  # for variances: the mean, and the noise's correlation
+    tests: bool = dataclasses.field(metadata={"static": True})
+    single_steps: bool = dataclasses.field(metadata={"static": True})
+
+
+def measured(task: Task, block: Array, weights: Array | None, gaps: bool) -> dict[str, Array]:
+    """Return a block's part of `Effects` by name, in NumPy or under a trace."""
+    xp, design = namespace(block), task.design
+    block = block.astype(float, copy=False)
+    low, high = extremes(block) if xp is np else (xp.nanmin(block, 0), xp.nanmax(block, 0))
+    # A power of two, so that no square overflows and the means come back exactly.
+    unit = xp.ldexp(0.5, xp.frexp(xp.where(high > low, high - low, 1))[1])
+    x = block / unit
+    fit = design.fit(x, gaps)
+    total = squares(zeroed(fit.residuals) if gaps else fit.residuals)
+    found = {
+        "means": design.weighted_means(fit, weights) * unit,
+        "coefficients": fit.coefficients * unit,
+        "aside": ~(high > low) | (fit.counts.sum(axis=0) < min(3, len(x))),
+        "deviations": xp.sqrt(total / xp.maximum((fit.counts - 1).clip(0).sum(0), 1)) * unit,
+    }
+    if fit.slopes is not None:
+        found["estimates"] = fit.slopes * unit
+    if task.around:
+        mean, correlation = task.around
+        about_mean = mean.fit(x, gaps)
+        found["estimates"] = xp.sqrt(design.means(about_mean.residuals**2)) * unit
+        gaps = True  # a segment of one value leaves none
+        fit = design.levels_only().fit(mean.root_innovations(about_mean, correlation), gaps)
+    if task.tests:
+        found["t"], found["moments"] = scores(fit, gaps)
+    if task.single_steps:
+        across, found["step t"], found["step freedom"] = single_steps(fit, design)
+        found["across"] = across * unit
+    return found
 
 
 @dataclasses.dataclass
@@ -17,7 +65,7 @@ class Effects:
     """Arrays have a column for each panel, and may be mapped from files."""
 
     structure: Structure
-    around: tuple[Structure, float] | None  # for variances, the arguments of `root_innovations`
+    around: tuple[Structure, float] | None  # for variances: the mean, and the noise's correlation
     rate: float | None  # of false discoveries, or None for no tests
     means: np.ndarray
     estimates: np.ndarray  # what changes: the means themselves, slopes or standard deviations
@@ -28,31 +76,19 @@ class Effects:
     moments: np.ndarray
     steps: np.ndarray | None  # for persistent noise, the single steps and their p-values
 
-    def fill(self, columns: slice, block: np.ndarray, weights: np.ndarray | None) -> None:
-        spread = np.diff(extremes(block), axis=0)[0]
-        # A power of two, so that no square overflows and the means come back exactly.
-        unit = np.exp2(np.floor(np.log2(np.where(spread > 0, spread, 1))))
-        x, lengths = block / unit, self.structure.lengths
-        fit = self.structure.fit(x)
-        self.means[:, columns] = self.structure.weighted_means(fit, weights) * unit
-        self.coefficients[:, columns] = fit.coefficients * unit
-        self.aside[columns] = ~(spread > 0) | (fit.counts.sum(axis=0) < min(3, len(x)))
-        gapped = fit.counts.sum(axis=0).min() < len(x)
-        total = squares(np.nan_to_num(fit.residuals) if gapped else fit.residuals)
-        self.deviations[columns] = (
-            np.sqrt(total / np.maximum((fit.counts - 1).clip(0).sum(0), 1)) * unit
-        )
-        if fit.slopes is not None:
-            self.estimates[:, columns] = fit.slopes * unit
-        if self.around:
-            residuals = self.around[0].fit(x).residuals
-            self.estimates[:, columns] = np.sqrt(segment_means(residuals**2, lengths)) * unit
-            fit = Structure(self.structure.edges).fit(root_innovations(x, *self.around))
-        if self.rate and len(self.t):
-            self.t[:, columns], self.moments[:, columns] = scores(fit)
-            if self.steps is not None:
-                self.steps[..., columns] = single_steps(fit, self.structure.edges)
-                self.steps[0, :, columns] *= unit
+    @property
+    def task(self) -> Task:
+        tests = bool(self.rate and len(self.t))
+        around = self.around and (self.around[0].design, self.around[1])
+        return Task(self.structure.design, around, tests, tests and self.steps is not None)
+
+    def fill(self, columns: slice, found: Mapping[str, np.ndarray]) -> None:
+        """Store what `measured` found for some panels."""
+        for name in found.keys() - {"across", "step t", "step freedom"}:
+            getattr(self, name)[..., columns] = found[name]
+        if self.steps is not None and "across" in found:
+            self.steps[0, :, columns] = found["across"]
+            self.steps[1, :, columns] = two_sided(found["step t"], found["step freedom"])
 
     def curves(self, panels: np.ndarray | slice) -> np.ndarray:
         """Return the fitted value of some panels at each row."""

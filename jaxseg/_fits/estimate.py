@@ -47,6 +47,7 @@ class Request:
     trend: bool = True  # whether to look for one
     times: np.ndarray | None = None  # (n,) in ticks, unless each row is one tick after the last
     tick: float | None = None  # in seconds, if the rows are dated
+    is_compiled: bool = False  # whether the network runs on the default device, and not in NumPy
 
 
 @dataclasses.dataclass(frozen=True)

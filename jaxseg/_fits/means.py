@@ -2,6 +2,9 @@
 
 import numpy as np
 
+from jaxseg._core.eager import Array
+from jaxseg._core.forms import namespace
+
 _LOOP_FROM = 4096  # numbers in a typical segment
 
 
@@ -12,9 +15,18 @@ def levels(steps: np.ndarray) -> np.ndarray:
     return result
 
 
-def squares(x: np.ndarray) -> np.ndarray:
-    """Sum the squares over the first axis."""
-    return np.einsum("i...,i...->...", x, x)
+def zeroed(x: Array) -> Array:
+    """Put zeros in the gaps."""
+    return namespace(x).where(x == x, x, 0)
+
+
+def products(a: Array, b: Array) -> Array:
+    """Sum the products over the first axis."""
+    return np.einsum("i...,i...->...", a, b) if namespace(a, b) is np else (a * b).sum(axis=0)
+
+
+def squares(x: Array) -> Array:
+    return products(x, x)
 
 
 def segment_means(x: np.ndarray, lengths: np.ndarray) -> np.ndarray:

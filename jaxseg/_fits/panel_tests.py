@@ -4,41 +4,45 @@ import itertools
 
 import numpy as np
 
-from jaxseg._fits.means import squares
-from jaxseg._fits.panels import PanelFit
+from jaxseg._core.eager import Array
+from jaxseg._core.forms import namespace
+from jaxseg._fits.design import Design, PanelFit
+from jaxseg._fits.means import products, squares, zeroed
 
 _MOST_CORRELATED = 0.95
 
 
-def scores(fit: PanelFit) -> tuple[np.ndarray, np.ndarray]:
+@np.errstate(divide="ignore", invalid="ignore")
+def scores(fit: PanelFit, gaps: bool) -> tuple[Array, Array]:
     """Return t under white noise, and each panel's two autocorrelations and residual count."""
+    xp = namespace(fit.residuals)
     sizes = fit.means if fit.slopes is None else fit.slopes
-    gapped = fit.counts.sum(axis=0).min() < len(fit.residuals)
-    x = np.nan_to_num(fit.residuals) if gapped else fit.residuals
-    freedom = np.maximum(fit.counts - 1 - (fit.slopes is not None), 0).sum(axis=0)
-    freedom = np.broadcast_to(np.maximum(freedom - len(fit.coefficients), 1), x.shape[1:])
-    total, rounding = squares(x), (1e-14 * np.abs(np.nan_to_num(sizes)).max(axis=0) * len(x)) ** 2
-    with np.errstate(divide="ignore", invalid="ignore"):
-        t = np.diff(sizes, axis=0) / np.sqrt(fit.errors * total / freedom + rounding)
-        lagged = [np.einsum("ij,ij->j", x[lag:], x[:-lag]) / total for lag in (1, 2)]
-    return t, np.array([*lagged, freedom])
+    x = zeroed(fit.residuals) if gaps else fit.residuals
+    freedom = xp.maximum(fit.counts - 1 - (fit.slopes is not None), 0).sum(axis=0)
+    freedom = xp.broadcast_to(xp.maximum(freedom - len(fit.coefficients), 1), x.shape[1:])
+    total = squares(x)
+    rounding = (1e-14 * abs(xp.nan_to_num(sizes)).max(axis=0) * len(x)) ** 2
+    t = xp.diff(sizes, axis=0) / xp.sqrt(fit.errors * total / freedom + rounding)
+    lagged = [products(x[lag:], x[:-lag]) / total for lag in (1, 2)]
+    return t, xp.stack([*lagged, freedom.astype(t.dtype)])
 
 
-def _two_sided(t: np.ndarray, degrees: np.ndarray) -> np.ndarray:
+def two_sided(t: np.ndarray, degrees: np.ndarray) -> np.ndarray:
     from scipy import special  # slow to import
 
     return 2 * special.stdtr(np.maximum(degrees, 1), -np.abs(t))
 
 
-def single_steps(fit: PanelFit, edges: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return each panel's single step across each change, and its p-value among the other steps."""
-    steps, at = np.diff(fit.residuals, axis=0), edges[1:-1] - 1
-    across = steps[at] + np.diff(fit.means, axis=0)
-    steps[at] = np.nan
-    count = np.sum(~np.isnan(steps), axis=0)
-    with np.errstate(divide="ignore", invalid="ignore"):
-        t = across / np.sqrt(squares(np.nan_to_num(steps)) / count)
-    return across, _two_sided(t, count / 1.5)  # steps share their rows
+@np.errstate(divide="ignore", invalid="ignore")
+def single_steps(fit: PanelFit, design: Design) -> tuple[Array, Array, Array]:
+    """Return each panel's single step across each change, and its t and degrees of freedom."""
+    xp = namespace(fit.residuals)
+    steps = xp.diff(fit.residuals, axis=0)
+    across = steps[design.edges[1:-1] - 1] + xp.diff(fit.means, axis=0)
+    counts = (steps == steps) & (xp.diff(design.labels) == 0)[:, None]
+    count = counts.sum(axis=0)
+    t = across / xp.sqrt(squares(xp.where(counts, steps, 0)) / count)
+    return across, t, count / 1.5  # steps share their rows
 
 
 def _inflation(length: np.ndarray, first: np.ndarray, decay: np.ndarray) -> np.ndarray:
@@ -88,7 +92,7 @@ def to_p_values(t: np.ndarray, moments: np.ndarray, lengths: np.ndarray) -> None
             a + b
         )
         scaled = np.abs(t[change]) * np.sqrt(kept / variance)
-        t[change] = _two_sided(scaled, degrees)
+        t[change] = two_sided(scaled, degrees)
 
 
 def discoveries(p: np.ndarray, rate: float) -> np.ndarray:

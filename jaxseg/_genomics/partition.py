@@ -17,6 +17,7 @@ from jax import lax
 from jaxtyping import Float, Int
 
 from jaxseg._core.eager import Array
+from jaxseg._runtime import route
 from jaxseg._runtime.compiler import one_kernel
 from jaxseg._runtime.cores import on_cores
 
@@ -117,8 +118,8 @@ def advance(
 
 
 @functools.cache
-def _compiled() -> Callable[..., tuple]:
-    return one_kernel(advance)
+def _compiled(device: jax.Device) -> Callable[..., tuple]:
+    return one_kernel(advance, device)
 
 
 def _starts(given: tuple[np.ndarray, ...], lanes: int) -> np.ndarray:
@@ -135,7 +136,7 @@ def _starts(given: tuple[np.ndarray, ...], lanes: int) -> np.ndarray:
     wave = np.pad(wave.astype(np.float32), ((0, 0), (0, lanes - d)))
     for first in range(0, n + 1, _ROWS):
         part = Rows(*(padded(x[..., first : first + _ROWS]) for x in rows))
-        state, starts = _compiled()(state, part, np.int32(first), wave)
+        state, starts = _compiled(route.default_device())(state, part, np.int32(first), wave)
         found.append(starts)
     return np.vstack(found)[:, :d]
 
@@ -148,7 +149,7 @@ def partitions(
     The arguments are those of `advance`, with the rows along the last axis.
     """
     d, n = prices.shape
-    lanes = _LANES if jax.default_backend() == "cpu" else 1 << (d - 1).bit_length()
+    lanes = _LANES if route.is_on_cpu() else 1 << (d - 1).bit_length()
     parts = (slice(first, first + lanes) for first in range(0, d, lanes))
     given = ((values[:, at], weights[:, at], prices[at], wave[:, at]) for at in parts)
     with jax.enable_x64(False):

@@ -11,6 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxseg._runtime.route import Route
+
 SHIFTS = 2000
 LARGEST = 2.0  # log2 ratio that one sample can add
 _GRID = 8192  # places to which a longer genome is rounded for its shifts
@@ -53,7 +55,8 @@ def _null(segments: Segments, n: int) -> np.ndarray:
     n = min(n, _GRID)
     padded = Segments(*(np.pad(x, (0, more)).astype(kind) for x, kind in columns))
     shifts = np.random.default_rng(0).integers(n, size=(SHIFTS, len(present) + count), dtype="i")
-    return np.asarray(_highest(padded, shifts, n))
+    with Route().entered():  # it is small, and a CPU adds in the same order on every run
+        return np.asarray(_highest(padded, shifts, n))
 
 
 def _totals(segments: Segments, n: int) -> np.ndarray:

@@ -11,8 +11,9 @@ import jax
 import numpy as np
 
 from jaxseg._input.panel import Genome, Panel
-from jaxseg._runtime import blocks, checks, limits
+from jaxseg._runtime import blocks, checks, limits, route
 from jaxseg._runtime.progress import bar
+from jaxseg._runtime.transfer import Transfer
 
 _KEPT_BYTES = 2**28  # a one-off stream up to this size is kept, so that it can be read twice
 _READ_BYTES = 2**28
@@ -43,12 +44,30 @@ class Source:
     times: np.ndarray | None = None  # (n,) dates or numbers
     on_device: jax.Array | None = None  # the matrix itself, if it was given as a JAX array
     read_rows: Callable[[slice], np.ndarray] | None = None  # if rows can be read on their own
+    transfer: Transfer | None = None  # of the blocks, if the passes run on an accelerator
 
     def blocks(self, width: int, what: str) -> Iterator[np.ndarray]:
         with bar(what, self.d, self.shows_progress) as shown:
             for block in self.read(width):
                 yield block
                 shown.update(block.shape[1])
+
+    def sent_to(self, device: jax.Device | None) -> "Source":
+        transfer = device and Transfer(device, self.n, self.d, self.dtype)
+        return dataclasses.replace(self, transfer=transfer)
+
+    @property
+    def accelerator(self) -> jax.Device | None:
+        return self.transfer and self.transfer.device
+
+    def device_blocks(self, what: str) -> Iterator[tuple[int, jax.Array]]:
+        """Yield how many panels each block has, and the block on the accelerator, padded."""
+        assert self.transfer
+        if self.on_device is not None:
+            return self.transfer.of_device(self.on_device)
+        read = self.blocks(self.transfer.width, what)
+        lasting = read if self.in_memory else map(np.array, read)  # a stream may reuse its buffer
+        return self.transfer.of_host(lasting, self.n * (self.d or np.inf))
 
     def rows(self, start: int, stop: int) -> np.ndarray:
         """Return some rows of all panels. A stream or a mapped source takes a whole pass."""
@@ -73,14 +92,15 @@ class Source:
     def detached(self) -> "Source":
         """Return a copy that can be pickled. It has the values only if they are in memory."""
         values = self.load(1, "pickling") if self.in_memory else np.zeros((self.n, 0))
-        return self._read_by(functools.partial(blocks.columns, values), repeatable=self.in_memory)
+        read = functools.partial(blocks.columns, values)
+        return self._read_by(read, repeatable=self.in_memory).sent_to(None)
 
     def mapped(self, change: Callable[[np.ndarray], np.ndarray]) -> "Source":
         return self._read_by(lambda width: map(change, self.read(width)))
 
     def _read_by(self, read: Callable[[int], Iterator[np.ndarray]], **more: Any) -> "Source":
         more |= dict.fromkeys(["adoptable", "on_device", "read_rows"])
-        return dataclasses.replace(self, read=read, **more)
+        return dataclasses.replace(self, read=read, **more).sent_to(self.accelerator)
 
 
 def _chunk_width(array: Any, axis: int) -> int:
@@ -95,13 +115,18 @@ def from_array(
     n, d = checks.panel_shape(tuple(array.shape)[:: -1 if transposed else 1])
     dtype = checks.numbers(np.empty(0, array.dtype), "the data").dtype
     grain = _chunk_width(array, 0 if transposed else 1)
+    # JAX compiles each slice, but keeps one copy on the host, which on a CPU is the array itself.
+    is_fetched = isinstance(array, jax.Array) and (
+        array.nbytes <= _READ_BYTES or route.is_on_cpu(array)
+    )
 
     def take(rows: slice, columns: slice) -> np.ndarray:
+        whole = np.asarray(array) if is_fetched else array
         try:
-            if len(array.shape) == 1:
-                part = array[rows][:, None]
+            if len(whole.shape) == 1:
+                part = whole[rows][:, None]
             else:
-                part = array[columns, rows].T if transposed else array[rows, columns]
+                part = whole[columns, rows].T if transposed else whole[rows, columns]
             if hasattr(part, "compute"):  # converting a Dask array would drop its mask
                 part = part.compute()
             if isinstance(part, np.ma.MaskedArray):
@@ -138,7 +163,7 @@ def from_array(
     in_memory = isinstance(array, checks.AnyArray) and not isinstance(array, np.memmap)
     upright: Any = array.T if transposed and isinstance(array, checks.AnyArray) else array
     adoptable = upright if blocks.is_adoptable(array) else None
-    on_device = upright.reshape(n, d) if isinstance(array, jax.Array) else None
+    on_device = upright if isinstance(array, jax.Array) and array.ndim == 2 else None
     return Source(n, d, dtype, read, in_memory, adoptable, on_device=on_device, read_rows=read_rows)
 
 

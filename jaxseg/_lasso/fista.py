@@ -6,7 +6,7 @@ a row inside.
 
 A short segment ties two rows together, and such rows turn about their balls over hundreds of steps.
 The multipliers hardly depend on that turn, and given them it is one tridiagonal solve, which the
-optimality check makes anyway. So whenever the check shows progress, the steps restart from its dual.
+optimality check makes anyway. So when the check shows progress, the steps restart from its dual.
 They are taken as increments on that, which keeps the digits of small multipliers in float32.
 """
 

@@ -1,8 +1,6 @@
 """The group fused LASSO: one penalty, a path, and a search for a number of changes."""
 
 import dataclasses
-import functools
-from collections.abc import Callable
 from typing import Literal
 
 import jax
@@ -19,9 +17,10 @@ from jaxseg._cusum.statistic import at_open_splits
 from jaxseg._lasso import fit as fitting
 from jaxseg._lasso import path
 from jaxseg._lasso.solve import SOLVERS, Options, Solution, capacities
-from jaxseg._runtime import checks, limits
-from jaxseg._runtime.compiler import quick_options
+from jaxseg._runtime import checks, limits, route
+from jaxseg._runtime.compiler import quick
 from jaxseg._runtime.placement import array_function
+from jaxseg._runtime.results import serializable
 
 Solver = Literal["auto", "newton", "fista"]
 MAX_ITERATIONS = 1_000_000
@@ -47,7 +46,7 @@ class _Certified:
         return "not converged: raise max_iterations or the tolerance, or use float64"
 
 
-@jax.tree_util.register_dataclass
+@serializable
 @dataclasses.dataclass(frozen=True)
 class LassoResult(_Certified):
     """The solution for one penalty.
@@ -70,7 +69,7 @@ class LassoResult(_Certified):
     multipliers: Float[Array, " n-1"]
 
 
-@jax.tree_util.register_dataclass
+@serializable
 @dataclasses.dataclass(frozen=True)
 class LassoPath(_Certified):
     """`penalties`, and for each of them the change set and certificate of a `LassoResult`.
@@ -82,7 +81,7 @@ class LassoPath(_Certified):
     signals: Float[Array, "m n ..."] | None = None
 
 
-@jax.tree_util.register_dataclass
+@serializable
 @dataclasses.dataclass(frozen=True)
 class PenaltySearch(_Certified):
     """A `penalty` with its change set and certificate.
@@ -146,11 +145,6 @@ def _radii(penalty: Array, w: Array) -> Array:
     )
 
 
-@functools.cache
-def _outermost_fit() -> Callable[..., tuple[fitting.Fit, Solution]]:
-    return jax.jit(fitting.fit, static_argnames="options", compiler_options=quick_options())
-
-
 def fit(
     x: Array, mass: Mass, radius: Array, start: checks.AnyArray, settings: Options
 ) -> LassoResult:
@@ -159,9 +153,10 @@ def fit(
         found, solution = fitting.fit(x, mass, radius, start, settings)
     else:
         first = settings._replace(first_stage_only=len(capacities(len(x), settings)) > 1)
-        found, solution = _outermost_fit()(x, mass, radius, start, first)
+        outermost = quick(fitting.fit, route.device_of(x), "options")
+        found, solution = outermost(x, mass, radius, start, first)
         if first.first_stage_only and solution.full:
-            found, solution = _outermost_fit()(x, mass, radius, start, settings)
+            found, solution = outermost(x, mass, radius, start, settings)
     return LassoResult(*_certificate(solution), *found)
 
 
@@ -270,10 +265,11 @@ def lasso_path(
         raise ValueError(f"penalties must be a vector, got shape {grid.shape}")
     if signals:
         size = 2 * len(grid) * x.size * x.dtype.itemsize
-        limits.require_memory(size, f"a path of {len(grid)} signals", "ask for fewer penalties")
+        limits.require_memory(size, f"a path of {len(grid)} signals", "ask for fewer penalties", x)
     settings = options(x.shape, solver, max_changes)
     fits, solution = path.path(x, data.mass, _radii(grid, w), settings, bool(signals))
     checks.explain_failure(data.given, solution.gap)
+    grid += jnp.zeros_like(solution.gap)  # which puts it on the data's device
     return LassoPath(
         *_certificate(solution), grid, None if fits is None else _restore(fits, data, np.shape(y))
     )

@@ -24,11 +24,12 @@ from jaxseg._core.segments import Rows, collapse, partition, typical_step
 from jaxseg._cusum import schemes
 from jaxseg._runtime import checks
 from jaxseg._runtime.placement import array_function
+from jaxseg._runtime.results import serializable
 
 MAX_LARS_STEPS = 2e11
 
 
-@jax.tree_util.register_dataclass
+@serializable
 @dataclasses.dataclass(frozen=True)
 class LarsResult(Resolution):
     """`change_points` in order of entry, and the `penalties` at which they enter.

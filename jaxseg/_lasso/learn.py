@@ -15,11 +15,12 @@ from jaxseg._core.reduction import is_wide, reduced
 from jaxseg._cusum import schemes
 from jaxseg._lasso.group_fused import group_fused_lasso, max_penalty
 from jaxseg._runtime import checks
+from jaxseg._runtime.results import serializable
 
 _KNOTS = 9
 
 
-@jax.tree_util.register_dataclass
+@serializable
 @dataclasses.dataclass(frozen=True)
 class LearnedPenalty:
     """The `penalty` and `weights` with the lowest training loss, and the `losses` step by step."""

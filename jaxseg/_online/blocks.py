@@ -50,8 +50,8 @@ def _moving(state: State, scores: Any) -> tuple:
 
 
 @functools.lru_cache(16)
-def program(d: int, frequencies: int) -> Program:
-    """Return the compiled functions for float32 states of one shape."""
+def program(d: int, frequencies: int, device: jax.Device) -> Program:
+    """Return the compiled functions for float32 states of one shape, on one device."""
     blank = steps.blank(d, frequencies)
 
     def pack(state: State, scores: jax.Array | None = None) -> Packed:
@@ -83,4 +83,6 @@ def program(d: int, frequencies: int) -> Program:
     signal = jax.jit(
         jax.numpy_rank_promotion("allow")(lambda packed: steps.signal(*unpack(packed)))
     )
-    return Program(jax.jit(pack), jax.jit(lambda x: unpack(x)[0]), one_kernel(run, 1, 2), signal)
+    return Program(
+        jax.jit(pack), jax.jit(lambda x: unpack(x)[0]), one_kernel(run, device, 1, 2), signal
+    )

@@ -16,11 +16,13 @@ from jaxseg._online import whitening, windows
 from jaxseg._online.whitening import MEMORY, Moments, stacked
 from jaxseg._runtime import blocks, checks
 from jaxseg._runtime.placement import array_function
+from jaxseg._runtime.results import serializable
 
 FEWEST_ROWS = 30
 SETTLING = 8  # rows after an alarm that give the new level, and are not tested
 
 
+@serializable
 class State(NamedTuple):
     """All that a monitor knows, as a pytree of arrays. Its fields are no part of the interface."""
 
@@ -33,6 +35,7 @@ class State(NamedTuple):
     pooled: Float[Array, " 2"]  # the rows learned from, and the panels that are worth one
 
 
+@serializable
 class Signal(NamedTuple):
     """What one row shows.
 

@@ -16,6 +16,7 @@ from jaxtyping import Array, Bool, Float, UInt32
 
 from jaxseg._core.forms import divide, matmul
 from jaxseg._core.platforms import by_platform
+from jaxseg._runtime.results import serializable
 
 FACTORS = 4
 MEMORY = 2.0**16  # the most rows that an estimate averages: float32 would lose smaller updates
@@ -24,6 +25,7 @@ _CLIPS = np.geomspace(1.3, 4.5, 12)  # in mean absolute innovations
 _KURTOSIS = 2.75  # that clipping brings the innovations down to
 
 
+@serializable
 class Model(NamedTuple):
     """What the training rows fix."""
 
@@ -49,6 +51,7 @@ class Moments(NamedTuple):
     residual: Array  # the last one
 
 
+@serializable
 class Estimates(NamedTuple):
     season: Float[Array, "waves d"]
     loadings: Float[Array, "factors d"]

@@ -16,6 +16,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxseg._core.forms import matmul
 from jaxseg._online.whitening import stacked
+from jaxseg._runtime.results import serializable
 
 OCTAVES = 10  # each has two windows, and the longest has 2^OCTAVES rows
 _LOOKS = 0.55  # with the next, fitted so that simulated patience is a little over the nominal
@@ -27,6 +28,7 @@ _TESTED = np.array(
 )
 
 
+@serializable
 class Windows(NamedTuple):
     totals: Int[Array, "2 channels"]  # of the residuals, and of how many were observed
     starts: Int[Array, "windows 2 channels"]  # the totals before each window

@@ -99,7 +99,9 @@ def tiles(rows: Rows, group: Int[Array, " n"], min_mass: Array, largest: int) ->
         terms, mass, group = part
         blocks = tuple(term.reshape(-1, batch, d) for term in terms)
         distances = lax.map(jax.checkpoint(lambda some: _distances(some, terms)), blocks)
-        return _tile(Rows(terms, mass, rows.scale), group, min_mass, distances.reshape(size, size), matmul)
+        return _tile(
+            Rows(terms, mass, rows.scale), group, min_mass, distances.reshape(size, size), matmul
+        )
 
     return lax.map(one, _cut(rows, group, count, size))
 
@@ -113,7 +115,9 @@ def tiles_at_once(rows: Rows, group: Array, min_mass: Array, count: int, size: i
     @jax.checkpoint
     def one(part: tuple) -> Tile:
         terms, mass, group = part
-        return _tile(Rows(terms, mass, rows.scale), group, min_mass, _distances(terms, terms), times)
+        return _tile(
+            Rows(terms, mass, rows.scale), group, min_mass, _distances(terms, terms), times
+        )
 
     parts = _cut(rows, group, count, size)
     most = max(_PAIRS_SIDE_BY_SIDE // (size * size * rows.terms[0].shape[1]), 1)

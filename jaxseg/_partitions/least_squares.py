@@ -3,7 +3,6 @@
 import dataclasses
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
@@ -19,12 +18,13 @@ from jaxseg._partitions.probabilities import log_probabilities
 from jaxseg._partitions.problem import Constraints
 from jaxseg._runtime import checks, limits
 from jaxseg._runtime.placement import array_function
+from jaxseg._runtime.results import serializable
 
 MAX_PARTITION_STEPS = 4e12
 _SOFT_STEPS = 40  # what a step with an exponential, both ways, costs in plain ones
 
 
-@jax.tree_util.register_dataclass
+@serializable
 @dataclasses.dataclass(frozen=True)
 class LeastSquaresResult(Resolution):
     """Sorted `change_points`, and the `cost`: the sum of squares about the segment means.
@@ -38,7 +38,7 @@ class LeastSquaresResult(Resolution):
     resolved: Bool[Array, "*counts"]
 
 
-@jax.tree_util.register_dataclass
+@serializable
 @dataclasses.dataclass(frozen=True)
 class PenalizedResult(Resolution):
     """`is_change[i]` says whether u = i + 1 is a change, and `cost` includes the penalties.
@@ -75,7 +75,7 @@ def _require_time(x: Array, positions: int, layers: int, work: str, alternative:
             f"{work} over {positions} positions would take about {steps:.1g} steps, "
             f"past the limit of {MAX_PARTITION_STEPS:.0g}; {alternative}"
         )
-    limits.require_memory(24 * positions * (layers + 64), work, alternative)
+    limits.require_memory(24 * positions * (layers + 64), work, alternative, x)
 
 
 def partitions(
@@ -162,7 +162,7 @@ def least_squares_path(
 
 def penalized(x: Array, mass: Mass, penalty: ArrayLike, rules: Constraints) -> PenalizedResult:
     price = checks.scalar(penalty, "penalty", lambda p: p >= 0, "non-negative")
-    limits.require_memory(1024 * len(x), "penalized least squares", "split the rows")
+    limits.require_memory(1024 * len(x), "penalized least squares", "split the rows", x)
     result = PenalizedResult(*penalized_partition(x, mass, rules, jnp.asarray(price, x.dtype)))
     if not checks.is_traced(result.cost) and np.isinf(result.cost):
         raise ValueError("there is no room for a segment of min_size rows; lower min_size")

@@ -59,7 +59,7 @@ class _Small(NamedTuple):
         return costs.no_rows(costs.pick(self.tiles, now))
 
     def across(self, index: Array, now: Array, gap: costs.Run, before: Array) -> tuple:
-        """Return the best from an earlier tile, its starts' values at this one, and the next gap."""
+        """Return the best from an earlier tile, its starts' values here, and the next gap."""
         starts, ends = costs.pick(self.tiles, index), costs.pick(self.tiles, now)
         left = costs.reach(starts, gap, ends)
         valued = left._replace(cost=before + left.cost)

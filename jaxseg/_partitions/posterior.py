@@ -17,6 +17,7 @@ from jaxseg._partitions import strips
 from jaxseg._partitions.paths import IMPOSSIBLE, last_starts, log_totals
 from jaxseg._runtime import checks, limits
 from jaxseg._runtime.placement import array_function
+from jaxseg._runtime.results import serializable
 
 
 def _sums_of_squares(y: Float[Array, "n d"], mass: Float[Array, " n"]) -> Float[Array, "n n"]:
@@ -68,7 +69,7 @@ def _sample(key: Array, starts: Float[Array, "n n"]) -> Bool[Array, " n-1"]:
     return segment_ends(jax.random.categorical(key, starts))[:-1]
 
 
-@jax.tree_util.register_dataclass
+@serializable
 @dataclasses.dataclass(frozen=True)
 class ChangePosterior:
     """The posterior over all partitions.
@@ -123,7 +124,7 @@ def change_posterior(
         checks.scalar(mean_variance, "mean_variance", checks.is_positive, "positive"),
         checks.scalar(rate, "rate", lambda p: (p > 0) & (p < 1), "between 0 and 1"),
     )
-    limits.require_gram(len(x), 4, "use detect, or split the rows")
+    limits.require_gram(len(x), 4, "use detect, or split the rows", data=x)
     mass = jnp.ones(len(x), x.dtype) if mass is None else mass
     x += jnp.broadcast_to(levels, x.shape)
     starts, evidence = _forward(x, mass, *(jnp.asarray(p, x.dtype) for p in given))

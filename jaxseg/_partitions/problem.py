@@ -52,13 +52,15 @@ def blocks(rows: Rows, candidates: Array | None = None, breaks: Array | None = N
 
 
 def segment_costs(rows: Rows, cuts: Bool[Array, " n-1"]) -> tuple[Array, Float[Array, ""]]:
-    """Return the largest sum of squares of a segment, and the smallest squared jump of the means."""
+    """Return the segments' largest sum of squares, and the smallest squared jump of their means."""
     segments = partition(rows, cuts)
     means = collapse(rows, segments, len(cuts))
     squares = rows.weigh(squared_norms(residuals(segments, means)))
     jumps = jnp.where(means.mass[1:] > 0, squared_norms(means.rows().steps()), jnp.inf)
     carried = (~jnp.pad(cuts, (1, 0))).astype(squares.dtype)
-    return jnp.max(fixed_recurrence(carried, lax.stop_gradient(squares), compensated=True)), jnp.min(jumps)
+    return jnp.max(
+        fixed_recurrence(carried, lax.stop_gradient(squares), compensated=True)
+    ), jnp.min(jumps)
 
 
 def sum_of_squares(rows: Rows, cuts: Bool[Array, " n-1"]) -> Float[Array, ""]:

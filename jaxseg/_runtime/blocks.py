@@ -79,9 +79,9 @@ def values_before_alignment(y: np.ndarray) -> int:
 
 
 def is_adoptable(y: Any) -> bool:
-    """Say whether the default device can work on a host array as it is, alignment apart."""
+    """Say whether a CPU can work on a host array as it is, alignment apart."""
     plain = type(y) in (np.ndarray, np.memmap) and y.ndim == 2 and y.flags.forc and y.flags.aligned
-    return plain and y.dtype in (np.float32, float_type()) and jax.default_backend() == "cpu"
+    return plain and y.dtype in (np.float32, float_type())
 
 
 def is_tracing() -> bool:
@@ -93,9 +93,9 @@ def goes_in_blocks(y: np.ndarray) -> bool:
     return y.nbytes > BLOCK_BYTES and y.shape[1] > 2 * len(y) and not is_tracing()
 
 
-def block_width(n: int, d: int, dtype: Any) -> int:
+def block_width(n: int, d: int, dtype: Any, size: int | None = None) -> int:
     """Return a width near `d` from a short list, so that few shapes are ever compiled."""
-    widest = max(BLOCK_BYTES // (n * float_type(dtype).itemsize), 1)
+    widest = max((size or BLOCK_BYTES) // (n * float_type(dtype).itemsize), 1)
     even = -(-d // -(-d // widest))
     grain = 2 ** max(even.bit_length() - 3, 0)
     return -(-even // grain) * grain
@@ -139,8 +139,7 @@ def thread_count(n: int) -> int:
     XLA spreads a short block's many small passes over a CPU's cores badly, and a tall one's well.
     One thread more than there are cores keeps them busy while another holds the interpreter.
     """
-    short = n <= _TALL and jax.default_backend() == "cpu"
-    return min(core_count() + 1, _MOST_THREADS) if short else 1
+    return min(core_count() + 1, _MOST_THREADS) if n <= _TALL else 1
 
 
 def sum_blocks(

@@ -2,8 +2,11 @@
 
 import functools
 from pathlib import Path
+from typing import Any
 
 import numpy as np
+
+from jaxseg._runtime import blocks, checks, route
 
 MAX_GRAM_ROWS = 8192
 """The most positions for which anything n x n is built: 512 MiB a matrix in float64."""
@@ -47,19 +50,28 @@ def _control_group_caps() -> list[int]:
     return caps
 
 
-def require_memory(size: float, work: str, alternative: str) -> None:
-    if size > 2**26 and size > (room := available_memory()):
+def _takes_host_memory(data: Any) -> bool:
+    if data is None:
+        return True
+    return not checks.is_traced(data) and not blocks.is_tracing() and route.is_on_cpu(data)
+
+
+def require_memory(size: float, work: str, alternative: str, data: Any = None) -> None:
+    """JAX's work on `data` is refused only if it runs now, and on a CPU."""
+    if size > 2**26 and size > (room := available_memory()) and _takes_host_memory(data):
         raise MemoryError(
             f"{work} needs about {size / 1e9:.3g} GB of memory and {room / 1e9:.3g} GB is "
             f"available; {alternative}"
         )
 
 
-def require_gram(n: int, copies: int, alternative: str, what: str = "positions") -> None:
+def require_gram(
+    n: int, copies: int, alternative: str, what: str = "positions", data: Any = None
+) -> None:
     size = 8 * n * n * copies
     if n > MAX_GRAM_ROWS:
         raise ValueError(
             f"{n} {what} is past the limit of {MAX_GRAM_ROWS} for a square matrix of them, which "
             f"would need about {size / 1e9:.3g} GB of memory; {alternative}"
         )
-    require_memory(size, f"the {n} x {n} Gram matrix", alternative)
+    require_memory(size, f"the {n} x {n} Gram matrix", alternative, data)

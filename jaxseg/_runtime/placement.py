@@ -9,6 +9,8 @@ import jax
 import numpy as np
 from jax.sharding import AbstractMesh, AxisType, PartitionSpec, reshard, use_abstract_mesh
 
+from jaxseg._runtime import route
+
 _P = ParamSpec("_P")
 _T = TypeVar("_T")
 
@@ -59,7 +61,8 @@ def array_function(function: Callable[_P, _T]) -> Callable[_P, _T]:
         leaves = jax.tree.leaves((args, kwargs), is_leaf=_is_list)
         from_host = any(isinstance(x, np.ndarray | list) for x in leaves)
         mesh = _explicit_mesh([x for x in leaves if isinstance(x, jax.Array)])
-        with contextlib.nullcontext() if from_host else jax.transfer_guard("allow"):
+        guard = contextlib.nullcontext() if from_host else jax.transfer_guard("allow")
+        with guard, route.explained():
             if mesh is None:
                 return function(*args, **kwargs)
             return _on_automatic_axes(function, (args, kwargs), mesh)

@@ -45,9 +45,7 @@ def spread(kernel: Kernel, mesh: Mesh) -> Any:
     return jax.jit(mapped, in_shardings=NamedSharding(mesh, columns))
 
 
-def run(kernel: Kernel, block: np.ndarray | jax.Array, mesh: Mesh | None) -> Any:
-    if mesh is None:
-        return jax.jit(kernel)(jax.device_put(block))
+def run(kernel: Kernel, block: np.ndarray | jax.Array, mesh: Mesh) -> Any:
     if isinstance(block, jax.Array):
         block = jax.device_put(block, NamedSharding(mesh, PartitionSpec(None, _AXIS)))
     return spread(kernel, mesh)(block)

@@ -2,11 +2,11 @@
 
 import dataclasses
 import functools
-from collections.abc import Collection, Iterable, Iterator
-from typing import Any, Literal
+import itertools
+from collections.abc import Callable, Collection, Iterable, Iterator
+from typing import Any, Literal, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
@@ -16,13 +16,15 @@ from jaxseg._cusum.gram import centred_gram, row_sums
 from jaxseg._detect import sketch
 from jaxseg._input.sources import Source
 from jaxseg._runtime import blocks, checks, limits, sharding
-from jaxseg._runtime.compiler import serial_options
+from jaxseg._runtime.compiler import quick, serial_options
 from jaxseg._runtime.progress import bar
+from jaxseg._runtime.transfer import Transfer
 
 Statistic = Literal["cusum", "moments", "steps"]
 Sums = dict[str, np.ndarray]
 _COMPILED_FROM = 2**23  # values, from which XLA standardizes the panels
 _NUMPY_BLOCK, _XLA_BLOCK = 2**17, 2**19  # values
+_DOING = "summing panels"
 GRAM_COPIES = 14  # n x n matrices alive at once in the default method
 
 
@@ -96,16 +98,9 @@ def _on_host(block: np.ndarray, gaps: bool, compiled: bool) -> Sums:
     return sketch.step_sums(sketch.step_terms(np.ascontiguousarray(block), gaps))
 
 
-def _on_device(y: jax.Array, width: int) -> Iterator[jax.Array]:
-    for block in blocks.columns(y, width):
-        yield jnp.pad(
-            block.astype(blocks.float_type(y.dtype)), ((0, 0), (0, width - block.shape[1]))
-        )
-
-
 def _cusum_in_place(source: Source, runs: Iterable[tuple[int, jax.Array]]) -> Sums:
     sums = empty(source.n, ["cusum"])
-    with bar("summing panels", source.d, source.shows_progress) as shown:
+    with bar(_DOING, source.d, source.shows_progress) as shown:
         for width, term in runs:
             sums["energy"] += jax.device_get(term)
             sums["count"] += width
@@ -113,46 +108,74 @@ def _cusum_in_place(source: Source, runs: Iterable[tuple[int, jax.Array]]) -> Su
     return sums
 
 
-def _local(source: Source, wanted: Collection[Statistic], mesh: Mesh | None) -> Sums:
-    n, devices = source.n, 1 if mesh is None else mesh.size
-    if set(wanted) != {"cusum"}:
-        limits.require_gram(
-            n, GRAM_COPIES, 'pass segment an array or a file, with method="auto" or "cusum"'
-        )
-    elif mesh is None and (runs := in_place.energies(source.adoptable)):
-        sums = _cusum_in_place(source, runs)
-        if np.isfinite(sums["energy"]).all():  # otherwise the blocks will name the bad value
-            return sums
-    d = source.d or 2**40
-    read = width = devices * blocks.block_width(n, -(-d // devices), source.dtype)
-    sums, leaders, gapped = empty(n, wanted), [], False
-    threads = blocks.thread_count(n) if mesh is None else 1
-    on_host, compiled = mesh is None and jax.default_backend() == "cpu", n * d >= _COMPILED_FROM
-    if on_host and "steps" in wanted:  # its many passes should stay in the cache
+class _Pass(NamedTuple):
+    """A route's blocks, each with its number of panels, and its kernel for them."""
+
+    blocks: Iterable[tuple[int, Any]]
+    width: int
+    run: Callable[[Statistic, Any, bool], blocks.Terms]  # the flag says that the block has gaps
+    threads: int = 1
+
+
+def _kernel(kind: Statistic, gaps: bool) -> sharding.Kernel:
+    return GAPPED_STEPS if gaps else KERNELS[kind]
+
+
+def _staged(source: Source, read: int, width: int, threads: int = 1) -> Iterator[tuple[int, Any]]:
+    parts = (x for block in source.blocks(read, _DOING) for x in blocks.columns(block, width))
+    counted, copied = itertools.tee(parts)
+    return zip((x.shape[1] for x in counted), blocks.staged(copied, width, threads), strict=True)
+
+
+def _host_pass(source: Source, wanted: Collection[Statistic]) -> _Pass:
+    n, d = source.n, source.d or 2**40
+    read = width = blocks.block_width(n, d, source.dtype)
+    compiled = n * d >= _COMPILED_FROM
+    if "steps" in wanted:  # its many passes should stay in the cache
         parts = -(-read // max((_XLA_BLOCK if compiled else _NUMPY_BLOCK) // n, 4 * n))
-        read = parts * (width := -(-read // parts))
+        width = -(-read // parts)
+        read = parts * width
 
-    def counted() -> Iterator[np.ndarray]:
-        for block in source.blocks(read, "summing panels"):
-            sums["count"] += block.shape[1]
-            yield from blocks.columns(block, width)
+    def run(kind: Statistic, block: np.ndarray, gaps: bool) -> blocks.Terms:
+        if kind == "steps":
+            return _on_host(block, gaps, compiled)
+        return jax.jit(KERNELS[kind])(jax.device_put(block))
 
-    buffers: Iterable[Any] = blocks.staged(counted(), width, threads)
-    if (y := source.on_device) is not None:
-        if isinstance(y.sharding, jax.sharding.SingleDeviceSharding):
-            buffers, sums["count"] = _on_device(y, width), np.array(float(y.shape[1]))
-        elif y.shape[1] % len(y.devices()) == 0:  # summed where the panels lie
-            buffers, sums["count"] = (
-                [y.astype(blocks.float_type(y.dtype))],
-                np.array(float(y.shape[1])),
-            )
-            mesh = mesh if mesh and y.shape[1] % mesh.size == 0 else sharding.devices_of(y)
+    threads = blocks.thread_count(n)
+    return _Pass(_staged(source, read, width, threads), width, run, threads)
+
+
+def _accelerator_pass(source: Source, transfer: Transfer) -> _Pass:
+    def run(kind: Statistic, block: jax.Array, gaps: bool) -> blocks.Terms:
+        return quick(_kernel(kind, gaps), transfer.device)(block)
+
+    return _Pass(source.device_blocks(_DOING), transfer.width, run)
+
+
+def _mesh_pass(source: Source, mesh: Mesh) -> _Pass:
+    def run(kind: Statistic, block: Any, gaps: bool) -> blocks.Terms:
+        return sharding.run(_kernel(kind, gaps), block, mesh)
+
+    y = source.on_device
+    if y is not None and len(y.devices()) > 1 and y.shape[1] % mesh.size == 0:
+        return _Pass([(y.shape[1], y.astype(blocks.float_type(y.dtype)))], y.shape[1], run)
+    width = mesh.size * blocks.block_width(
+        source.n, -(-(source.d or 2**40) // mesh.size), source.dtype
+    )
+    return _Pass(_staged(source, width, width), width, run)
+
+
+def _added(n: int, wanted: Collection[Statistic], passing: _Pass) -> Sums:
+    """A bad value shows in a block's result, so blocks are searched only after the first."""
+    sums, leaders, gapped = empty(n, wanted), [], False
+
+    def counted() -> Iterator[Any]:
+        for count, block in passing.blocks:
+            sums["count"] += count
+            yield block
 
     def run(kind: Statistic, block: Any, gaps: bool = False) -> blocks.Terms:
-        if on_host and kind == "steps" and isinstance(block, np.ndarray):
-            terms = _on_host(block, gaps, compiled)
-        else:
-            terms = dict(sharding.run(GAPPED_STEPS if gaps else KERNELS[kind], block, mesh))
+        terms = dict(passing.run(kind, block, gaps))
         if "leaders" in terms:
             leaders.append(terms.pop("leaders"))
         return terms
@@ -161,21 +184,41 @@ def _local(source: Source, wanted: Collection[Statistic], mesh: Mesh | None) -> 
         nonlocal gapped
         xp = block.__array_namespace__()
         if "steps" not in wanted or xp.isinf(block).any():
-            checks.require_finite(block, allow_nan="steps" in wanted, first_column=number * width)
-        if not (gaps := int(xp.isnan(block).sum())):
+            first = number * passing.width
+            checks.require_finite(block, allow_nan="steps" in wanted, first_column=first)
+        gaps = int(xp.isnan(block).sum())
+        if not gaps:
             raise ValueError("the data overflows when squared; rescale it or use float64")
         gapped = True
         return run("steps", block, True) | {"gaps": gaps}
 
     def kernel(block: Any) -> blocks.Terms:
-        # A bad value shows in the result, so blocks are only searched once there has been one.
-        if gapped and np.isnan(block.max()):
+        if gapped and (block != block).any():
             return {"gaps": np.nan}
         return {name: x for kind in wanted for name, x in run(kind, block).items()}
 
-    found = blocks.sum_blocks(kernel, buffers, with_gaps, threads)
+    found = blocks.sum_blocks(kernel, counted(), with_gaps, passing.threads)
     best = {"leaders": _best(sums["leaders"], *map(np.asarray, leaders))} if leaders else {}
     return add(sums, found) | best
+
+
+def _local(source: Source, wanted: Collection[Statistic], mesh: Mesh | None) -> Sums:
+    n, y = source.n, source.on_device
+    if set(wanted) != {"cusum"}:
+        limits.require_gram(
+            n, GRAM_COPIES, 'pass segment an array or a file, with method="auto" or "cusum"'
+        )
+    if mesh is None and y is not None and len(y.devices()) > 1:
+        mesh = sharding.devices_of(y)  # summed where the panels lie
+    if mesh is not None:
+        return _added(n, wanted, _mesh_pass(source, mesh))
+    if source.transfer:
+        return _added(n, wanted, _accelerator_pass(source, source.transfer))
+    if set(wanted) == {"cusum"} and (runs := in_place.energies(source.adoptable)):
+        sums = _cusum_in_place(source, runs)
+        if np.isfinite(sums["energy"]).all():  # otherwise the blocks will name the bad value
+            return sums
+    return _added(n, wanted, _host_pass(source, wanted))
 
 
 def over_panels(source: Source, wanted: Collection[Statistic], mesh: Mesh | None) -> Sums:

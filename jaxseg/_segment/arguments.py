@@ -15,6 +15,7 @@ from jaxseg._input.inputs import open_source, paths_in
 from jaxseg._input.sources import Source
 from jaxseg._runtime import checks, files, sharding
 from jaxseg._runtime.cores import require_own_threads
+from jaxseg._runtime.route import Device, Route, choose
 from jaxseg._segment import measure
 from jaxseg._segment.accumulate import Opened
 from jaxseg._segment.summary import Summary, contents, is_saved
@@ -26,6 +27,7 @@ _TAKES = {
     "lars": ("weights",),
     "least_squares": ("min_size", "candidates", "penalty"),
 }
+_STEPS_PER_VALUE = 256  # of least squares, in the time that the pass over wide data takes for one
 METHODS = tuple(_TAKES)
 
 
@@ -117,3 +119,17 @@ def open_data(
             source, notes=(*source.notes, f"winsorized at {limit:g} standard deviations")
         )
     return Opened(source, mesh)
+
+
+def routed(opened: Opened, method: str, request: Request, device: Device) -> tuple[Opened, Route]:
+    """Choose the route from the work that an accelerator could take."""
+    source = opened.source
+    values = source.n * (source.d or np.inf)
+    if opened.summed is not None or (method == "auto" and not opened.is_wide):
+        values = 0  # only the network is left, which takes longer to compile than to run
+    elif method == "cusum" and source.on_device is None:
+        values = 0  # a CPU sums them sooner than they would cross
+    elif method == "least_squares" and request.count is not None:
+        values = max(values, source.n**2 * request.count / _STEPS_PER_VALUE)
+    route = choose(device, values, source.on_device, opened.mesh)
+    return dataclasses.replace(opened, source=source.sent_to(route.accelerator)), route

@@ -173,7 +173,7 @@ def profiles(
         for column, edges in zip(block.T, each, strict=False):
             own, panel = Structure(edges, terms), [len(found)]
             fit = own.fit(column[:, None].astype(np.float64))
-            means = own.weighted_means(
+            means = own.design.weighted_means(
                 fit, None if source.weights is None else source.weights[:, panel]
             )
             sites = None if known.baf is None else alleles.mirrored(known.baf[:, panel])[:, 0]

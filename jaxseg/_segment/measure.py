@@ -1,17 +1,26 @@
 """The second pass over the data, for the results of single panels."""
 
 import contextlib
+from collections.abc import Generator
 from pathlib import Path
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
-from jaxseg._fits.effects import Effects
+from jaxseg._fits.effects import Effects, Task, measured
 from jaxseg._fits.panels import Structure
 from jaxseg._input.sources import Source
 from jaxseg._runtime import files, limits
+from jaxseg._runtime.compiler import quick
+from jaxseg._runtime.cores import on_cores
+from jaxseg._runtime.route import Route
 
 _BLOCK_VALUES = 2**17
 _MOST_VALUES = 2**23  # a block is 16 panels wide, to read whole cache lines, if that is no more
+_IN_FLIGHT = 2  # blocks on an accelerator, so that one computes while the results of another return
+_DOING = "measuring panels"
+_Found = Generator[tuple[int, dict[str, np.ndarray]], None, None]  # blocks' widths and results
 FILES = ("means.npy", "p_values.npy", "changed.npy")
 
 
@@ -23,19 +32,47 @@ def require_second_pass(source: Source, purpose: str) -> None:
         )
 
 
+def _weights(source: Source, start: int, width: int) -> np.ndarray | None:
+    if source.weights is None:
+        return None
+    weights = source.weights[:, start : start + width]
+    return np.pad(weights, ((0, 0), (0, width - weights.shape[1])))
+
+
+def _on_host(source: Source, task: Task) -> _Found:
+    most = _MOST_VALUES // source.n // (1 + len(task.design.terms))
+    width, start = max(_BLOCK_VALUES // source.n, min(16, most), 1), 0
+    for block in source.blocks(width, _DOING):
+        count = block.shape[1]
+        gaps = bool(np.isnan(block).any())
+        yield count, measured(task, block, _weights(source, start, count), gaps)
+        start += count
+
+
+def _on_accelerator(source: Source, task: Task, device: jax.Device) -> _Found:
+    kernel = quick(measured, device, "gaps")
+
+    def run(numbered: tuple[int, tuple[int, jax.Array]]) -> tuple[int, dict[str, np.ndarray]]:
+        number, (count, block) = numbered
+        weights = _weights(source, number * block.shape[1], block.shape[1])
+        found = kernel(task, block, weights, bool(jnp.isnan(block).any()))
+        return count, {name: x[..., :count] for name, x in jax.device_get(found).items()}
+
+    with jax.enable_x64(True), Route(device).entered():
+        yield from on_cores(run, enumerate(source.device_blocks(_DOING)), _IN_FLIGHT)
+
+
 def _fill(effects: Effects, source: Source) -> None:
-    start = 0
-    width = max(
-        _BLOCK_VALUES // source.n,
-        min(16, _MOST_VALUES // source.n // (1 + len(effects.coefficients))),
-        1,
+    device, start = source.accelerator, 0
+    each = (
+        _on_accelerator(source, effects.task, device) if device else _on_host(source, effects.task)
     )
-    for block in source.blocks(width, "measuring panels"):
-        columns, start = slice(start, start + block.shape[1]), start + block.shape[1]
-        if start > len(effects.aside):
-            break
-        weights = None if source.weights is None else source.weights[:, columns]
-        effects.fill(columns, block.astype(np.float64, copy=False), weights)
+    with contextlib.closing(each):
+        for count, found in each:
+            start += count
+            if start > len(effects.aside):
+                break
+            effects.fill(slice(start - count, start), found)
     if start != len(effects.aside):
         raise ValueError(
             "the data has changed since it was segmented: its number of panels differs"

@@ -17,6 +17,7 @@ from jaxseg._online import blocks, steps
 from jaxseg._online.steps import State
 from jaxseg._output.report import plain
 from jaxseg._runtime import archives, checks, files
+from jaxseg._runtime.route import Device, choose, default_device
 from jaxseg._segment import timing
 from jaxseg._segment.segment import segment
 
@@ -25,6 +26,7 @@ _BLOCK = 256  # rows of one call
 _STEADY = 0.01  # the level at which training data is tested for a change
 _WANDERING = 0.93  # the correlation of neighbouring rows
 _FDR = 0.05
+_USUAL_ROWS = 2048  # by which the route is chosen, since the stream's length is unknown
 
 
 @dataclasses.dataclass(frozen=True)
@@ -51,7 +53,7 @@ def _require_steady(y: np.ndarray, periods: tuple[float, ...], seen: np.ndarray)
             f"the training data is too short: it has {seen.sum(axis=0).max()} rows of values; give "
             f"at least {steps.FEWEST_ROWS}, and better 200"
         )
-    found = segment(y, alpha=_STEADY, period=periods or None, progress=False)
+    found = segment(y, alpha=_STEADY, period=periods or None, device="cpu", progress=False)
     if len(points := found.change_points):
         raise ValueError(
             f"the training data holds a change, after row {points[-1]} (p = {found.p_value:.1g}); "
@@ -79,6 +81,7 @@ class Monitor:
         period: The length of a season, or of several: in rows, or for dated rows as "7d".
         baseline: The panels' means, if they are known exactly.
         check: Refuse training data in which `segment` finds a change at the level 0.01.
+        device: As for `segment`. A GPU is slow to start each row, so only very many panels gain.
 
     Attributes:
         rows_seen: The rows since training.
@@ -101,11 +104,13 @@ class Monitor:
         period: Any = None,
         baseline: ArrayLike | None = None,
         check: bool = True,
+        device: Device = None,
     ) -> None:
         source = open_source(train, {})
         y = source.load(8, "training a monitor").astype(float)
         checks.require_finite(y, allow_nan=True)
         (n, d), seen = y.shape, ~np.isnan(y)
+        route = choose(device, _USUAL_ROWS * d)
         periods = steps.periods_of(timing.in_rows(period, timing.tick_of(source)), n)
         _require_steady(y if check else 0 * y, periods, seen)
         self.panel_names: Sequence[Any] = list(map(plain, source.names or range(d)))
@@ -128,7 +133,7 @@ class Monitor:
             ((max(1 << (n - 1).bit_length(), 256) - n, 0), (0, 0)),
             constant_values=np.nan,
         )
-        with jax.enable_x64(False):
+        with jax.enable_x64(False), route.entered():
             self._keep(steps.init(padded, patience, period=periods, baseline=baseline))
         self.rows_seen, self.patience, self._inputs = 0, float(patience), source.paths
         self._stream: dict[str, Any] = {}  # how the command line reads its lines
@@ -139,8 +144,19 @@ class Monitor:
         )
 
     def _keep(self, state: State) -> None:
+        """Commit the state to the default device, so that every later step runs there."""
         self._shape = len(self.panel_names), len(state.model.frequencies)
-        self._packed = blocks.program(*self._shape).pack(state)
+        device = default_device()
+        self._packed = jax.device_put(blocks.program(*self._shape, device).pack(state), device)
+
+    @property
+    def _program(self) -> blocks.Program:
+        return blocks.program(*self._shape, self._packed.fixed.device)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        with choose(None, _USUAL_ROWS * len(self.panel_names)).entered():
+            self._packed = jax.device_put(self._packed, default_device())
 
     def _scaled(self, y: np.ndarray) -> np.ndarray:
         return np.minimum(np.maximum((y - self._origin) / self._unit, -1e15), 1e15)
@@ -169,7 +185,7 @@ class Monitor:
     def _alarm(self) -> Alarm:
         from scipy.special import ndtr  # slow to import
 
-        signal = jax.device_get(blocks.program(*self._shape).signal(self._packed))
+        signal = jax.device_get(self._program.signal(self._packed))
         count = max(int(discoveries(2 * ndtr(-np.abs(signal.z)), _FDR).sum()), 1)
         moved = np.argsort(-np.abs(signal.z), kind="stable")[:count]
         names, signs = [self.panel_names[panel] for panel in moved], np.sign(signal.z[moved])
@@ -189,7 +205,7 @@ class Monitor:
             count, (fixed, *moving) = min(len(rows), _BLOCK), self._packed
             block = np.empty((2 if count == 1 else _BLOCK + 1, rows.shape[1]), np.float32)
             block[:count], block[-1, 0] = self._scaled(rows[:count]), count
-            *moving, status = blocks.program(*self._shape).run(fixed, *moving, block)
+            *moving, status = self._program.run(fixed, *moving, block)
             self._packed = blocks.Packed(fixed, *moving)
             self.rows_seen += abs(taken := int(np.asarray(status)))
             if taken < 0:
@@ -200,14 +216,14 @@ class Monitor:
     def save(self, path: files.PathArg) -> None:
         """Write a versioned .npz file, atomically and without pickle."""
         header = {"rows_seen": self.rows_seen, "patience": self.patience, "stream": self._stream}
-        state = blocks.program(*self._shape).unpack(self._packed)
+        state = self._program.unpack(self._packed)
         arrays = {_name(key): x for key, x in jax.tree.leaves_with_path(state)}
         arrays |= {"origin": self._origin, "unit": self._unit}
         target = files.check_output(Path(path), (), self._inputs)
         archives.save(target, "Monitor", VERSION, header | {"panels": self.panel_names}, arrays)
 
     @classmethod
-    def load(cls, path: files.PathArg) -> Self:
+    def load(cls, path: files.PathArg, *, device: Device = None) -> Self:
         """Read what `save` wrote. The monitor goes on exactly as the saved one would have."""
 
         def restore(header: dict[str, Any], stored: Any) -> Any:
@@ -223,9 +239,12 @@ class Monitor:
 
             self._origin, self._unit = (read(name, np.zeros(d)) for name in ("origin", "unit"))
             empty = steps.blank(d, len(stored["model.frequencies"]))
-            self._keep(jax.tree.map_with_path(lambda key, x: read(_name(key), x), empty))
+            state = jax.tree.map_with_path(lambda key, x: read(_name(key), x), empty)
+            with choose(device, _USUAL_ROWS * d).entered():
+                self._keep(state)
             return self
 
+        choose(device, 0)  # so that an absent GPU is not blamed on the file
         return archives.load(path, "Monitor", VERSION, restore)
 
 

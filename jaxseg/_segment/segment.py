@@ -16,6 +16,7 @@ from jaxseg._genomics.baseline import Scale
 from jaxseg._lasso.group_fused import Solver
 from jaxseg._output.findings import Findings
 from jaxseg._runtime import files
+from jaxseg._runtime.route import Device
 from jaxseg._segment import arguments, each_panel, known_terms, measure, textbook, timing
 from jaxseg._segment.default import stretchwise
 from jaxseg._segment.result import Segmentation
@@ -24,11 +25,14 @@ _EAGER_VALUES = 2**24  # up to this size, panels on disk are measured at once li
 
 
 def _result(findings: Findings, at_once: bool) -> Segmentation:
-    """An array in memory may be changed by its owner, so its panels are not measured later."""
+    """Panels are measured now if their owner may change them, or if they are on the accelerator."""
     source = findings.source
+    kept = source.transfer.kept if source.transfer else []
     small = source.in_memory or source.n * findings.n_panels <= _EAGER_VALUES
-    if at_once or (source.repeatable and small and source.on_device is None):
+    if at_once or (source.repeatable and (small or kept) and source.on_device is None):
         findings.effects  # noqa: B018
+    if source.transfer:
+        source.transfer.kept = []
     return Segmentation(findings)
 
 
@@ -59,6 +63,7 @@ def segment(
     winsorize: float | None = None,
     baseline: Scale | float | None = None,
     panel_output: files.PathArg | None = None,
+    device: Device = None,
     mesh: Mesh | None = None,
     progress: bool = True,
     **options: Any,
@@ -110,6 +115,8 @@ def segment(
             level. A genome's is recognised.
         panel_output: A folder for means.npy, p_values.npy and changed.npy, which the result then
             maps rather than holds.
+        device: "cpu", "gpu" or one of `jax.devices()`. By default a GPU takes only work that is
+            large enough to repay its compiling: about 2^26 values.
         mesh: Devices to spread wide data over. If it spans processes, each passes its own panels.
         progress: Show a bar on standard error once a pass has taken two seconds.
         **options: How to read a table, as for `read_panel`.
@@ -135,6 +142,10 @@ def segment(
 
     with jax.enable_x64(True):
         opened = arguments.open_data(data, options, winsorize, mesh, progress)
+        opened, route = arguments.routed(opened, chosen, request, device)
+    request = dataclasses.replace(request, is_compiled=route.is_asked)
+
+    with jax.enable_x64(True), route.entered():
         folder = arguments.output_folder(panel_output, opened.source)
         request = arguments.with_min_size(request, min_size, chosen, opened.source)
         screen = each_panel.screen(opened.source, baseline, baf, normals, sex, genes)
@@ -148,7 +159,8 @@ def segment(
 
     inputs = source.paths + each_panel.files_in(baf, normals, genes)
     source = dataclasses.replace(source, paths=inputs)
-    own = each_panel.profiles(source, screen, estimate, request, waves) if per_panel else None
+    with route.entered():
+        own = each_panel.profiles(source, screen, estimate, request, waves) if per_panel else None
     second_pass = functools.partial(measure.measure, around=around, folder=folder)
     findings = Findings(chosen, request, estimate, source, second_pass, own, screen)
     return _result(findings, at_once=bool(folder))

@@ -12,6 +12,7 @@ from jaxseg._input.inputs import open_source
 from jaxseg._input.sources import Source
 from jaxseg._output import report
 from jaxseg._runtime import archives, checks, files, limits, sharding
+from jaxseg._runtime.route import Device, choose
 from jaxseg._segment import accumulate
 
 VERSION = 3
@@ -59,7 +60,13 @@ class Summary:
         return f"Summary of {self.n_positions} positions x {self.n_panels} panels"
 
     def update(
-        self, data: Any, *, mesh: Mesh | None = None, progress: bool = True, **options: Any
+        self,
+        data: Any,
+        *,
+        device: Device = None,
+        mesh: Mesh | None = None,
+        progress: bool = True,
+        **options: Any,
     ) -> Self:
         """Add panels in place. If anything fails, the summary is as it was.
 
@@ -67,6 +74,7 @@ class Summary:
 
         Args:
             data: More panels over the same positions, as anything that `segment` reads.
+            device: As for `segment`.
             mesh: As for `segment`.
             progress: As for `segment`.
             **options: As for `read_panel`.
@@ -78,7 +86,10 @@ class Summary:
                 added._labels = [str(report.plain(label)) for label in source.labels]
             added._breaks = source.breaks.tolist()
             self._require_same_positions(source.n, added)
-            added._sums = accumulate.over_panels(source, _STATISTICS, mesh)
+            route = choose(device, source.n * (source.d or np.inf), source.on_device, mesh)
+            source = source.sent_to(route.accelerator)
+            with route.entered():
+                added._sums = accumulate.over_panels(source, _STATISTICS, mesh)
             added._inputs = source.paths
         vars(self).update(vars(self.merge(added)))
         return self

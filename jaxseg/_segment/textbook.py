@@ -21,6 +21,7 @@ from jaxseg._partitions import least_squares
 from jaxseg._partitions.problem import Constraints
 from jaxseg._runtime import checks
 from jaxseg._runtime.blocks import float_type
+from jaxseg._runtime.route import Route
 from jaxseg._segment.accumulate import Opened
 
 _PATH_STEPS = 80
@@ -168,7 +169,7 @@ def run(
         penalties = np.geomspace(
             largest, min(max(penalty or 0, largest / 100), largest / 2) / 2, _PATH_STEPS
         )
-        with jax.enable_x64(True):
+        with jax.enable_x64(True), Route(opened.source.accelerator).entered():
             z = path(x, None, penalties[:, None] * unit, group_fused.options((n,), solver))[1].z
             return penalties, (np.asarray(z) > 0) & ~is_break
 

@@ -10,7 +10,7 @@ from jax import lax
 from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array
 
-from jaxseg._runtime import limits
+from jaxseg._runtime import limits, route
 from jaxseg._runtime.blocks import float_type
 from jaxseg._runtime.collective import same_in_each_process
 from jaxseg._runtime.compiler import quick_options, serial_options
@@ -59,7 +59,8 @@ def require_budget(size: int, memory: float) -> None:
             f"one repetition needs about {size:,} bytes, over the budget memory={memory:,.0f}; "
             "raise it, or lower n or d"
         )
-    limits.require_memory(size, "one repetition", "lower n or d")
+    if route.is_on_cpu():
+        limits.require_memory(size, "one repetition", "lower n or d")
 
 
 def _sizes(
@@ -71,7 +72,7 @@ def _sizes(
         6 * values + 4 * widths * min(models.n, cells.MAX_GRAM_ROWS) ** 2
     )
     require_budget(size, memory)
-    on_cpu = jax.default_backend() == "cpu"
+    on_cpu = route.is_on_cpu() if mesh is None else not route.is_accelerator(mesh.devices.flat[0])
     threads = int(min(core_count(), memory // size)) if on_cpu and mesh is None else 1
     devices, memory = 1 if mesh is None else mesh.size, memory / threads
     share = -(-repetitions // (devices * threads))
@@ -97,8 +98,9 @@ def runs(
     index = np.arange(batch, dtype=np.uint32)
     with same_in_each_process(mesh):
         lowered = _run_batch.lower(key, index, models, widths, estimators, step, mesh)
+        device = route.default_device() if mesh is None else mesh.devices.flat[0]
         # A grid of schemes compiles for longer than it runs. A user's own estimator may not.
-        options = {} if any(map(callable, estimators)) else quick_options()
+        options = {} if any(map(callable, estimators)) else quick_options(device)
         program = lowered.compile(options | (serial_options() if threads > 1 else {}))
 
     def run(start: int) -> tuple[int, list[Record]]:

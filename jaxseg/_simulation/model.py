@@ -265,9 +265,11 @@ def draw(key: Array | int, model: Model) -> Float[Array, "n d"]:
         >>> int(jaxseg.locate_change(jaxseg.simulate.draw(0, model)))
         20
     """
+    key = as_key(key)
     limits.require_memory(
         4 * float_type().itemsize * model.n * model.d,
         "this data set",
         "draw it in blocks of panels",
+        key,
     )
-    return _draw(as_key(key), model)
+    return _draw(key, model)

@@ -14,6 +14,7 @@ from jaxtyping import Array
 
 from jaxseg._runtime import checks
 from jaxseg._runtime.progress import bar
+from jaxseg._runtime.route import Device, Route, choose
 from jaxseg._simulation import batches, cells, sets
 from jaxseg._simulation.model import Model, as_key
 from jaxseg._simulation.tally import Tally, Wanted
@@ -156,6 +157,20 @@ def _by_shape(model: Model, settings: list[dict[str, Any]], d: int) -> list[dict
     return list(groups.values())
 
 
+def _values(
+    key: Array | int, model: Any, axes: dict[str, list[Any]], setting: dict[str, Any]
+) -> int:
+    """Return the size of the largest data set, or of a generator's first."""
+    if isinstance(model, Model):
+        largest = [
+            max(checks.whole(x, name, 1) for x in axes.get(name, [getattr(model, name)]))
+            for name in "nd"
+        ]
+        return largest[0] * largest[1]
+    with jax.set_mesh(None), Route().entered():
+        return sum(map(np.size, jax.tree.leaves(model(_off_the_mesh(key), **setting))))
+
+
 def study(
     key: Array | int,
     model: Model | Callable[..., Any],
@@ -167,6 +182,7 @@ def study(
     progress: bool = True,
     default_method: sets.Batched | None = None,
     wanted: Wanted = Wanted(),  # noqa: B008
+    device: Device = None,
 ) -> "pl.DataFrame":
     """Return the table of `simulate.monte_carlo`. The name "auto" stands for `default_method`."""
     import polars as pl
@@ -179,7 +195,12 @@ def study(
     axes, widths = _axes(grid, model), (0,)
     varied = {name: x for name, x in axes.items() if name != "d" or not isinstance(model, Model)}
     settings = [dict(zip(varied, x, strict=True)) for x in itertools.product(*varied.values())]
-    with bar("repetitions", repetitions * len(settings), progress) as shown, jax.set_mesh(None):
+    values = repetitions * len(settings) * _values(key, model, axes, settings[0])
+    with (
+        bar("repetitions", repetitions * len(settings), progress) as shown,
+        jax.set_mesh(None),
+        choose(device, values, mesh=mesh).entered(),
+    ):
         run = Study(
             _off_the_mesh(key),
             named,

@@ -6,13 +6,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
 
 import jaxseg
 from jaxseg import simulate, theory, weights
 from jaxseg._segment import accumulate
-from tests import oracles
-from tests.oracles import panels
 
 N = 24
 ON_DATA = {
@@ -97,20 +94,3 @@ def test_the_check_catches_a_rounded_product():
 
 def test_the_cusum_has_no_loop():
     assert "while" not in assert_portable(with_gradient(jaxseg.cusum), (100, 10**6))
-
-
-def test_the_parallel_forms_meet_the_same_oracles(dtype, rtol, monkeypatch):
-    taken = []
-
-    def as_on_a_gpu(*arguments, cpu, default):
-        taken.append(default)
-        return default(*arguments)
-
-    monkeypatch.setattr(jax.lax, "platform_dependent", as_on_a_gpu)
-    y, w = panels(19, 5, [6, 13]), oracles.standard(19)  # a shape that no other test compiles
-    assert_allclose(jaxseg.cusum(y + 1e3), oracles.cusum(y, w), rtol=rtol)
-    assert jaxseg.group_fused_lars(y, 3).change_points.tolist() == oracles.lars(y, 3, w)[0].tolist()
-    fit, minimum = jaxseg.group_fused_lasso(y, 3.0), oracles.lasso(y, 3.0, w)[0]
-    assert fit.converged
-    assert_allclose(fit.objective, minimum, rtol=max(rtol, 1e-7))
-    assert any("precisions_parallel" in form.__name__ for form in taken)

@@ -145,8 +145,8 @@ def test_long_data_is_fitted_in_stretches(monkeypatch):
     assert len(set(found(y, 2)) & set(truth)) == 2
 
 
-@pytest.mark.parametrize("devices", [1, 8])
-def test_a_device_array_is_summed_where_it_lies(devices, monkeypatch):
+@pytest.mark.parametrize("devices", [2, 8])
+def test_a_sharded_array_is_summed_where_it_lies(devices, monkeypatch):
     mesh = jax.make_mesh((devices,), ("d",), devices=jax.devices()[:devices])
     y = panels(60, 1000, [25]).astype(np.float32)
     placed = jax.device_put(y, jax.NamedSharding(mesh, jax.P(None, "d")))

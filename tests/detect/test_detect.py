@@ -109,11 +109,11 @@ def test_the_gradient_is_that_of_finite_differences(x64, rng):
 
 
 def test_an_accelerator_compiles_for_few_sizes_and_finds_the_same():
-    before = inference._compiled._cache_size()
+    before = inference.compiled()._cache_size()
     for n, d in ((130, 7), (201, 8), (256, 7)):
         given = sketch.of_values(y := panels(n, d, [n // 2], 2)), np.zeros(n - 1, bool)
         assert_as_segment(inference.in_few_sizes(*given, 0.05, "mean", True), y)
-    assert inference._compiled._cache_size() == before + 1
+    assert inference.compiled()._cache_size() == before + 1
 
 
 @pytest.mark.parametrize("change", ["mean", "slope", "variance"])

@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 
-import jax
 import numpy as np
 
 from jaxseg._core import terms
@@ -36,13 +35,15 @@ def of_values(y: np.ndarray) -> Sketched:
 
 
 def _inferred(found: Sketch, breaks: np.ndarray, request: Request) -> Inference:
-    """Run `detect`'s code: on a CPU at once, since compiling would take far longer."""
+    """Run `detect`'s code: at once in NumPy, unless the user named an accelerator."""
+    run = in_few_sizes if request.is_compiled else infer
     is_break = np.isin(np.arange(1, len(found.seen)), breaks)
     settings = request.alpha, request.change, request.periods is None
-    if (times := request.times) is not None:
-        result = infer(found, is_break, *settings, (times - times[0]) / (unit := time_unit(times)))
-        return result._replace(lines=result.lines / [[unit], [1]])
-    return (infer if jax.default_backend() == "cpu" else in_few_sizes)(found, is_break, *settings)
+    if request.times is None:
+        return run(found, is_break, *settings)
+    unit = time_unit(request.times)
+    result = run(found, is_break, *settings, (request.times - request.times[0]) / unit)
+    return result._replace(lines=result.lines / [[unit], [1]])
 
 
 def _seasonal_noise(structure: Structure, residuals: np.ndarray, waves: slice) -> np.ndarray:

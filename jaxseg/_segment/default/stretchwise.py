@@ -68,6 +68,7 @@ def _stretch(opened: Opened, request: Request, start: int, stop: int) -> Estimat
         part = source.mapped(lambda block: block[start:stop])
     breaks = source.breaks[(source.breaks > start) & (source.breaks < stop)] - start
     part = dataclasses.replace(part, n=stop - start, breaks=breaks, shows_progress=False)
+    part = part.sent_to(source.accelerator)
     room = int(np.sum(np.diff([0, *breaks, part.n]) // (2 * request.min_size)))
     request = dataclasses.replace(
         request,

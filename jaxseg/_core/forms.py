@@ -58,13 +58,6 @@ def of_any_lane(x: Array) -> Array:
 of_any_lane.def_vmap(lambda _, __, x: (of_any_lane(jnp.max(x)), False))
 
 
-def when(condition: Bool[Array, ""], update: Callable[[_T], _T], state: _T) -> _T:
-    """Update if the condition holds. Unlike `cond`, under vmap this is skipped if no lane asks."""
-    condition, state = alike((condition, state))
-    new = lax.cond(of_any_lane(condition), update, lambda state: state, state)
-    return jax.tree.map(lambda new, old: jnp.where(condition, new, old), new, state)
-
-
 def stored(x: _T) -> _T:
     """Have a GPU compute a result once, and not again inside each kernel that reads it."""
     return lax.optimization_barrier(x)
@@ -108,11 +101,10 @@ def divide(top: Array, bottom: Array) -> Array:
 
 
 def _reduce(combine: Callable[[Array, Array], Array], x: Array) -> Array:
-    """Reduce from zero, in one kernel. XLA splits a plain reduction into four, but not a pair."""
+    """Reduce from zero, as a pair of halves. A CPU compiles a plain reduction to four kernels."""
+    halves = tuple(jnp.split(jnp.pad(x, (0, len(x) % 2)), 2))
     zero = alike(jnp.zeros((), x.dtype), x)
-    return lax.reduce((x, x), (zero, zero), lambda a, b: tuple(map(combine, a, b)), (x.ndim - 1,))[
-        0
-    ]
+    return combine(*lax.reduce(halves, (zero, zero), lambda a, b: tuple(map(combine, a, b)), (0,)))
 
 
 def row_products(a: Float[Array, "rows d"], b: Float[Array, "rows d"]) -> Float[Array, " rows"]:

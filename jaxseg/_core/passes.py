@@ -27,7 +27,7 @@ _LARGE_BLOCK_VALUES = 2**23  # or a quarter of the data if that is more, on an a
 def _sum_over_blocks(kernel: Callable[..., Array], y: Array, widest: int) -> Array:
     d = y.shape[1]
     count = -(-d // widest)
-    grain = 2 ** max((d // count).bit_length() - 8, 0)  # a product would pad an odd width
+    grain = 2 ** max((d // count).bit_length() - 11, 0)  # a product would pad an odd width
     width = -(-d // (count * grain)) * grain
     if width >= d:
         return kernel(y, y[:1])
@@ -77,7 +77,7 @@ def _fold(
     state: Array,
     y: Array,
     width: int,
-    wanted: Array | bool = True,
+    wanted: Array | int = 1,
 ) -> Array:
     """Apply `update(state, block, its first column)`. The last block overlaps the one before."""
     d = y.shape[1]
@@ -127,7 +127,9 @@ def _mix_at_once(hat: Float[Array, "n n"], y: Float[Array, "n d"], _: Array) -> 
     spread = jnp.max(jnp.abs(y[:_FIRST_ROWS] - y[:1]), axis=0)
     has_levels = of_any_lane(jnp.any(jnp.abs(y[0]) > _HARMLESS_LEVEL * spread))
     width = _width(y, _BLOCKS_FROM)
-    return _fold(functools.partial(_write_mixed, hat), matmul(hat, y), y, width, has_levels)
+    return _fold(
+        functools.partial(_write_mixed, hat), matmul(hat, y), y, width, has_levels.astype(int)
+    )
 
 
 @jax.custom_jvp

@@ -14,7 +14,7 @@ from jaxtyping import Array, Float
 from jaxseg._core.forms import alike, stored
 from jaxseg._core.scans import cumulative, earlier
 
-_ROWS_IN_REGISTERS = 20  # whose sums one reduction keeps
+_ROWS_IN_REGISTERS = 25  # whose sums one reduction keeps
 _ROWS_READ_AGAIN = 10  # for each partial sum that is written
 
 

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxseg._core.forms import alike, matmul, when
+from jaxseg._core.forms import alike, matmul, of_any_lane
 from jaxseg._core.implicit import with_derivative
 from jaxseg._lasso import hessian, tridiagonal
 from jaxseg._lasso.optimality import Restricted
@@ -35,15 +35,13 @@ def _inverse(mass: Array, z: Array, factors: tridiagonal.Factors) -> Callable[[A
 
 
 def _solve_hessian(factors: tridiagonal.Factors, unit: Array, used: Array, rhs: Array) -> Array:
-    def on_first(slots: int, x: Array) -> Array:
+    def on_first(slots: int) -> Array:
         system = jax.tree.map(lambda x: x[:slots], (factors, unit, used, rhs))
-        return jnp.pad(hessian.solve(*system), (0, len(x) - slots))
+        return jnp.pad(hessian.solve(*system), (0, len(rhs) - slots))
 
-    x = jnp.zeros_like(rhs)
     if len(rhs) <= 4 * _FEW:
-        return on_first(len(rhs), x)
-    x = when(~used[_FEW], functools.partial(on_first, _FEW), x)
-    return when(used[_FEW], functools.partial(on_first, len(rhs)), x)
+        return on_first(len(rhs))
+    return lax.cond(of_any_lane(used[_FEW]), lambda: on_first(len(rhs)), lambda: on_first(_FEW))
 
 
 def optimum(

@@ -4,10 +4,11 @@ import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxseg._core.forms import alike, count_true, divide, highest, norms, squared_norms, when
+from jaxseg._core.forms import alike, count_true, divide, highest, norms, of_any_lane, squared_norms
 from jaxseg._core.scans import best_between, running_count
 from jaxseg._core.segments import Rows, Segments, collapse, open_splits, partition
 from jaxseg._lasso.fista import fista
@@ -152,10 +153,8 @@ def solve(rows: Rows, radius: Float[Array, " n-1"], start: Array, options: Optio
         # While positions are still entering, an exact solve on this set would be wasted.
         rough = jnp.where(count_true(admitted) > 0, jnp.minimum(state.violation, 1) / 100, 0)
         stage = functools.partial(_stage, rows, segments, p, jnp.maximum(least / 2, rough), options)
-        if len(ladder) == 1:
-            last = stage(ladder[0], last)
-        for size in ladder if len(ladder) > 1 else ():
-            last = when(capacity == size, functools.partial(stage, size), last)
+        stages = [functools.partial(stage, size) for size in ladder]
+        last = lax.switch(of_any_lane((capacity > ladder[0]).astype(np.int32)), stages, last)
         error = violation(last.ratio, last.z)
         progress = (error < 0.9 * state.best) | (count_true(last.z > 0) > changes)
         return _State(

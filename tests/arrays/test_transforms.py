@@ -63,6 +63,11 @@ def one_change(y, s, w, m):
     )
 
 
+def posterior(y, s, w, m):
+    found = jaxseg.change_posterior(y, s, 2 * s, s / 20, row_weights=m)
+    return jnp.exp(found.log_probabilities), found.log_evidence
+
+
 def weighting(y, s, w, m):
     n, covariances = len(y), jnp.stack([2 + s, s])
     return (
@@ -118,6 +123,7 @@ FUNCTIONS = {
         TILED,
         WEIGHTED_WIDE,
     ),
+    "change_posterior": (posterior, SHORT, WIDE, TILED),
     "change_probabilities": (
         lambda y, s, w, m: jaxseg.change_probabilities(y, 2, 30 * s, row_weights=m),
         TILED,

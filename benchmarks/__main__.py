@@ -7,6 +7,7 @@ import sys
 ALL = (
     "cusum",
     "solvers",
+    "gpu",
     "operations",
     "monte_carlo",
     "default",

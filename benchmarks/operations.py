@@ -1,48 +1,81 @@
-"""The operations and sequential steps of each program for CUDA. It needs no GPU."""
+"""What each program would launch and hold on an H100. It needs JAX's CUDA plugin, but no GPU."""
 
 import re
+import sys
+import time
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import jaxprs_in_params
+from jax.experimental import topologies
 
-import jaxseg
-from benchmarks.common import row, table
+from benchmarks import workloads
+from benchmarks.common import row
 
-TURNS = 10  # of a loop whose length depends on the data
-PROGRAMS = {
-    "cusum": lambda y, s: jaxseg.cusum(y),
-    "detect": lambda y, s: jaxseg.detect(y).probabilities,
-    "group_fused_lasso": lambda y, s: jaxseg.group_fused_lasso(y, s).signal,
-    "group_fused_lars": lambda y, s: jaxseg.group_fused_lars(y, 10).penalties,
-    "least_squares": lambda y, s: jaxseg.least_squares(y, 10).cost,
-    "penalized_least_squares": lambda y, s: jaxseg.penalized_least_squares(y, s).cost,
-    "change_probabilities": lambda y, s: jaxseg.change_probabilities(y, 10, s),
+CARD = {
+    "cuda_compute_capability": "{ major: 9 }",
+    "core_count": 132,
+    "fpus_per_core": 128,
+    "clock_rate_ghz": 1.98,
+    "device_memory_size": 85 * 10**9,
+    "memory_bandwidth": 3350 * 10**9,
+    "l2_cache_size": 50 * 2**20,
+    "threads_per_warp": 32,
+    "threads_per_block_limit": 1024,
+    "threads_per_core_limit": 2048,
+    "block_dim_limit_x": 2**31 - 1,
+    "block_dim_limit_y": 2**16 - 1,
+    "block_dim_limit_z": 2**16 - 1,
+    "shared_memory_per_block": 48 * 2**10,
+    "shared_memory_per_block_optin": 227 * 2**10,
+    "shared_memory_per_core": 228 * 2**10,
+    "registers_per_block_limit": 2**16,
+    "registers_per_core_limit": 2**16,
 }
-
-
-def steps(jaxpr):
-    """Count the turns of innermost loops, in the branch for an accelerator or else the longest."""
-    total = 0
-    for equation in jaxpr.eqns:
-        inner = list(map(steps, jaxprs_in_params(equation.params)))
-        inner = inner[-1:] if equation.params.get("branches_platforms") else inner
-        turns = {"scan": equation.params.get("length"), "while": TURNS}.get(equation.primitive.name)
-        total += max(inner, default=0) if turns is None else turns * max(1, *inner)
-    return total
-
-
-table(
-    "Programs for CUDA, 16,384 x 57",
-    "function",
-    "operations",
-    "sequential steps",
-    "with its gradient",
+TARGET = (
+    f"gpu_device_info {{ {' '.join(f'{key}: {value}' for key, value in CARD.items())} }} "
+    'platform_name: "CUDA" device_description_str: "NVIDIA H100 80GB HBM3" '
+    "dnn_version_info { major: 9 } runtime_version { major: 13 }"
 )
-shapes = [jax.ShapeDtypeStruct(shape, np.float32) for shape in ((16_384, 57), ())]
-for name, function in PROGRAMS.items():
-    both = jax.value_and_grad(lambda y, s, function=function: jnp.sum(function(y, s) ** 2))
-    program = jax.export.export(jax.jit(function), platforms=["cuda"])(*shapes).mlir_module()
-    counts = [steps(jax.make_jaxpr(f)(*shapes).jaxpr) for f in (function, both)]
-    row(f"`{name}`", *(f"{x:,}" for x in (len(re.findall(r"stablehlo[.][a-z]", program)), *counts)))
+UNTUNED = {"xla_gpu_autotune_level": 0, "xla_gpu_enable_triton_gemm": False}
+KERNEL = re.compile(r" (?:fusion|custom-call|copy|sort|triangular-solve|cholesky|fft)\(")
+
+
+def launches(program):
+    """Count kernels through loops, with one turn where the data decide, and the longest branch."""
+    blocks = {}
+    for block in program.split("\n\n"):
+        if named := re.search(r"^(?:ENTRY )?%([\w.-]+) \(", block, re.M):
+            blocks["ENTRY" if named[0].startswith("ENTRY") else named[1]] = block.splitlines()
+
+    def count(line):
+        if body := re.search(r" while\(.*body=%([\w.-]+)", line):
+            turns = re.search(r'known_trip_count":\{"n":"(\d+)', line)
+            return int(turns[1] if turns else 1) * within(body[1])
+        if branches := re.search(r"branch_computations=\{(.*?)\}", line):
+            return max(within(name.strip(" %")) for name in branches[1].split(","))
+        if called := re.search(r" call\(.*to_apply=%([\w.-]+)", line):
+            return within(called[1])
+        return bool(KERNEL.search(line))
+
+    def within(name):
+        return sum(map(count, blocks[name]))
+
+    return within("ENTRY")
+
+
+try:
+    card = topologies.get_topology_desc("h100", "cuda", target_config=TARGET, topology="1x1x1")
+except RuntimeError:
+    print("To count programs, install jax-cuda13-pjrt and jax-cuda13-plugin, and ptxas.")
+    sys.exit()
+place = jax.NamedSharding(jax.sharding.Mesh(np.array(card.devices), "card"), jax.P())
+print(f"\n### Programs compiled for an H100, by JAX {jax.__version__}\n")
+row("work", "launches", "scratch, in inputs", "compiling, CPU seconds")
+row(*["---"] * 4)
+for work in workloads.ALL:
+    start = time.process_time()
+    y = jax.ShapeDtypeStruct(work.shape, np.float32, sharding=place)
+    program = jax.jit(work.function).lower(y).compile(UNTUNED)
+    seconds, memory = time.process_time() - start, program.memory_analysis()
+    scratch = memory.temp_size_in_bytes / memory.argument_size_in_bytes
+    row(work.title, f"{launches(program.as_text()):,}", f"{scratch:.3g}", f"{seconds:.1f}")

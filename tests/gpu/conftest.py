@@ -24,7 +24,7 @@ def accelerator(monkeypatch):
 
 @contextlib.contextmanager
 def accelerator_forms():
-    """Yield a list of the forms taken. Programs are cached, so use shapes that no other test has."""
+    """Yield a list of the forms taken. Programs are cached, so use shapes of your own."""
     taken, parallel = [], platforms.lowering("parallel")
 
     def lowered(*args, **kwargs):

@@ -65,9 +65,8 @@ def eigen_factor(gram: Float[Array, "m m"]) -> tuple[Array, Array]:
     """Return F with F F' = gram, which may be singular, and a generalized inverse of F'."""
     xp, size = namespace(gram), root(gram.diagonal())[:, None]
     values, vectors = xp.linalg.eigh(divide(gram, size * size.T))
-    values = root(values * (values > 4 * np.finfo(np.float32).eps * values[-1]).astype(gram.dtype))[
-        None
-    ]
+    is_resolved = values > 4 * float(np.finfo(np.float32).eps) * values[-1]
+    values = root(values * is_resolved.astype(gram.dtype))[None]
     return size * vectors * values, divide(vectors, size * values)
 
 

@@ -18,6 +18,7 @@ _TRANSPOSED_COLUMNS, _TILE = 512, 8  # fewer, as they are there twice; a tile fi
 _ROWS_PER_STEP = 10  # that are added at once for the means
 _ROWS_PER_KERNEL, _FOLDS = 5, 8  # with more of either, LLVM no longer vectorizes the kernel
 _COMPENSATE_FROM = 1024  # rows; below this a plain float32 running sum keeps six digits
+_CHUNKED_WIDTHS = range(17, 1025)  # of long data, which a CPU too sums sooner in chunks
 
 
 def centre(y: Float[Array, "n d"]) -> Float[Array, "n d"]:
@@ -139,6 +140,8 @@ def _energy(y: Float[Array, "n d"], common: Float[Array, " n"] | None) -> Float[
 
     if is_spread(y):  # the devices then meet once, not after every row
         return squared_norms(partial_sums(_less(y, common)))
+    if y.shape[1] in _CHUNKED_WIDTHS and len(y) >= _COMPENSATE_FROM:
+        return parallel(y, common)
     return by_platform(y, common, sequential=sequential, parallel=parallel, like=y[1:, 0])
 
 

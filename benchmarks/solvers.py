@@ -11,6 +11,7 @@ import ruptures_rs
 
 import jaxseg
 from benchmarks.common import bladder, compare, in_turn, numpy_cusum, speed_table, stepped, timed
+from benchmarks.workloads import Workload
 
 jax.config.update("jax_enable_x64", True)
 
@@ -94,6 +95,19 @@ penalty = float(jaxseg.max_penalty(x)) / 5
 longer = timed(lambda: jaxseg.group_fused_lasso(x, penalty), 2)
 assert longer.value.converged
 compare("LASSO, 10⁶ x 10", longer, "a tenth of the length", ours.seconds)
+
+
+def in_batch(solver):
+    def solve(y):
+        return jaxseg.group_fused_lasso(y, jaxseg.max_penalty(y) / 5, solver=solver).objective
+
+    return jax.jit(jax.vmap(solve))
+
+
+x = jnp.asarray(Workload("", None, (64, 256, 64)).data(), float)
+ours, fista = in_turn(*(functools.partial(in_batch(s), x) for s in ("auto", "fista")), repeats=5)
+np.testing.assert_allclose(ours.value, fista.value, rtol=1e-9)
+compare("FISTA, vmap over 64 of 256 x 64", fista, "the default solver", ours.seconds)
 
 least_squares(name, profiles, 50)
 least_squares("100 x 10,000", stepped(100, 10**4, 4)[0], 4)

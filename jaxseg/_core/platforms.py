@@ -52,6 +52,11 @@ def by_platform(
     return jax.tree.unflatten(layout, switch.bind(*alike([*templates, *given]), forms=forms))
 
 
+def both_traced(*args: Any, sequential: Callable[..., Any], parallel: Callable[..., Any]) -> Any:
+    """Switch as `by_platform` does, for forms that JAX must look into, to transpose them."""
+    return lax.platform_dependent(*args, cpu=sequential, default=parallel)
+
+
 def _run(*operands: Any, forms: _Forms) -> list:
     with jax.disable_jit(False):
         return jax.jit(lambda *x: switch.bind(*x, forms=forms))(*operands)
@@ -62,7 +67,7 @@ def _jvp(primals: Sequence, tangents: Sequence, *, forms: _Forms) -> tuple[list,
 
     def of_moving(*values: Any) -> list:
         given = dict(enumerate(primals)) | dict(zip(moving, values, strict=True))
-        return lax.platform_dependent(*given.values(), cpu=forms.sequential, default=forms.parallel)
+        return both_traced(*given.values(), sequential=forms.sequential, parallel=forms.parallel)
 
     return jax.jvp(of_moving, [primals[i] for i in moving], [tangents[i] for i in moving])
 

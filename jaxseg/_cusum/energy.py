@@ -9,7 +9,8 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxseg._core.forms import is_spread, matmul, squared_norms
-from jaxseg._core.platforms import by_platform
+from jaxseg._core.platforms import both_traced, by_platform
+from jaxseg._core.scans import cumulative
 from jaxseg._cusum import chunks
 
 _Rows = Callable[[Array | int], Array]  # from a row's number to its values
@@ -122,8 +123,16 @@ def partial_sums(y: Float[Array, "n d"]) -> Float[Array, "n-1 d"]:
     )
 
 
-# The transpose of a scan that slices rows would write an n x d array at every step.
-partial_sums.defjvp(lambda y, dy: (partial_sums(*y), chunks.partial_sums(*dy)))
+def _tangent_sums(dy: Float[Array, "n d"]) -> Float[Array, "n-1 d"]:
+    """The transpose of a scan that slices rows would write an n x d array at every step."""
+
+    def sequential(dy: Array) -> Array:
+        return cumulative(dy - jnp.mean(dy, axis=0, keepdims=True))[:-1]
+
+    return both_traced(dy, sequential=sequential, parallel=chunks.partial_sums)
+
+
+partial_sums.defjvp(lambda y, dy: (partial_sums(*y), _tangent_sums(*dy)))
 
 
 def _less(y: Float[Array, "n d"], common: Float[Array, " n"] | None) -> Float[Array, "n d"]:
@@ -148,7 +157,7 @@ def _energy(y: Float[Array, "n d"], common: Float[Array, " n"] | None) -> Float[
 @_energy.defjvp
 def _energy_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     sums = partial_sums(_less(*primals))
-    return squared_norms(sums), 2 * jnp.sum(sums * chunks.partial_sums(_less(*tangents)), axis=1)
+    return squared_norms(sums), 2 * jnp.sum(sums * _tangent_sums(_less(*tangents)), axis=1)
 
 
 @jax.jit

@@ -4,7 +4,7 @@ import argparse
 import os
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NoReturn, get_args
 
@@ -105,6 +105,16 @@ def _add_input(parser: argparse.ArgumentParser) -> None:
     )
 
 
+def _add_covariates(add: Callable[..., Any]) -> None:
+    add(
+        "--covariate",
+        action="append",
+        dest="covariates",
+        metavar="COLUMN",
+        help="a known influence; may be repeated",
+    )
+
+
 def _add_segment(parser: argparse.ArgumentParser) -> None:
     _add_input(parser)
     add = parser.add_argument_group("method").add_argument
@@ -116,13 +126,7 @@ def _add_segment(parser: argparse.ArgumentParser) -> None:
     )
     add("--method", choices=METHODS, help="default: auto")
     add("--change", choices=get_args(Kind), help="what changes (default: mean)")
-    add(
-        "--covariate",
-        action="append",
-        dest="covariates",
-        metavar="COLUMN",
-        help="a known influence; may be repeated",
-    )
+    _add_covariates(add)
     add(
         "--period",
         action="append",
@@ -352,6 +356,7 @@ def _parser() -> argparse.ArgumentParser:
             "summarize", "reduce a cohort to a small summary that others can be merged with"
         )
     )
+    _add_covariates(summarize.add_argument)
     summarize.add_argument("--output", required=True, metavar="FILE", help="the .npz file to write")
     _add_simulate(
         simulate := command(

@@ -33,6 +33,7 @@ class Source:
     labels: Sequence[Any] | None = None
     names: Sequence[Any] | None = None
     genome: Genome | None = None
+    is_genome: bool = False  # which a summary knows without the coordinates
     breaks: np.ndarray = dataclasses.field(default_factory=lambda: np.zeros(0, int))
     notes: tuple[str, ...] = ()
     paths: tuple[Path, ...] = ()
@@ -232,7 +233,9 @@ def labelled(source: Source, panel: Panel) -> Source:
         if given is not None and len(given) != size:
             raise ValueError(f"the panel has {len(given)} {kind} for {size} of its rows or columns")
     breaks = source.breaks if panel.genome is None else panel.genome.breaks
-    return dataclasses.replace(source, breaks=breaks, **beside_values(panel))
+    return dataclasses.replace(
+        source, breaks=breaks, is_genome=panel.genome is not None, **beside_values(panel)
+    )
 
 
 def beside_values(panel: Panel | Source) -> dict[str, Any]:

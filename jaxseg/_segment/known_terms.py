@@ -15,11 +15,16 @@ from jaxseg._segment import timing
 MOST_COVARIATES = 64
 
 
-def column_names(covariates: Any) -> list[str] | None:
-    """Return the covariates as names of columns, or None if they are values."""
+def as_reading_options(
+    options: dict[str, Any], covariates: Any, times: Any
+) -> tuple[dict[str, Any], Any, Any]:
+    """Move the covariates and the times into the reading options, where they name columns."""
     names = [covariates] if isinstance(covariates, str) else covariates
-    named = isinstance(names, list | tuple) and names and all(isinstance(x, str) for x in names)
-    return list(names) if named else None
+    if isinstance(names, list | tuple) and names and all(isinstance(x, str) for x in names):
+        options, covariates = options | {"covariates": list(names)}, None
+    if isinstance(times, str):
+        options, times = options | {"position": times}, None
+    return options, covariates, times
 
 
 def _columns(values: Any, n: int) -> dict[str, np.ndarray]:
@@ -41,20 +46,16 @@ def _columns(values: Any, n: int) -> dict[str, np.ndarray]:
     return dict(zip(map(str, names), x.T, strict=True))
 
 
-def _covariates(
-    values: Any, from_table: Mapping[str, np.ndarray], n: int, order: np.ndarray | None
-) -> tuple[dict[str, np.ndarray], list[str]]:
-    """Return the covariates by name with their gaps filled, and notes on what was done.
+def named(values: Any, source: Source) -> dict[str, np.ndarray]:
+    """Return the table's covariates, and any that were given in the order of the input's rows."""
+    given = {} if values is None else _columns(values, source.n)
+    order = slice(None) if source.order is None else source.order
+    return source.covariates | {name: x[order] for name, x in given.items()}
 
-    Args:
-        values: Those given as numbers, in the order of the input's rows, or None.
-        from_table: Those that the table had.
-        n: The number of positions.
-        order: The input's row for each position, if the rows were sorted.
-    """
-    given = {} if values is None else _columns(values, n)
-    given = {name: x if order is None else x[order] for name, x in given.items()}
-    found, notes, basis = dict(from_table) | given, [], np.zeros((0, n))
+
+def _covariates(found: dict[str, np.ndarray], n: int) -> tuple[dict[str, np.ndarray], list[str]]:
+    """Return the covariates with their gaps filled, and notes on what was done."""
+    notes, basis = [], np.zeros((0, n))
     checks.whole(len(found), "the number of covariates", 0, MOST_COVARIATES)
     for name, x in found.items():
         seen = ~np.isnan(x)
@@ -90,8 +91,8 @@ def resolved(
     source: Source, request: Request, covariates: Any, period: Any
 ) -> tuple[Source, Request]:
     """Return the source with all its covariates, and the request with their values."""
-    known, notes = _covariates(covariates, source.covariates, source.n, source.order)
-    in_time = not (source.genome or len(source.breaks))  # a genome has no trend or season
+    known, notes = _covariates(named(covariates, source), source.n)
+    in_time = not (source.is_genome or len(source.breaks))  # a genome has no trend or season
     span = np.ptp(elapsed(request.times, source.n)) + 1
     periods = _periods(0 if period is None and not in_time else period, span, request.tick)
     values = np.array(list(known.values())) if known else None

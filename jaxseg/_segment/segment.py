@@ -135,10 +135,7 @@ def segment(
     given = {"min_size": min_size, "covariates": covariates, "period": period, "times": times}
     flags = {"change": change != "mean", "per_panel": per_panel, "average_repeats": average_repeats}
     chosen = arguments.chosen_method(method, request, named | given, flags)
-    if names := known_terms.column_names(covariates):
-        options, covariates = options | {"covariates": names}, None
-    if isinstance(times, str):
-        options, times = options | {"position": times}, None
+    options, covariates, times = known_terms.as_reading_options(options, covariates, times)
 
     with jax.enable_x64(True):
         opened = arguments.open_data(data, options, winsorize, mesh, progress)

@@ -10,10 +10,10 @@ from jax.sharding import Mesh
 
 from jaxseg._input.inputs import open_source
 from jaxseg._input.sources import Source
-from jaxseg._output import report
 from jaxseg._runtime import archives, checks, files, limits, sharding
 from jaxseg._runtime.route import Device, choose
-from jaxseg._segment import accumulate
+from jaxseg._segment import accumulate, known_terms, timing
+from jaxseg._segment.summary_rows import Rows
 
 VERSION = 3
 _STATISTICS: tuple[accumulate.Statistic, ...] = ("moments", "steps")
@@ -42,8 +42,7 @@ class Summary:
 
     def __init__(self, data: Any = None, **options: Any) -> None:
         self._sums: accumulate.Sums = {}
-        self._labels: list[str] | None = None
-        self._breaks: list[int] = []
+        self._rows = Rows()
         self._inputs: tuple[Path, ...] = ()
         if data is not None:
             self.update(data, **options)
@@ -63,6 +62,8 @@ class Summary:
         self,
         data: Any,
         *,
+        covariates: Any = None,
+        times: Any = None,
         device: Device = None,
         mesh: Mesh | None = None,
         progress: bool = True,
@@ -74,18 +75,21 @@ class Summary:
 
         Args:
             data: More panels over the same positions, as anything that `segment` reads.
+            covariates: As for `segment`, which then allows for them, as it does for GC content.
+            times: As for `segment`.
             device: As for `segment`.
             mesh: As for `segment`.
             progress: As for `segment`.
             **options: As for `read_panel`.
         """
         added = Summary()
+        options, covariates, times = known_terms.as_reading_options(options, covariates, times)
         with jax.enable_x64(True):
             source = sharding.agreed(lambda: open_source(data, options, progress), mesh)
-            if source.labels is not None:
-                added._labels = [str(report.plain(label)) for label in source.labels]
-            added._breaks = source.breaks.tolist()
-            self._require_same_positions(source.n, added)
+            known = known_terms.named(covariates, source)
+            added._rows = Rows.of(source, timing.times_of(source, times), known)
+            self._require_same_length(source.n)
+            self._rows.merged(added._rows)  # so that a long pass is not made in vain
             route = choose(device, source.n * (source.d or np.inf), source.on_device, mesh)
             source = source.sent_to(route.accelerator)
             with route.entered():
@@ -94,25 +98,11 @@ class Summary:
         vars(self).update(vars(self.merge(added)))
         return self
 
-    def _require_same_positions(self, n: int, other: "Summary") -> None:
-        if not self._sums:
-            return
-        if n != self.n_positions:
+    def _require_same_length(self, n: int) -> None:
+        if self._sums and n != self.n_positions:
             raise ValueError(
                 f"the new panels have {n} positions and the summary has {self.n_positions}; "
                 "give all panels the same rows, with NaN where one is not observed"
-            )
-        for row, (own, new) in enumerate(
-            zip(self._labels or (), other._labels or (), strict=False)
-        ):
-            if own != new:
-                raise ValueError(
-                    f"row {row} is {own!r} in one cohort and {new!r} in the other; align their rows"
-                )
-        if self._labels and other._labels and self._breaks != other._breaks:
-            raise ValueError(
-                "the cohorts are cut into different chromosomes or arms; read them with the same "
-                "options"
             )
 
     def merge(self, other: "Summary") -> "Summary":
@@ -122,18 +112,19 @@ class Summary:
                 f"merge takes a Summary, not {type(other).__name__}; use update for data"
             )
         if other._sums:
-            self._require_same_positions(other.n_positions, other)
+            self._require_same_length(other.n_positions)
         both = Summary()
         both._sums = accumulate.add(self._sums, other._sums)
-        both._labels, both._breaks = self._labels or other._labels, self._breaks or other._breaks
+        both._rows = self._rows.merged(other._rows)
         both._inputs = self._inputs + other._inputs
         return both
 
     def save(self, path: files.PathArg) -> None:
         """Write a versioned .npz file, atomically and without pickle."""
-        header = {"positions": self.n_positions, "labels": self._labels, "breaks": self._breaks}
+        header, arrays = self._rows.stored()
+        header["positions"] = self.n_positions
         target = files.check_output(path, (), self._inputs)
-        archives.save(target, "Summary", VERSION, header, self._sums)
+        archives.save(target, "Summary", VERSION, header, self._sums | arrays)
 
     @classmethod
     def load(cls, path: files.PathArg) -> Self:
@@ -151,10 +142,7 @@ class Summary:
             self._sums[name] = np.asarray(stored[name], np.float64)
             if self._sums[name].shape != zero.shape or not np.isfinite(self._sums[name]).all():
                 raise ValueError(f"{name} has the wrong shape or is not finite")
-        self._labels = header["labels"] and list(map(str, header["labels"]))
-        self._breaks = [checks.whole(u, "each break", 1, n - 1) for u in header["breaks"]]
-        if self._labels and len(self._labels) != n:
-            raise ValueError("its labels do not match its rows")
+        self._rows = Rows.restored(n, header, stored)
 
 
 def _from_version_1(stored: Any) -> accumulate.Sums:
@@ -204,8 +192,11 @@ def contents(summary: Summary) -> tuple[Source, accumulate.Sums]:
         np.dtype(float),
         lambda _: iter(()),
         repeatable=False,
-        labels=summary._labels,
-        breaks=np.array(summary._breaks, int),
+        labels=summary._rows.labels,
+        breaks=np.array(summary._rows.breaks, int),
+        covariates=summary._rows.covariates,
+        times=summary._rows.times,
+        is_genome=summary._rows.is_genome,
         notes=tuple(notes),
     )
     return source, summary._sums

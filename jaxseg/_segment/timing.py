@@ -104,6 +104,15 @@ def _own(source: Source) -> np.ndarray | None:
     return times if times is not None and (times[1:] >= times[:-1]).all() else None
 
 
+def times_of(source: Source, given: Any) -> np.ndarray | None:
+    """Return each row's time, as `times=` gives it or else the table, if there are any."""
+    if given is None or given is False:
+        return None if given is False or source.is_genome else _own(source)
+    if source.is_genome:
+        raise ValueError("a genome's rows have no times; leave times out")
+    return _given(given, source)
+
+
 def _ticks(times: np.ndarray) -> tuple[np.ndarray, float, bool]:
     """Return the distinct times in ticks, a tick's length, and whether only weekdays count."""
     dated = times.dtype.kind == "M"
@@ -138,13 +147,10 @@ def _averaged(block: np.ndarray, lengths: np.ndarray) -> np.ndarray:
 def resolved(opened: Opened, request: Request, times: Any, average: bool) -> tuple[Source, Request]:
     """Return the source with notes on its spacing, and the request with its times."""
     source = opened.source
-    if is_given := times is not None and times is not False:
-        if source.genome is not None:
-            raise ValueError("a genome's rows have no times; leave times out")
-        times = _given(times, source)
-        source = source if source.labels else dataclasses.replace(source, labels=times.tolist())
-    else:
-        times = None if times is False or source.genome else _own(source)
+    is_given = times is not None and times is not False
+    times = times_of(source, times)
+    if times is not None and is_given and not source.labels:
+        source = dataclasses.replace(source, labels=times.tolist())
     if times is None or len(distinct := np.unique(times)) < 3:
         if average:
             raise ValueError(

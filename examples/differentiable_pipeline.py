@@ -1,4 +1,4 @@
-"""Train through the LASSO: first its penalty and weights, then a network in front of it.
+"""Train an encoder through the changes' posterior: on labelled boundaries, and without labels.
 
 The network needs Equinox: pip install equinox
 """
@@ -11,83 +11,70 @@ import optax
 
 import jaxseg
 
-N, rng = 40, np.random.default_rng(0)
+N, TRAINING, RATE = 40, 192, 0.05
+rng = np.random.default_rng(0)
+
+# Six saturating sensors see two signals that jump, and four loud sources of interference.
+is_change = np.zeros((256, N - 1), bool)
+for marks in is_change:
+    marks[rng.choice(range(4, N - 5, 3), 2, replace=False)] = True
+segments = np.pad(is_change, ((0, 0), (1, 0))).cumsum(axis=1)
+signals = np.take_along_axis(2 * rng.normal(size=(256, 3, 2)), segments[..., None], axis=1)
+sources = np.pad(signals, ((0, 0), (0, 0), (0, 4))) + rng.normal(size=(256, N, 6)) * [
+    0.4,
+    0.4,
+    3,
+    3,
+    3,
+    3,
+]
+recordings = np.arcsinh(sources @ np.linalg.qr(rng.normal(size=(6, 6)))[0] / 4)
 
 
-def signals(count, channels):
-    """Return step functions with two changes in the middle half, and those changes."""
-    changes = np.sort([rng.choice(range(10, 31), 2, replace=False) for _ in range(count)])
-    after = np.arange(N)[:, None] >= changes[:, None, :]
-    return after @ rng.normal(size=(count, 2, channels)), changes
+def whitened(features):
+    """The evidence is a density, so features that shrink to a point would raise it without end."""
+    flat = features.reshape(-1, features.shape[-1])
+    root = jnp.linalg.cholesky(jnp.cov(flat.T) + 1e-6 * jnp.eye(flat.shape[1]))
+    return (features - flat.mean(axis=0)) @ jnp.linalg.inv(root).T
 
 
-def denoise(batch, penalty, weights):
-    return jax.vmap(lambda y: jaxseg.group_fused_lasso(y, penalty, weights).signal)(batch)
+def posteriors(encoder, batch):
+    features = whitened(jax.vmap(jax.vmap(encoder))(batch))
+    return jax.vmap(lambda y: jaxseg.change_posterior(y, 0.1, 1.0, RATE))(features)
 
 
-def report(what, before, after):
-    print(f"Held-out squared error {what}: {after:.3f}, against {before:.3f} without")
-    assert after < before
+def with_labels(encoder, batch, labels):
+    return -jax.vmap(jaxseg.ChangePosterior.log_prob)(posteriors(encoder, batch), labels).mean()
 
 
-# The labels are the change points alone.
-truth, changes = signals(60, 2)
-noisy = truth + rng.normal(size=truth.shape) / 2
-learned = jaxseg.learn_penalty(noisy[:30], changes[:30], steps=60)
-untuned = np.median([jaxseg.max_penalty(y) for y in noisy[:30]]) / 5
-error = jax.jit(lambda *settings: jnp.mean((denoise(noisy[30:], *settings) - truth[30:]) ** 2))
-report(
-    "with a learned penalty and weights",
-    error(untuned, jaxseg.weights.standard(N)),
-    error(learned.penalty, learned.weights),
-)
-
-# Six saturating sensors see the two signals and two loud sources of interference. The recordings
-# differ in length, so they are padded with zeros and masked.
-truth, _ = signals(256, 2)
-sources = np.concatenate([truth, np.zeros_like(truth)], axis=2)
-sources += rng.normal(size=sources.shape) * [0.5, 0.5, 2, 2]
-mask = np.arange(N) < rng.integers(32, N + 1, size=(256, 1))
-recordings = np.arcsinh(sources @ rng.normal(size=(4, 6))) * mask[..., None]
-data = recordings, mask, truth
+def without_labels(encoder, batch, _):
+    return -posteriors(encoder, batch).log_evidence.mean()
 
 
-class Denoiser(eqx.Module):
-    """A network that maps each row to features, and then the LASSO with a penalty of its own."""
-
-    network: eqx.nn.MLP
-    log_penalty: jax.Array | None  # None leaves the LASSO out
-
-    def __call__(self, recording, mask):
-        features = jax.vmap(self.network)(recording)
-        if self.log_penalty is None:
-            return features
-        penalty = jnp.exp(self.log_penalty)
-        return jaxseg.group_fused_lasso(features, penalty, "simple", row_weights=mask).signal
-
-
-def loss(model, recordings, mask, truth):
-    return jnp.mean((jax.vmap(model)(recordings, mask) - truth) ** 2, where=mask[..., None])
-
-
-def train(model, steps=300):
-    """Return the held-out loss after training on batches of 16."""
+def trained(encoder, loss, steps=300):
     optimizer = optax.adam(optax.cosine_decay_schedule(0.02, steps))
-    state = optimizer.init(eqx.filter(model, eqx.is_array))
+    state = optimizer.init(eqx.filter(encoder, eqx.is_array))
 
     @eqx.filter_jit
-    def step(model, state, batch):
-        updates, state = optimizer.update(eqx.filter_grad(loss)(model, *batch), state)
-        return eqx.apply_updates(model, updates), state
+    def step(encoder, state, batch, labels):
+        updates, state = optimizer.update(eqx.filter_grad(loss)(encoder, batch, labels), state)
+        return eqx.apply_updates(encoder, updates), state
 
-    for chosen in rng.integers(192, size=(steps, 16)):
-        model, state = step(model, state, [x[chosen] for x in data])
-    return eqx.filter_jit(loss)(model, *(x[192:] for x in data))
+    for chosen in rng.integers(TRAINING, size=(steps, 16)):
+        encoder, state = step(encoder, state, recordings[chosen], is_change[chosen])
+    return encoder
 
 
-network = eqx.nn.MLP(6, 2, width_size=32, depth=1, key=jax.random.key(0))
-report(
-    "with the LASSO behind the network",
-    train(Denoiser(network, None)),
-    train(Denoiser(network, jnp.zeros(()))),
-)
+@eqx.filter_jit
+def held_out_f1(encoder):
+    found = jax.vmap(jaxseg.ChangePosterior.mode)(posteriors(encoder, recordings[TRAINING:]))
+    truth = is_change[TRAINING:]
+    return 2 * jnp.sum(found & truth) / (found.sum() + truth.sum())
+
+
+encoder = eqx.nn.MLP(6, 2, width_size=32, depth=1, key=jax.random.key(0))
+before = held_out_f1(encoder)
+for loss in (with_labels, without_labels):
+    after = held_out_f1(trained(encoder, loss))
+    print(f"Held-out F1, trained {loss.__name__.replace('_', ' ')}: {after:.2f}, from {before:.2f}")
+    assert after > before + 0.3

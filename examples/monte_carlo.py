@@ -1,27 +1,49 @@
-"""Compare weightings and an estimator of your own over a grid, then plan a study."""
+"""A table of size and power for a methods paper: the CUSUM test beside a competitor."""
 
 import jax.numpy as jnp
+import polars as pl
+from jax.scipy.stats import norm
 
-from jaxseg import simulate, theory
-
-model = simulate.Model(n=50, changes=35, jump=0.7, mixed_signs=True, variance=4.0)
-
-
-def largest_step(y):
-    return jnp.argmax(jnp.sum(jnp.diff(y, axis=0) ** 2, axis=1)) + 1
+import jaxseg
+from jaxseg import simulate
 
 
-table = simulate.monte_carlo(
-    0,
-    model,
-    ["standard", "exact", "from_differences", largest_step],
-    grid={"phi": [-1.0, 0.0, 1.0], "d": [200, 2000]},
-    repetitions=200,
-)
-print(table.pivot("estimator", index=["phi", "d"], values="accuracy"))
+def dense(key, y):
+    return jaxseg.cusum_test(key, y, repetitions=99)
 
-dependent = simulate.Model(n=50, changes=35, jump=0.7, phi=-1.0, variance=4.0)
-for weights in ("standard", "exact"):
-    plan = theory.plan(dependent, weights, accuracy=0.9, max_panels=5000)
-    print(f"{weights} weights tend to {plan.limit}; panels for 90% accuracy: {plan.panels}")
-    assert plan.consistent == (weights == "exact")
+
+def sparse(key, y):
+    return jaxseg.cusum_test(key, y, repetitions=99, sparse=True)
+
+
+def bonferroni(y):
+    """The competitor: a z-test of each panel at each split, with Bonferroni's correction."""
+    n = len(y)
+    rows = jnp.arange(1, n)[:, None]
+    sums = jnp.cumsum((y - y.mean(axis=0)) / y.std(axis=0), axis=0)[:-1]
+    z = jnp.abs(sums) / jnp.sqrt(rows * (n - rows) / n)
+    p_value = jnp.minimum(2 * z.size * norm.sf(z.max()), 1)
+    return {"p_value": p_value, "change_points": z.max(axis=1).argmax() + 1}
+
+
+# A faint change in all 50 panels, and a larger one in two of them. The noise has heavy tails.
+designs = {
+    "all panels": simulate.Model(n=40, d=50, changes=25, jump=0.3, tails=5),
+    "two panels": simulate.Model(n=40, d=50, changes=25, jump=1.2, tails=5, share=0.04),
+}
+tables = [
+    simulate.monte_carlo(
+        0, model, [dense, sparse, bonferroni], repetitions=400, null={"jump": 0.0}, margin=2
+    ).with_columns(design=pl.lit(name))
+    for name, model in designs.items()
+]
+table = pl.concat(tables, how="diagonal")
+print(table.select("design", "estimator", "size", "rejection_rate", "size_adjusted_power", "f1"))
+
+# The competitor rejects too often under heavy tails, so only its adjusted power is comparable.
+rows = table["design", "estimator", "size_adjusted_power"].rows()
+power = {(design, name): x for design, name, x in rows}
+assert power["all panels", "dense"] > power["all panels", "bonferroni"]
+assert power["two panels", "sparse"] > power["two panels", "bonferroni"]
+permuted = table.filter(pl.col("estimator") != "bonferroni")
+assert permuted["size"].max() < 0.085  # three standard errors above 0.05

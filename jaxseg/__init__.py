@@ -4,6 +4,7 @@ from jaxseg._cli import interrupt as _interrupt  # noqa: F401
 
 # isort: split
 from jaxseg import online, simulate, theory, weights
+from jaxseg._cusum.permutation import CusumTest, cusum_test
 from jaxseg._cusum.statistic import (
     cusum,
     gram,
@@ -34,7 +35,7 @@ from jaxseg._partitions.least_squares import (
     least_squares_path,
     penalized_least_squares,
 )
-from jaxseg._partitions.posterior import ChangePosterior, change_posterior
+from jaxseg._partitions.posterior import ChangePosterior, change_posterior, posterior_from_scores
 from jaxseg._segment.monitor import Alarm, Monitor
 from jaxseg._segment.result import Segmentation
 from jaxseg._segment.segment import segment
@@ -44,6 +45,7 @@ __version__ = "0.3.0"
 __all__ = [
     "Alarm",
     "ChangePosterior",
+    "CusumTest",
     "Detection",
     "LarsResult",
     "LassoPath",
@@ -60,6 +62,7 @@ __all__ = [
     "change_posterior",
     "change_probabilities",
     "cusum",
+    "cusum_test",
     "detect",
     "gram",
     "group_fused_lars",
@@ -74,6 +77,7 @@ __all__ = [
     "partial_sum_variance",
     "penalized_least_squares",
     "penalty_for_changes",
+    "posterior_from_scores",
     "read_panel",
     "segment",
     "simulate",

@@ -27,11 +27,13 @@ _COMPILED_FROM = 2000  # repetitions. For fewer, compiling `detect` would not pa
 
 
 def _detected(data: Float[Array, "sets n d"]) -> Record:
-    return {"is_change": jax.vmap(detect)(data).is_change}
+    found = jax.vmap(detect)(data)
+    return {"is_change": found.is_change, "p_value": found.p_value}
 
 
 def _detected_in_turn(data: Float[Array, "sets n d"]) -> Record:
-    return {"is_change": np.stack([detect(y).is_change for y in np.asarray(data)])}
+    each = list(map(detect, np.asarray(data)))
+    return {name: np.stack([getattr(x, name) for x in each]) for name in ("is_change", "p_value")}
 
 
 def monte_carlo(
@@ -41,7 +43,10 @@ def monte_carlo(
     grid: Mapping[str, Iterable[Any]] | None = None,
     repetitions: int = 100,
     *,
-    alpha: float = 0.05,
+    alpha: float | Sequence[float] = 0.05,
+    null: Mapping[str, Any] | None = None,
+    margin: float = 5,
+    truth: Mapping[str, Any] | None = None,
     quantiles: Sequence[float] = (0.5, 0.9, 0.95, 0.99),
     raw: bool = False,
     memory: float = MEMORY,
@@ -62,13 +67,18 @@ def monte_carlo(
         estimators: One, several, or a mapping from their names. Each is a function of the (n, d)
             data, in JAX or on the host. It also gets a `key` or the cell's `model` if it has an
             argument of that name. It returns change points, which -1 may pad; a result such as
-            `detect`'s or `segment`'s; or a dict with some of "change_points", "is_change",
-            "p_value", "statistic" and "set" (change points, or a mask of the n-1 splits). A
+            `detect`'s, `cusum_test`'s or `segment`'s; or a dict with some of "change_points",
+            "is_change", "p_value", "statistic" and "set" (change points, or a mask of splits). A
             weighting scheme's name, or "exact" for the true weights, stands for `locate_change` and
             is much faster over a grid of d. "auto" stands for the changes of `detect`.
         grid: The values to try for each of some fields of the model.
         repetitions: How many data sets each cell gets.
-        alpha: The level at which a p-value rejects.
+        alpha: The level at which a p-value rejects, or several.
+        null: Settings under which nothing changes, such as `{"jump": 0}`. Each cell is run with
+            them too, for its `size` and its `size_adjusted_power`.
+        margin: The rows by which a change may be off and still count towards `f1`.
+        truth: The true values of further outputs in an estimator's dict, for their bias and RMSE.
+            Each is a number, or a function that gets the grid's values as keywords.
         quantiles: Those to report of a statistic.
         raw: Return a row for each repetition, with its `truth` and all that the estimator gave.
         memory: Bytes that the data may take on a device. It does not affect the results.
@@ -80,9 +90,9 @@ def monte_carlo(
         A Polars frame with a row for each cell, estimator and `output` (its first, second, ...
         change point). `accuracy` is the share of repetitions in which every change is right;
         with jitter, any of the places where panels change is right. `mean` and `std` leave out
-        the `failures` (-1 or NaN, or a wrong number from an estimator that chooses it). A p-value
-        adds `rejection_rate`, a set `coverage` (of all changes) and `set_size`, and a statistic
-        `quantile_0.5` and so on. Columns ending in `_se` are Monte Carlo standard errors.
+        the `failures`: -1, NaN, an exception, or a wrong number from an estimator that chooses it.
+        The manual lists the [other columns](simulation.md#the-columns). Those that
+        end in `_se` are Monte Carlo standard errors.
 
     Example:
         >>> model = jaxseg.simulate.Model(n=30, d=500, changes=20, phi=-1.0, variance=9.0)
@@ -92,8 +102,10 @@ def monte_carlo(
     """
     few = checks.whole(repetitions, "repetitions", 1) < _COMPILED_FROM
     default = _detected_in_turn if few and not choose(device, 0).is_asked else _detected
-    checks.scalar(alpha, "alpha", lambda x: (x > 0) & (x < 1), "between 0 and 1")
-    levels = checks.values(quantiles, "quantiles", lambda x: (x >= 0) & (x <= 1), "from 0 to 1")
-    wanted = Wanted(alpha, np.ravel(levels).tolist(), raw)
+    levels = np.ravel(checks.values(alpha, "alpha", lambda x: (x > 0) & (x < 1), "between 0 and 1"))
+    checks.whole(len(levels), "the number of levels", 1)
+    checks.scalar(margin, "margin", lambda x: x >= 0, "non-negative")
+    shares = checks.values(quantiles, "quantiles", lambda x: (x >= 0) & (x <= 1), "from 0 to 1")
+    wanted = Wanted(levels.tolist(), np.ravel(shares).tolist(), raw, margin, truth or {}, null)
     given = key, model, estimators, grid, repetitions, memory, mesh, progress
     return study(*given, Batched(default), wanted, device)

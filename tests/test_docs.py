@@ -49,9 +49,15 @@ def test_the_docstrings_examples():
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "name", ["genomic_screen", "monitoring", "monte_carlo", "differentiable_pipeline"]
+    "name", ["genomic_screen", "monitoring", "monte_carlo", "differentiable_pipeline", "named_date"]
 )
 def test_an_example_passes_its_own_assertions(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "argv", [name])
     runpy.run_path(str(ROOT / f"examples/{name}.py"))
+
+
+def test_the_named_date_in_the_real_counties(data, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "argv", ["", str(data / "us_county_unemployment_annual.csv")])
+    runpy.run_path(str(ROOT / "examples/named_date.py"))

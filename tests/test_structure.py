@@ -10,11 +10,14 @@ import pytest
 import jaxseg
 
 PUBLIC = {
-    jaxseg: """Alarm ChangePosterior Detection LarsResult LassoPath LassoResult LearnedPenalty
+    jaxseg: """Alarm ChangePosterior CusumTest Detection LarsResult LassoPath LassoResult
+        LearnedPenalty
         LeastSquaresResult Monitor Noise Panel PenalizedResult PenaltySearch Segmentation Summary
-        change_posterior change_probabilities cusum detect gram group_fused_lars group_fused_lasso
+        change_posterior change_probabilities cusum cusum_test detect gram
+        group_fused_lars group_fused_lasso
         lasso_path learn_penalty least_squares least_squares_path locate_change max_penalty online
-        partial_sum_variance penalized_least_squares penalty_for_changes read_panel segment simulate
+        partial_sum_variance penalized_least_squares penalty_for_changes posterior_from_scores
+        read_panel segment simulate
         soft_change_location theory weights""",
     jaxseg.weights: """banded estimated exact from_differences ma1 select_bandwidth simple smooth
         standard weighted""",

@@ -7,7 +7,6 @@ from argparse import Namespace
 from pathlib import Path
 from typing import Any, cast
 
-import jax
 import numpy as np
 
 import jaxseg
@@ -176,7 +175,7 @@ def demo(arguments: Namespace) -> None:
     print("Simulated: 100 positions x 10,000 panels, each rising or falling by 0.15 of its noise's")
     print("standard deviation after row 70. The noise is MA(1) along positions, with phi = -2.\n")
     y = draw(
-        jax.random.key(arguments.seed),
+        arguments.seed,
         Model(100, 10_000, 70, 0.15 * 5**0.5, phi=-2.0, mixed_signs=True),
     )
     for name, scheme in (

@@ -11,7 +11,7 @@ from typing import Any, NoReturn, get_args
 import jaxseg
 from jaxseg._cli import commands, interrupt, process
 from jaxseg._cusum.schemes import NAMES
-from jaxseg._detect.network import Kind
+from jaxseg._detect.derived import CHANGES
 from jaxseg._genomics.baseline import Scale
 from jaxseg._input.options import LAYOUTS
 from jaxseg._lasso.solve import SOLVERS
@@ -125,7 +125,7 @@ def _add_segment(parser: argparse.ArgumentParser) -> None:
         help="how many changes (default: all that are significant)",
     )
     add("--method", choices=METHODS, help="default: auto")
-    add("--change", choices=get_args(Kind), help="what changes (default: mean)")
+    add("--change", choices=CHANGES, help="what changes (default: mean)")
     _add_covariates(add)
     add(
         "--period",

@@ -42,6 +42,7 @@ def by_platform(
     given, structure = jax.tree.flatten(args)
 
     def flat(form: Callable[..., Any]) -> Callable[..., list]:
+        @jax.enable_x64(jax.enable_x64.value)  # as it is now, not as it will be at lowering
         def run(*operands: Any) -> list:
             found = form(*jax.tree.unflatten(structure, operands[len(templates) :]))
             return alike(jax.tree.leaves(found), operands)

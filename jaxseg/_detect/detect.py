@@ -2,17 +2,19 @@
 
 import contextlib
 import dataclasses
+from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Bool, Float
 
 from jaxseg._core.eager import Array
 from jaxseg._core.forms import namespace
-from jaxseg._detect import sketch
+from jaxseg._detect import derived, sketch
+from jaxseg._detect.derived import Change
 from jaxseg._detect.inference import infer
-from jaxseg._detect.network import KINDS, Kind
 from jaxseg._runtime import blocks, checks, limits, route
 from jaxseg._runtime.placement import array_function
 from jaxseg._runtime.results import serializable
@@ -36,9 +38,14 @@ class Detection:
     p_value: Float[jax.Array, ""]
 
 
-def _detection(y: Float[Array, "n d"], mask: Array, alpha: Array, change: Kind) -> Detection:
+def _detection(
+    y: Float[Array, "n d"], mask: Array, covariates: Array | None, alpha: Array, *, change: Any
+) -> Detection:
     xp = namespace(y)
-    failed = xp.isinf(y := xp.where(mask, y, np.nan)).any()
+    y = xp.where(mask, y, np.nan)
+    failed = xp.isinf(y).any()
+    if change in derived.DERIVED:
+        y, change = derived.panels(change, y, covariates).astype(y.dtype), "mean"
     sketched = sketch.of_values(y, y.dtype) if xp is np else sketch.of_panels(y, y.dtype)
     found = infer(sketched, xp.zeros(len(y) - 1, bool), alpha, change, True)
     mass, p_value = (xp.where(failed, np.nan, x) for x in (found.probabilities, found.p_value))
@@ -53,7 +60,12 @@ _compiled = jax.jit(
 
 @array_function
 def detect(
-    y: ArrayLike, *, mask: ArrayLike | None = None, change: Kind = "mean", alpha: ArrayLike = 0.05
+    y: ArrayLike,
+    *,
+    mask: ArrayLike | None = None,
+    change: Change = "mean",
+    covariates: ArrayLike | None = None,
+    alpha: ArrayLike = 0.05,
 ) -> Detection:
     """Find any number of common changes under unknown noise: `segment` as a pure JAX function.
 
@@ -64,7 +76,9 @@ def detect(
     Args:
         y: The (n, d) data, with NaN for missing values.
         mask: True where a value is to be used: (n,) for rows, or what broadcasts to (n, d).
-        change: What changes: the "mean", the "slope" or the "variance". It is static under `jit`.
+        change: What changes: the "mean", "slope", "variance", "regression", "covariance" or
+            "distribution", as for `segment`. It is static under `jit`.
+        covariates: For "regression": (n,) or (n, p), or (n, d, p) for each panel's own.
         alpha: The chance of marking any change where there is none.
 
     Example:
@@ -73,7 +87,9 @@ def detect(
         >>> np.flatnonzero(jaxseg.detect(y).is_change) + 1
         array([30])
     """
-    checks.choice(change, "change", KINDS)
+    checks.choice(change, "change", derived.CHANGES)
+    if (change == "regression") != (covariates is not None):
+        raise ValueError('covariates and change="regression" go together; or else use segment')
     alpha = checks.scalar(alpha, "alpha", lambda x: (x > 0) & (x < 1), "between 0 and 1")
     n, d = (data := checks.panel(y, min_rows=3)).shape
     keep = True if mask is None else mask
@@ -81,9 +97,12 @@ def detect(
     keep = (keep[:, None] if keep.ndim == 1 else keep) != 0
     if keep.ndim > 2 or any(a not in (1, b) for a, b in zip(keep.shape, (n, d), strict=False)):
         raise ValueError(f"mask must have shape ({n},) or ({n}, {d}), got {keep.shape}")
-    is_traced = checks.is_traced(data, keep, alpha)
+    if covariates is not None:
+        covariates = derived.regressors(1.0 * checks.numbers(covariates, "covariates"), (n, d))
+    is_traced = checks.is_traced(data, keep, alpha, covariates)
     if not is_traced:
-        size = _ROW_BYTES * n + _VALUE_BYTES * n * min(n + sketch.WHOLE, d) + 40 * n * d
+        count = derived.count(change, d, 0 if covariates is None else np.shape(covariates)[-1])
+        size = _ROW_BYTES * n + _VALUE_BYTES * n * min(n + sketch.WHOLE, count) + 40 * n * count
         on_device = data if isinstance(data, jax.Array) else None
         limits.require_memory(size, f"detect on {n} x {d} data", "use jaxseg.segment", on_device)
     if isinstance(data, np.ndarray) and not checks.is_traced(keep):
@@ -95,10 +114,14 @@ def detect(
     stays = is_traced or isinstance(data, jax.Array)
     with contextlib.nullcontext() if stays else route.Route().entered():
         x = blocks.to_device(data)[0]
+        if covariates is not None:
+            covariates = jnp.asarray(
+                covariates - namespace(covariates).nan_to_num(covariates[:1]), x.dtype
+            )
     if is_traced or checks.is_traced(x) or len(x.devices()) > 1 or not route.is_on_cpu(x):
-        return _compiled(x, keep, alpha, change)
+        return _compiled(x, keep, covariates, alpha, change=change)
     limits.reuse_freed_memory()
     with np.errstate(all="ignore"):  # as in XLA, both sides of a `where` are computed
-        found = _detection(np.asarray(x), np.asarray(keep), np.asarray(alpha), change)
+        found = _detection(*jax.tree.map(np.asarray, (x, keep, covariates, alpha)), change=change)
     with jax.default_device(route.device_of(x)):
         return jax.device_put(found, x.device if x.committed else None)

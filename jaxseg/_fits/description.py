@@ -11,10 +11,11 @@ from jaxseg._detect.views import effective_panels
 from jaxseg._fits.estimate import Estimate, Noise, Request
 from jaxseg._fits.factors import factors
 from jaxseg._fits.means import levels, squares
-from jaxseg._fits.panel_tests import autocorrelation
+from jaxseg._fits.panel_tests import WALK, autocorrelation
 from jaxseg._fits.panels import Structure
 
 _PLAIN = 3.0  # times what noise gives; a fainter trend or wave is not reported
+_SHORT = 16  # rows: a long-run variance from n of them can be too small by this over n
 _FAINT = 0.07  # an autocorrelation below this is not worth a name
 _SAMPLED_ROWS = 2**14  # that describe the noise
 _NEIGHBOURS = 6  # steps on each side, whose median an outlier's are set against
@@ -29,22 +30,31 @@ def _lagged(x: np.ndarray, lag: int) -> np.ndarray:
     return np.einsum("ij,ij->j", x[lag:], x[: len(x) - lag])
 
 
-def _plain_terms(x: np.ndarray, structure: Structure, panels: float) -> np.ndarray:
+def _plain_terms(x: np.ndarray, structure: Structure, panels: float, is_pool: bool) -> np.ndarray:
     """Say whether the trend and each wave stand out from AR(1) noise, pooled or in one column."""
     fit, frequencies = structure.fit(x), np.array([0, *structure.frequencies])
     residuals = fit.residuals[~np.isnan(x[:, 0])]
     n, total = len(residuals), squares(residuals) + 1e-6
-    rho = _lagged(residuals, 1) / total
+    lagged = _lagged(residuals, 1)
+    rho = np.append(lagged / total, lagged.sum() / total.sum())  # of each column, and of them all
     rho = np.clip(rho + np.maximum(rho, 0) * 5 * len(fit.means) / n, -0.5, 1 - 1 / n)  # unbiased
+    rho, overall_rho = rho[:-1], rho[-1]
     interval = np.ptp(terms.elapsed(structure.times, len(x))) / (len(x) - 1)
     angles = 2 * np.pi * np.minimum(frequencies * interval, 0.5)[:, None]
     spectrum = (1 - rho**2) / abs(1 - rho * np.exp(1j * angles)) ** 2
-    spectrum *= total / max(n - len(fit.means) - len(structure.terms), 1)
+    variance = total / max(n - len(fit.means) - len(structure.terms), 1)
+    spectrum *= variance
     gains = squares(structure.terms_within(~np.isnan(x[:, 0])))[:, None] * fit.coefficients**2
     gains = np.vstack([gains[0], (gains[1::2] + gains[2::2]) / 2])  # a wave is a cosine and a sine
     searched = np.log(np.where(frequencies > 0, n, 1)) + 4
     pooled = gains.sum(axis=1) / spectrum.sum(axis=1)
     alone = (gains / spectrum).max(axis=1) > 2 * _chi_square_bound(1, searched + np.log(panels))
+    if is_pool:
+        # Its columns are principal components, and that of all panels' slowest noise looks like a
+        # trend. So the sum must show one too, by more than an estimated correlation can explain.
+        long_run = variance.sum() * (1 + overall_rho) / (1 - overall_rho)
+        bound = _chi_square_bound(panels, searched[0]) * (1 + _SHORT / n)
+        alone[0] &= gains[0].sum() > bound * long_run
     return alone | (pooled > np.maximum(_chi_square_bound(panels, searched), _PLAIN))
 
 
@@ -65,7 +75,7 @@ def _noise(residuals: np.ndarray, lengths: np.ndarray, panels: float, pooled: bo
     first, decay = autocorrelation(observed, lengths)
     second = first * decay if first > _FAINT else observed[1] + len(lengths) / lengths.sum()
     names = {
-        "like a random walk": min(first, decay) > 0.93,
+        "like a random walk": min(first, decay) > WALK,
         "uncorrelated": max(abs(first), abs(second)) < _FAINT,
         "AR(1)": abs(second - first**2) < min(_FAINT, abs(second)),
         "MA(1)": abs(second) < _FAINT,
@@ -119,13 +129,15 @@ def described(
     tried = Structure(
         edges, None, True, tuple(lines), False, request.change == "slope", request.times
     )
-    trend, *waves = _plain_terms(x, tried, panels) if request.trend or len(lines) else [False]
+    is_pool = bool(sketch.pooled)
+    is_tried = request.trend or len(lines)
+    trend, *waves = _plain_terms(x, tried, panels, is_pool) if is_tried else [False]
     trend = bool(trend) and request.trend
     span = np.ptp(terms.elapsed(request.times, n)) + 1
     periods, frequencies = terms.seasons(lines[np.array(waves, bool)].tolist(), span, request.tick)
     fit = dataclasses.replace(tried, trend=trend, frequencies=frequencies).fit(x)
     lengths = np.diff(np.unique(np.searchsorted(rows, edges).clip(0, _SAMPLED_ROWS)))
-    noise = _noise(fit.residuals[rows[:_SAMPLED_ROWS]], lengths, panels, bool(sketch.pooled))
+    noise = _noise(fit.residuals[rows[:_SAMPLED_ROWS]], lengths, panels, is_pool)
     moves = np.diff(fit.residuals[rows], axis=0)
     if values is not None:
         raw = np.diff(values[rows][:, steps.any(axis=0)], axis=0)

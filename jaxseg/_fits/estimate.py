@@ -1,6 +1,7 @@
 """What a method finds, before labels and the panels' own results are attached."""
 
 import dataclasses
+import statistics
 from collections.abc import Callable
 
 import numpy as np
@@ -47,7 +48,19 @@ class Request:
     trend: bool = True  # whether to look for one
     times: np.ndarray | None = None  # (n,) in ticks, unless each row is one tick after the last
     tick: float | None = None  # in seconds, if the rows are dated
+    at: np.ndarray | None = None  # change points that were named in advance
     is_compiled: bool = False  # whether the network runs on the default device, and not in NumPy
+    derived: str | None = None  # what changes, if the panels were made to show it in their means
+
+    @property
+    def subject(self) -> str:
+        """What changes, as the user put it."""
+        return self.derived or self.change
+
+    @property
+    def normal_quantile(self) -> float:
+        """The standard errors that a two-sided interval reaches."""
+        return statistics.NormalDist().inv_cdf((1 + self.confidence) / 2)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -10,6 +10,16 @@ from jaxseg._core.terms import background, centred, elapsed
 from jaxseg._fits.design import Design, PanelFit
 from jaxseg._fits.estimate import Estimate, Request
 from jaxseg._fits.means import segment_means
+
+
+class OwnTerms(NamedTuple):
+    """Covariates of each panel's own."""
+
+    values: np.ndarray  # (n, d, p), centred
+    coefficients: np.ndarray  # (p, d)
+
+    def fitted(self) -> np.ndarray:
+        return np.einsum("ijk,kj->ij", self.values, self.coefficients)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -23,6 +33,7 @@ class Structure:
     persistent: bool = False  # whether the noise is so slow that one step may tell more than means
     sloped: bool = False  # whether each segment has a line rather than a level
     times: np.ndarray | None = None  # (n,), if they are uneven
+    doubtful: tuple[int, ...] = ()  # change points that are not significant
 
     @classmethod
     def of(cls, estimate: Estimate, n: int, breaks: np.ndarray, request: Request) -> Self:
@@ -31,8 +42,12 @@ class Structure:
         slow = request.change == "mean" and bool(
             estimate.noise and estimate.noise.correlation > 0.5
         )
+        p_values = () if estimate.p_values is None else estimate.p_values
+        doubtful = (
+            u for u, p in zip(estimate.change_points, p_values, strict=False) if p > request.alpha
+        )
         terms = request.covariates, estimate.trend, estimate.frequencies
-        return cls(edges, *terms, slow, sloped, request.times)
+        return cls(edges, *terms, slow, sloped, request.times, tuple(doubtful))
 
     @functools.cached_property
     def lengths(self) -> np.ndarray:

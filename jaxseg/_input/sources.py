@@ -64,11 +64,13 @@ class Source:
     def device_blocks(self, what: str) -> Iterator[tuple[int, jax.Array]]:
         """Yield how many panels each block has, and the block on the accelerator, padded."""
         assert self.transfer
-        if self.on_device is not None:
+        if self.on_device is not None and len(self.on_device.devices()) == 1:
             return self.transfer.of_device(self.on_device)
         read = self.blocks(self.transfer.width, what)
         lasting = read if self.in_memory else map(np.array, read)  # a stream may reuse its buffer
-        return self.transfer.of_host(lasting, self.n * (self.d or np.inf))
+        return self.transfer.of_host(
+            lasting, self.n * self.d if self.repeatable and self.d else np.inf
+        )
 
     def rows(self, start: int, stop: int) -> np.ndarray:
         """Return some rows of all panels. A stream or a mapped source takes a whole pass."""
@@ -96,6 +98,12 @@ class Source:
         read = functools.partial(blocks.columns, values)
         return self._read_by(read, repeatable=self.in_memory).sent_to(None)
 
+    def holding(self, values: np.ndarray) -> "Source":
+        """Return other panels on the same rows."""
+        read = functools.partial(blocks.columns, values)
+        resized = dataclasses.replace(self, d=values.shape[1], dtype=values.dtype, in_memory=True)
+        return dataclasses.replace(resized._read_by(read), read_rows=values.__getitem__)
+
     def mapped(self, change: Callable[[np.ndarray], np.ndarray]) -> "Source":
         return self._read_by(lambda width: map(change, self.read(width)))
 
@@ -118,7 +126,7 @@ def from_array(
     grain = _chunk_width(array, 0 if transposed else 1)
     # JAX compiles each slice, but keeps one copy on the host, which on a CPU is the array itself.
     is_fetched = isinstance(array, jax.Array) and (
-        array.nbytes <= _READ_BYTES or route.is_on_cpu(array)
+        array.nbytes <= _READ_BYTES or route.is_on_cpu(array) or len(array.devices()) > 1
     )
 
     def take(rows: slice, columns: slice) -> np.ndarray:

@@ -14,4 +14,4 @@ Table = Literal[
     "clones",
     "consensus",
 ]
-Plot = Literal["heatmap", "panels", "frequency", "path"]
+Plot = Literal["heatmap", "panels", "frequency", "mean", "path"]

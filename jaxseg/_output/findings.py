@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxseg._fits.effects import Effects
 from jaxseg._fits.estimate import Estimate, Request
-from jaxseg._fits.panels import Structure
+from jaxseg._fits.panels import OwnTerms, Structure
 from jaxseg._genomics.screen import Screen
 from jaxseg._input.sources import Source
 
@@ -44,6 +44,7 @@ class Findings:
     measure: Callable[..., Effects]  # the second pass
     profiles: list[Profile] | None
     screen: Screen
+    own_terms: OwnTerms | None = None
 
     def __post_init__(self) -> None:
         estimate, source = self.estimate, self.source
@@ -112,5 +113,7 @@ class Findings:
         return self.estimate.p_value is not None
 
     @property
-    def jumps(self) -> np.ndarray:
-        return self.effects.jumps
+    def mean_jump_intervals(self) -> np.ndarray:
+        mean = self.effects.mean
+        reach = self.request.normal_quantile * mean.jump_errors
+        return np.column_stack([mean.jumps - reach, mean.jumps + reach])

@@ -15,6 +15,7 @@ from jaxseg._output.sizes import Size, sizes
 
 JSON_VERSION = 1
 _MOST_LISTED, _MOST_OUTLIERS, _MOST_SHARED, _MOST_MOVERS = 30, 10, 5, 3
+_MOST_RUNS = 4  # of a confidence set that are printed
 
 
 def plain(label: Any) -> Any:
@@ -40,11 +41,14 @@ def as_dict(result: Findings) -> dict[str, Any]:
         "p_value": result.estimate.p_value,
         "p_values": None if p_values is None else list(map(plain, p_values)),
         "confidence_sets": None if sets is None else [points.tolist() for points in sets],
+        "confidence_labels": None
+        if sets is None
+        else [[plain(result.row_labels[u]) for u in x] for x in sets],
         "noise": result.estimate.noise and dataclasses.asdict(result.estimate.noise),
         "penalty": result.estimate.penalty,
         "weights_fell_back": result.estimate.weights_fell_back,
         "notes": list(result.notes),
-        "change": result.request.change,
+        "change": result.request.subject,
         "covariates": list(result.covariate_names),
         "trend": result.estimate.trend,
         "periods": list(result.estimate.periods),
@@ -53,7 +57,20 @@ def as_dict(result: Findings) -> dict[str, Any]:
     }
 
 
+def set_as_text(result: Findings, points: np.ndarray, most: int | None = None) -> str:
+    """Return change points by their labels. Only neighbours are joined, as "a to b"."""
+    genome = result.source.genome  # without coordinates, a label is only a chromosome
+    rows = range(result.n_positions) if genome and genome.start is None else result.row_labels
+    runs = np.split(points, np.flatnonzero(np.diff(points) > 1) + 1)
+    each = [" to ".join(dict.fromkeys(str(plain(rows[u])) for u in run[[0, -1]])) for run in runs]
+    if most is None or len(each) <= most:
+        return ", ".join(each)
+    return f"{len(points)} of the rows from {plain(rows[points[0]])} to {plain(rows[points[-1]])}"
+
+
 def _p(value: float) -> str:
+    if math.isnan(value):
+        return "given"
     return "< 1e-12" if value < 1e-12 else f"{value:.2g}"
 
 
@@ -74,10 +91,8 @@ def _rows(result: Findings) -> list[list[str]]:
     if result.source.labels is not None:
         columns["label"] = [str(plain(result.labels[i])) for i in shown]
     if sets is not None and result.p_values is not None:
-        genome = result.source.genome  # without coordinates, a label is only a chromosome
-        rows = range(result.n_positions) if genome and genome.start is None else result.row_labels
-        ends = [dict.fromkeys(str(plain(rows[u])) for u in sets[i][[0, -1]]) for i in shown]
-        columns[f"{100 * result.request.confidence:g}% set"] = [" to ".join(pair) for pair in ends]
+        title = f"{100 * result.request.confidence:g}% set"
+        columns[title] = [set_as_text(result, sets[i], _MOST_RUNS) for i in shown]
         columns["p-value"] = [_p(result.p_values[i]) for i in shown]
         if result.has_effects:
             columns["panels changed"] = [f"{result.effects.changed[i].sum():,}" for i in shown]
@@ -89,7 +104,7 @@ def _rows(result: Findings) -> list[list[str]]:
 
 
 def headline(result: Findings) -> str:
-    count, change = int(np.sum(~result.is_boundary)), result.request.change
+    count, change = int(np.sum(~result.is_boundary)), result.request.subject
     kind = f" of {change}" * (change != "mean")
     return (
         f"{count or 'No'} common change{'s' * (count > 1)}{kind} in "
@@ -157,7 +172,7 @@ def _advice(result: Findings) -> list[str]:
         return []
     few = result.effects.changed[~result.is_boundary].sum(axis=1) <= max(result.n_panels / 10, 1)
     text = "single panels have changes of their own; per_panel=True (--per-panel) finds them"
-    return [text] * bool(few.sum() >= max(len(few) / 2, 3) and result.request.change == "mean")
+    return [text] * bool(few.sum() >= max(len(few) / 2, 3) and result.request.subject == "mean")
 
 
 def as_text(result: Findings) -> str:

@@ -22,7 +22,7 @@ class Size(NamedTuple):
 
 def sizes(result: Findings, changes: np.ndarray) -> list[Size]:
     """Return the size of the changes with these numbers. Without tests, every panel has moved."""
-    effects, jumps, found = result.effects, result.jumps, []
+    effects, jumps, found = result.effects, result.effects.jumps, []
     for change in changes:
         scaled = np.abs(effects.standardized(jumps[change], change))
         moved = np.flatnonzero(effects.changed[change] if result.is_tested else scaled)

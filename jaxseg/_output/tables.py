@@ -9,7 +9,7 @@ import polars as pl
 from jaxseg._output import calls, coordinates
 from jaxseg._output.choices import Table
 from jaxseg._output.findings import Findings
-from jaxseg._output.report import plain
+from jaxseg._output.report import plain, set_as_text
 from jaxseg._runtime import checks
 
 
@@ -38,6 +38,15 @@ def changes(result: Findings) -> pl.DataFrame:
         }
         if result.has_effects:
             columns["n_changed"] = result.effects.changed.sum(axis=1)
+            low, high = result.mean_jump_intervals.T
+            columns |= {
+                "mean_jump": result.effects.mean.jumps,
+                "mean_jump_low": low,
+                "mean_jump_high": high,
+            }
+        columns["confidence_set"] = pl.Series(
+            [set_as_text(result, x) for x in sets], dtype=pl.String
+        )
     return pl.DataFrame(columns, nan_to_null=True)
 
 
@@ -108,12 +117,13 @@ def panels(result: Findings) -> pl.DataFrame:
         "panel": _series(result.panel_names).gather(panel),
         "before": result.effects.estimates[:-1].ravel(),
         "after": result.effects.estimates[1:].ravel(),
-        "jump": result.jumps.ravel(),
+        "jump": result.effects.jumps.ravel(),
     }
     if result.is_tested:
         columns |= {
             "p_value": result.effects.p_values.ravel(),
             "changed": result.effects.changed.ravel(),
+            "jump_error": result.effects.jump_errors.ravel(),
         }
     return pl.DataFrame(columns, nan_to_null=True)
 

@@ -1,10 +1,13 @@
 """The forward recursion: the total weight of all partitions of the rows up to each row."""
 
+import functools
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.nn import logsumexp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from jaxseg._core.forms import alike
 from jaxseg._core.implicit import with_derivative
@@ -13,6 +16,7 @@ from jaxseg._core.scans import earlier
 
 IMPOSSIBLE = -1e30  # stands for log 0, whose differences would be NaN
 _BLOCK = 32
+Total = Callable[..., Array]  # `logsumexp` for the sum over paths, or `max` for the best
 
 
 def _nothing_yet(weights: Float[Array, "ends starts"]) -> Float[Array, " starts+1"]:
@@ -20,27 +24,29 @@ def _nothing_yet(weights: Float[Array, "ends starts"]) -> Float[Array, " starts+
     return alike(jnp.where(first, 0, IMPOSSIBLE).astype(weights.dtype), weights)
 
 
-def _by_rows(weights: Float[Array, "n n"]) -> Float[Array, " n"]:
+def _by_rows(total: Total, weights: Float[Array, "n n"]) -> Float[Array, " n"]:
     def step(t: Array, before: Array) -> Array:
-        return before.at[t + 1].set(logsumexp(before[:-1] + weights[t]))
+        return before.at[t + 1].set(total(before[:-1] + weights[t]))
 
     return lax.fori_loop(0, len(weights), step, _nothing_yet(weights))[1:]
 
 
-def _closure(links: Float[Array, "size size"]) -> Float[Array, "size size"]:
+def _closure(total: Total, links: Float[Array, "size size"]) -> Float[Array, "size size"]:
     """Return the log of I + A + A^2 + ..., as (I + A)(I + A^2)(I + A^4)..., given the log of A."""
     size = len(links)
 
     def square(_: Array, both: Array) -> Array:
-        products = logsumexp(both[:, :, None] + both[None, size:], axis=1)
-        return jnp.concatenate([jnp.logaddexp(both[:size], products[:size]), products[size:]])
+        products = total(both[:, :, None] + both[None, size:], axis=1)
+        return jnp.concatenate(
+            [total(jnp.stack([both[:size], products[:size]]), axis=0), products[size:]]
+        )
 
     identity = jnp.where(jnp.eye(size, dtype=bool), 0, IMPOSSIBLE).astype(links.dtype)
     start = jnp.concatenate(alike([identity, links]))
     return lax.fori_loop(0, (size - 1).bit_length(), square, start)[:size]
 
 
-def _by_blocks(weights: Float[Array, "n n"]) -> Float[Array, " n"]:
+def _by_blocks(total: Total, weights: Float[Array, "n n"]) -> Float[Array, " n"]:
     """Close the paths inside all blocks of rows at once, and then take a step for each block."""
     n, spare = len(weights), -len(weights) % _BLOCK
     weights = jnp.pad(weights, ((0, spare), (0, spare + 1)), constant_values=IMPOSSIBLE)
@@ -49,11 +55,18 @@ def _by_blocks(weights: Float[Array, "n n"]) -> Float[Array, " n"]:
 
     def step(before: Array, block: tuple[Array, Array]) -> tuple[Array, None]:
         at, closure = block
-        entering = logsumexp(before[None, :-1] + lax.dynamic_slice_in_dim(weights, at, _BLOCK), 1)
-        found = logsumexp(closure + entering[None], axis=1)
+        entering = total(before[None, :-1] + lax.dynamic_slice_in_dim(weights, at, _BLOCK), 1)
+        found = total(closure + entering[None], axis=1)
         return lax.dynamic_update_slice(before, found, (at + 1,)), None
 
-    return lax.scan(step, _nothing_yet(weights), (firsts, jax.vmap(_closure)(links)))[0][1 : n + 1]
+    closures = jax.vmap(functools.partial(_closure, total))(links)
+    return lax.scan(step, _nothing_yet(weights), (firsts, closures))[0][1 : n + 1]
+
+
+def _totals(total: Total, weights: Float[Array, "n n"]) -> Float[Array, " n"]:
+    weights = lax.stop_gradient(weights)
+    sequential, parallel = (functools.partial(form, total) for form in (_by_rows, _by_blocks))
+    return by_platform(weights, sequential=sequential, parallel=parallel, like=weights[0])
 
 
 def last_starts(totals: Float[Array, " n"], weights: Float[Array, "n n"]) -> Float[Array, "n n"]:
@@ -76,6 +89,9 @@ def log_totals(weights: Float[Array, "n n"]) -> Float[Array, " n"]:
     Args:
         weights: At [t, s], the log weight of the segment from row s to row t, or `IMPOSSIBLE`.
     """
-    fixed = lax.stop_gradient(weights)
-    totals = by_platform(fixed, sequential=_by_rows, parallel=_by_blocks, like=fixed[0])
-    return with_derivative(_tangent, totals, weights)
+    return with_derivative(_tangent, _totals(logsumexp, weights), weights)
+
+
+def best_starts(weights: Float[Array, "n n"]) -> Int[Array, " n"]:
+    """Return where the last segment starts in the heaviest partition of the rows up to each."""
+    return jnp.argmax(earlier(_totals(jnp.max, weights))[None] + weights, axis=1)

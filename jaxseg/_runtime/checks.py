@@ -81,11 +81,11 @@ def require_finite(y: AnyArray, *, allow_nan: bool = False, first_column: int = 
             )
 
 
-def explain_failure(y: Any, result: ArrayLike) -> None:
+def explain_failure(y: Any, result: ArrayLike, allow_nan: bool = False) -> None:
     """Raise if a concrete `result` is not finite. Checking it spares a pass over good data."""
     if not is_traced(result) and not np.isfinite(result).all():
         if isinstance(y, np.ndarray | jax.Array):
-            require_finite(y)
+            require_finite(y, allow_nan=allow_nan)
         raise ValueError("the result is not finite: the data overflows; rescale it or use float64")
 
 
@@ -137,3 +137,15 @@ def change_count(n_changes: Any, rows: ArrayLike, min_size: int = 1) -> int:
 def choice(value: Any, name: str, options: Collection[str]) -> None:
     if not isinstance(value, str) or value not in options:
         raise ValueError(f"unknown {name} {value!r}; choose from {', '.join(options)}")
+
+
+def random_key(key: Any) -> jax.Array:
+    """Return a key as it is, or that of a seed. JAX alone would drop all but 32 bits of it."""
+    if not isinstance(key, int | np.integer):
+        return key
+    rest, low = divmod(int(key), 2**32)
+    found = jax.random.key(np.uint32(low) if rest != -1 else int(key))
+    while rest not in (0, -1):
+        rest, low = divmod(rest, 2**32)
+        found = jax.random.fold_in(found, low)
+    return found

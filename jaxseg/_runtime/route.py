@@ -63,6 +63,8 @@ def _named(device: Device) -> jax.Device | None:
     if not isinstance(device, str) or device not in ("cpu", "gpu"):
         raise ValueError(f'device must be "cpu", "gpu" or one of jax.devices(), got {device!r}')
     if device == "cpu":
+        if Route().device is None:
+            raise ValueError('JAX_PLATFORMS leaves out the CPU; add "cpu" to it, or unset it')
         return None
     try:
         gpus = jax.local_devices(backend="gpu")

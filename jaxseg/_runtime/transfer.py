@@ -28,7 +28,7 @@ class Transfer:
         self.kept: list[tuple[int, jax.Array]] = []
 
     def _put(self, block: np.ndarray) -> tuple[int, jax.Array]:
-        padded = np.zeros((len(block), self.width), self.dtype)
+        padded = np.zeros((len(block), self.width), float_type(block.dtype))
         padded[:, : block.shape[1]] = block
         return block.shape[1], jax.device_put(padded, self.device).block_until_ready()
 
@@ -37,16 +37,17 @@ class Transfer:
 
         Args:
             blocks: Of at most `width` panels. They must not change while later ones are read.
-            size: The values in all of them.
+            size: The values in all of them, or infinity to keep none.
         """
         if self.kept:
             yield from self.kept
             return
-        fits = size * self.dtype.itemsize <= _KEPT_SHARE * free_memory(self.device)
-        crossed = []
-        for block in on_cores(self._put, blocks, _THREADS):
-            crossed += [block] * fits
-            yield block
+        room, fits = _KEPT_SHARE * free_memory(self.device), True
+        crossed: list[tuple[int, jax.Array]] = []
+        for count, block in on_cores(self._put, blocks, _THREADS):
+            fits &= size * block.dtype.itemsize <= room
+            crossed = [*crossed, (count, block)] if fits else []
+            yield count, block
         self.kept = crossed
 
     def of_device(self, y: jax.Array) -> Iterator[tuple[int, jax.Array]]:

@@ -3,11 +3,12 @@
 import dataclasses
 import functools
 from pathlib import Path
-from typing import Any, get_args
+from typing import Any, cast
 
 import numpy as np
 from jax.sharding import Mesh
 
+from jaxseg._detect.derived import CHANGES, DERIVED, Change
 from jaxseg._detect.network import Kind
 from jaxseg._fits.estimate import Request
 from jaxseg._fits.winsorize import winsorized
@@ -21,7 +22,16 @@ from jaxseg._segment.accumulate import Opened
 from jaxseg._segment.summary import Summary, contents, is_saved
 
 _TAKES = {
-    "auto": ("min_size", "change", "covariates", "period", "per_panel", "times", "average_repeats"),
+    "auto": (
+        "at",
+        "min_size",
+        "change",
+        "covariates",
+        "period",
+        "per_panel",
+        "times",
+        "average_repeats",
+    ),
     "cusum": ("weights", "min_size"),
     "lasso": ("weights", "penalty", "solver"),
     "lars": ("weights",),
@@ -40,7 +50,7 @@ def chosen_method(
     named |= {name for name, is_on in flags.items() if is_on}
     if {"per_panel", "change"} <= named:
         raise ValueError(
-            f"per_panel finds changes of mean, not of {request.change}; leave one of them out"
+            f"per_panel finds changes of mean, not of {request.subject}; leave one of them out"
         )
     if method == "auto" and named & {"weights", "penalty"}:
         method = "cusum" if n_changes in (None, 1) and "penalty" not in named else "lasso"
@@ -65,14 +75,16 @@ def _share(value: float, name: str) -> float:
 
 
 def request(
-    n_changes: int | None, change: Kind, alpha: float, confidence: float, fdr: float
+    n_changes: int | None, change: Change, alpha: float, confidence: float, fdr: float
 ) -> Request:
-    checks.choice(change, "change", get_args(Kind))
+    checks.choice(change, "change", CHANGES)
+    is_derived = change in DERIVED
     return Request(
         count=None if n_changes is None else checks.whole(n_changes, "n_changes", 0),
         alpha=_share(alpha, "alpha"),
         confidence=_share(confidence, "confidence"),
-        change=change,
+        change="mean" if is_derived else cast(Kind, change),
+        derived=change if is_derived else None,
         fdr=_share(fdr, "fdr"),
     )
 
@@ -93,6 +105,16 @@ def with_min_size(request: Request, min_size: int | None, method: str, source: S
     wanted = int(method == "cusum") if request.count is None else request.count
     checks.change_count(wanted, np.diff([0, *source.breaks, source.n]), min_size)
     return dataclasses.replace(request, min_size=min_size)
+
+
+def with_places(request: Request, at: Any, source: Source) -> Request:
+    if at is None:
+        return request
+    if request.count is not None:
+        raise ValueError("at names the changes, so n_changes does not apply; leave one of them out")
+    rule = f"numbers of rows before a change, from 1 to {source.n - 1}"
+    points = checks.values(at, "at", lambda u: (u >= 1) & (u < source.n) & (u % 1 == 0), rule)
+    return dataclasses.replace(request, at=np.setdiff1d(points, source.breaks).astype(int))
 
 
 def open_data(

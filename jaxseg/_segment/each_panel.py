@@ -18,7 +18,7 @@ from jaxseg._input.sources import Source
 from jaxseg._output.findings import Profile
 from jaxseg._runtime import blocks, checks, limits
 from jaxseg._runtime.progress import bar
-from jaxseg._segment import stitching
+from jaxseg._segment import persistent, stitching
 from jaxseg._segment.measure import require_second_pass
 
 _BYTES = 100  # for each value of a stretch
@@ -159,6 +159,23 @@ def _edges(
     return (_apart(splits, breaks, n, max(request.min_size, 2)) for splits in each)
 
 
+def _where_persistent(
+    source: Source, y: np.ndarray, each: list[np.ndarray], common: Structure, request: Request
+) -> list[np.ndarray]:
+    """Replace the edges of the panels for which the cohort's model of the noise does not hold."""
+    is_cut = np.array([len(edges) > len(source.breaks) + 2 for edges in each])
+    if not is_cut.any():
+        return each
+    doubted = np.flatnonzero(is_cut & persistent.are_persistent(common.fit(y).residuals))
+    again = persistent.own_splits(source, y[:, doubted], common, request) if len(doubted) else []
+    size = max(request.min_size, 2)
+    found = {
+        j: _apart(x.astype(int), source.breaks, source.n, size)
+        for j, x in zip(doubted.tolist(), again, strict=True)
+    }
+    return [found.get(j, edges) for j, edges in enumerate(each)]
+
+
 def profiles(
     source: Source, known: Screen, estimate: Estimate, request: Request, waves: bool
 ) -> list[Profile]:
@@ -166,11 +183,15 @@ def profiles(
     require_second_pass(source, "changes of single panels")
     if source.d is None:
         raise ValueError("per_panel needs an array or a file, not a stream this long")
-    terms, found = Structure.of(estimate, source.n, source.breaks, request).terms, list[Profile]()
+    common, found = Structure.of(estimate, source.n, source.breaks, request), list[Profile]()
+    terms = common.terms
     each = _edges(source, known, terms, request, waves)
     width = max(blocks.block_width(source.n, source.d, source.dtype), 16)
     for block in source.blocks(width, "measuring own segments"):
-        for column, edges in zip(block.T, each, strict=False):
+        listed = list(itertools.islice(each, block.shape[1]))
+        if not source.is_genome:
+            listed = _where_persistent(source, block.astype(float), listed, common, request)
+        for column, edges in zip(block.T, listed, strict=True):
             own, panel = Structure(edges, terms), [len(found)]
             fit = own.fit(column[:, None].astype(np.float64))
             means = own.design.weighted_means(

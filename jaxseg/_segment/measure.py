@@ -1,7 +1,7 @@
 """The second pass over the data, for the results of single panels."""
 
 import contextlib
-from collections.abc import Generator
+from collections.abc import Generator, Iterator
 from pathlib import Path
 
 import jax
@@ -21,7 +21,7 @@ _MOST_VALUES = 2**23  # a block is 16 panels wide, to read whole cache lines, if
 _IN_FLIGHT = 2  # blocks on an accelerator, so that one computes while the results of another return
 _DOING = "measuring panels"
 _Found = Generator[tuple[int, dict[str, np.ndarray]], None, None]  # blocks' widths and results
-FILES = ("means.npy", "p_values.npy", "changed.npy")
+FILES = ("means.npy", "p_values.npy", "jump_errors.npy", "changed.npy")
 
 
 def require_second_pass(source: Source, purpose: str) -> None:
@@ -52,14 +52,23 @@ def _on_host(source: Source, task: Task) -> _Found:
 def _on_accelerator(source: Source, task: Task, device: jax.Device) -> _Found:
     kernel = quick(measured, device, "gaps")
 
-    def run(numbered: tuple[int, tuple[int, jax.Array]]) -> tuple[int, dict[str, np.ndarray]]:
-        number, (count, block) = numbered
-        weights = _weights(source, number * block.shape[1], block.shape[1])
-        found = kernel(task, block, weights, bool(jnp.isnan(block).any()))
-        return count, {name: x[..., :count] for name, x in jax.device_get(found).items()}
+    def parts() -> Iterator[tuple[int, int, jax.Array, bool]]:
+        """With gaps, each panel has its own copy of every term, so fewer panels go at a time."""
+        start = 0
+        for count, block in source.device_blocks(_DOING):
+            gaps = bool(jnp.isnan(block).any())
+            width = -(-block.shape[1] // (1 + gaps * len(task.design.terms) // 2))
+            for at in range(0, count, width):
+                yield start + at, min(width, count - at), block[:, at : at + width], gaps
+            start += count
+
+    def run(part: tuple[int, int, jax.Array, bool]) -> tuple[int, dict[str, np.ndarray]]:
+        start, count, block, gaps = part
+        weights = _weights(source, start, block.shape[1])
+        return count, jax.device_get(kernel(task, block, weights, gaps))
 
     with jax.enable_x64(True), Route(device).entered():
-        yield from on_cores(run, enumerate(source.device_blocks(_DOING)), _IN_FLIGHT)
+        yield from on_cores(run, parts(), _IN_FLIGHT)
 
 
 def _fill(effects: Effects, source: Source) -> None:
@@ -93,30 +102,16 @@ def measure(
     rows = len(structure.lengths)
     if folder is None:
         limits.require_memory(
-            17 * rows * d, "the results for single panels", "pass panel_output=FOLDER"
+            25 * rows * d, "the results for single panels", "pass panel_output=FOLDER"
         )
     with contextlib.ExitStack() as stack:
-        targets = (
-            [stack.enter_context(files.atomic(folder / name)) for name in FILES] if folder else []
-        )
 
-        def table(index: int, rows: int, dtype: type = float) -> np.ndarray:
-            return (
-                np.lib.format.open_memmap(targets[index], "w+", dtype, (rows, d))
-                if folder
-                else np.empty((rows, d), dtype)
-            )
+        def on_disk(name: str, shape: tuple[int, int], dtype: type = float) -> np.ndarray:
+            target = stack.enter_context(files.atomic(Path(folder or "", f"{name}.npy")))
+            return np.lib.format.open_memmap(target, "w+", dtype, shape)
 
-        means, t = table(0, rows), table(1, rows - 1)
-        t[:] = np.nan
-        estimates = np.empty((rows, d)) if around or structure.sloped else means
-        coefficients, moments = np.empty((len(structure.terms), d)), np.empty((3, d), np.float32)
-        steps = np.empty((2, *t.shape)) if structure.persistent and rate else None
-        panels = np.empty(d), np.empty(d, bool)
-        effects = Effects(
-            structure, around, rate, means, estimates, coefficients, *panels, t, moments, steps
-        )
+        effects = Effects(structure, d, rate, around, on_disk if folder else None)
         _fill(effects, source)
         if folder:
-            table(2, rows - 1, bool)[:] = effects.changed
+            on_disk("changed", (rows - 1, d), bool)[:] = effects.changed
     return effects

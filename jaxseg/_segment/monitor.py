@@ -1,10 +1,11 @@
 """The online monitor as an object: rows in, alarms out, and a file to resume from."""
 
 import dataclasses
+import functools
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, ParamSpec, Self, TypeVar
 
 import jax
 import numpy as np
@@ -17,10 +18,12 @@ from jaxseg._online import blocks, steps
 from jaxseg._online.steps import State
 from jaxseg._output.report import plain
 from jaxseg._runtime import archives, checks, files
-from jaxseg._runtime.route import Device, choose, default_device
+from jaxseg._runtime.route import Device, choose, default_device, is_on_cpu
 from jaxseg._segment import timing
 from jaxseg._segment.segment import segment
 
+_P = ParamSpec("_P")
+_T = TypeVar("_T")
 VERSION = 1
 _BLOCK = 256  # rows of one call
 _STEADY = 0.01  # the level at which training data is tested for a change
@@ -53,7 +56,7 @@ def _require_steady(y: np.ndarray, periods: tuple[float, ...], seen: np.ndarray)
             f"the training data is too short: it has {seen.sum(axis=0).max()} rows of values; give "
             f"at least {steps.FEWEST_ROWS}, and better 200"
         )
-    found = segment(y, alpha=_STEADY, period=periods or None, device="cpu", progress=False)
+    found = segment(y, alpha=_STEADY, period=periods or None, progress=False)
     if len(points := found.change_points):
         raise ValueError(
             f"the training data holds a change, after row {points[-1]} (p = {found.p_value:.1g}); "
@@ -66,6 +69,19 @@ def _require_steady(y: np.ndarray, periods: tuple[float, ...], seen: np.ndarray)
         doubt = "a trend or no steady level; watch its differences"
     if doubt:
         warnings.warn(f"expect false alarms: the training data seems to have {doubt}", stacklevel=3)
+
+
+def _without_mesh(method: Callable[_P, _T]) -> Callable[_P, _T]:
+    """The state is committed to one device, which a mesh that the caller has set would refuse."""
+
+    @functools.wraps(method)
+    def call(*args: _P.args, **kwargs: _P.kwargs) -> _T:
+        if jax.sharding.get_abstract_mesh().empty:  # to set one takes as long as a row does
+            return method(*args, **kwargs)
+        with jax.set_mesh(None):
+            return method(*args, **kwargs)
+
+    return call
 
 
 class Monitor:
@@ -96,6 +112,7 @@ class Monitor:
         (50, [0, 1])
     """
 
+    @_without_mesh
     def __init__(
         self,
         train: Any,
@@ -153,9 +170,14 @@ class Monitor:
     def _program(self) -> blocks.Program:
         return blocks.program(*self._shape, self._packed.fixed.device)
 
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_was_on_cpu": is_on_cpu(self._packed.fixed)}
+
+    @_without_mesh
     def __setstate__(self, state: dict[str, Any]) -> None:
+        values = 0 if state.pop("_was_on_cpu") else np.inf  # on a GPU again, if there is one
         vars(self).update(state)
-        with choose(None, _USUAL_ROWS * len(self.panel_names)).entered():
+        with choose(None, values).entered():
             self._packed = jax.device_put(self._packed, default_device())
 
     def _scaled(self, y: np.ndarray) -> np.ndarray:
@@ -193,6 +215,7 @@ class Monitor:
             self.rows_seen, self.rows_seen - int(signal.lag), names, signs.astype(int).tolist()
         )
 
+    @_without_mesh
     def update(self, rows: Any) -> list[Alarm]:
         """Take one row or many, and return their alarms. How the rows are grouped changes nothing.
 
@@ -213,6 +236,7 @@ class Monitor:
             rows = rows[abs(taken) :]
         return alarms
 
+    @_without_mesh
     def save(self, path: files.PathArg) -> None:
         """Write a versioned .npz file, atomically and without pickle."""
         header = {"rows_seen": self.rows_seen, "patience": self.patience, "stream": self._stream}
@@ -223,6 +247,7 @@ class Monitor:
         archives.save(target, "Monitor", VERSION, header | {"panels": self.panel_names}, arrays)
 
     @classmethod
+    @_without_mesh
     def load(cls, path: files.PathArg, *, device: Device = None) -> Self:
         """Read what `save` wrote. The monitor goes on exactly as the saved one would have."""
 

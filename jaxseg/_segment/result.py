@@ -15,6 +15,7 @@ from jaxseg._runtime.files import PathArg
 
 if TYPE_CHECKING:
     import polars as pl
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 
@@ -31,10 +32,11 @@ class Segmentation:
         labels: The label of the first row after each change.
         is_boundary: Whether each change point is the given end of a chromosome or an arm.
         p_value: The p-value of "no common change". Below about 0.005 it is extrapolated.
-        p_values: Each change's own p-value, adjusted for the search. NaN at a boundary.
+        p_values: Each change's own p-value, adjusted for the search. NaN if it was given.
         confidence_sets: For each change, the likeliest change points near it.
         panel_change_points: With `per_panel`, each panel's own changes, chromosome ends included.
-        change: What changes: "mean", "slope" or "variance".
+        change: What changes: "mean", "slope", "variance", "regression", "covariance" or
+            "distribution".
         outlier_rows: Rows at which the panels leave together and come straight back.
         has_trend: Whether a trend was fitted.
         periods: The length of each season that was fitted: in rows, or for uneven rows in the
@@ -53,7 +55,7 @@ class Segmentation:
     def __init__(self, findings: Findings) -> None:
         self._findings, estimate = findings, findings.estimate
         self.method: str = findings.method
-        self.change: str = findings.request.change
+        self.change: str = findings.request.subject
         self.n_positions: int = findings.n_positions
         self.n_panels: int = findings.n_panels
         self.change_points: np.ndarray = findings.change_points
@@ -102,16 +104,40 @@ class Segmentation:
 
     @property
     def jumps(self) -> np.ndarray:
-        """The estimate after each change less the one before it: (k, d).
+        """The estimate after each change less the one before it: (k, d)."""
+        return self._findings.effects.jumps
 
-        Under persistent noise it is the single step across the change, where that is the surer.
+    @property
+    def jump_errors(self) -> np.ndarray:
+        """The standard error of each jump, under the panel's serial dependence: (k, d).
+
+        The places are taken as known. It is widened as Student's t would, so that a jump plus or
+        minus 1.96 of these is a 95% interval.
         """
-        return self._findings.jumps
+        return self._tested().jump_errors
+
+    @property
+    def mean_jumps(self) -> np.ndarray:
+        """The mean over the panels of each change's jumps: (k,)."""
+        return self._findings.effects.mean.jumps
+
+    @property
+    def mean_jump_intervals(self) -> np.ndarray:
+        """Their intervals at the level `confidence`, or NaN for changes of variance: (k, 2).
+
+        They come from the mean of the panels' residuals, and so allow for common factors.
+        """
+        self._tested()
+        return self._findings.mean_jump_intervals
 
     @property
     def coefficients(self) -> np.ndarray:
-        """Each panel's coefficient for each covariate: (p, d)."""
-        return self._findings.effects.coefficients[: len(self._findings.covariate_names)]
+        """Each panel's coefficient for each covariate, with any of its own last: (p, d)."""
+        findings = self._findings
+        shared = findings.effects.coefficients[: len(findings.covariate_names)]
+        return (
+            np.vstack([shared, findings.own_terms.coefficients]) if findings.own_terms else shared
+        )
 
     @property
     def fitted(self) -> np.ndarray:
@@ -119,11 +145,15 @@ class Segmentation:
         limits.require_memory(
             8 * self.n_positions * self.means.shape[1], "the fitted matrix", "use means"
         )
-        return self._findings.effects.curves(slice(None))
+        curves, own = self._findings.effects.curves(slice(None)), self._findings.own_terms
+        return curves + own.fitted() if own else curves
 
     @property
     def panel_p_values(self) -> np.ndarray:
-        """The p-value of "this panel did not jump at this change": (k, d)."""
+        """The p-value of "this panel did not jump at this change": (k, d).
+
+        At a change that is not itself significant, it allows for the search for the place.
+        """
         return self._tested().p_values
 
     @property
@@ -210,21 +240,24 @@ class Segmentation:
         region: str | None = None,
         threshold: float = 0.2,
         path: PathArg | None = None,
+        ax: "Axes | None" = None,
     ) -> "Figure":
         """Draw the result, and return the Matplotlib figure.
 
         Args:
             kind: "heatmap" shows all panels with the changes and their confidence sets, above the
                 statistic. "panels" shows a few with their fits, "frequency" the share gained and
-                lost, and "path" the LASSO's changes by penalty. With `per_panel`, the first three
-                show each panel's own segments.
+                lost, "mean" the mean over panels with its band, and "path" the LASSO's changes by
+                penalty. With `per_panel`, the first three show each panel's own segments.
             panels: The names or numbers of the panels to show, in order. The default is those
                 that jump most.
             region: The part to show: "chr8", "chr8:100M-140M" or a gene, or without a genome the
                 first and last row, as "100-199".
             threshold: As for `to_frame`.
             path: A .png, .svg or .pdf file to write as well.
+            ax: Axes of your own to draw in. They take the heat map without the statistic, or one
+                panel.
         """
         from jaxseg._output.plots.kinds import draw
 
-        return draw(self._findings, kind, panels, region, threshold, path)
+        return draw(self._findings, kind, panels, region, threshold, path, ax)

@@ -10,14 +10,22 @@ from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
 from jaxseg._cusum.schemes import Weights
-from jaxseg._detect.network import Kind
+from jaxseg._detect.derived import Change
 from jaxseg._genomics import baseline as baselines
 from jaxseg._genomics.baseline import Scale
 from jaxseg._lasso.group_fused import Solver
 from jaxseg._output.findings import Findings
 from jaxseg._runtime import files
 from jaxseg._runtime.route import Device
-from jaxseg._segment import arguments, each_panel, known_terms, measure, textbook, timing
+from jaxseg._segment import (
+    arguments,
+    each_panel,
+    known_terms,
+    measure,
+    other_panels,
+    textbook,
+    timing,
+)
 from jaxseg._segment.default import stretchwise
 from jaxseg._segment.result import Segmentation
 
@@ -41,7 +49,8 @@ def segment(
     n_changes: int | None = None,
     *,
     method: Literal["auto", "cusum", "lasso", "lars", "least_squares"] = "auto",
-    change: Kind = "mean",
+    change: Change = "mean",
+    at: ArrayLike | None = None,
     covariates: Any = None,
     period: ArrayLike | str | Sequence[float | str] | None = None,
     times: Any = None,
@@ -78,10 +87,13 @@ def segment(
             that are significant.
         method: "auto" allows for dependent noise, unequal scales and gaps. "cusum", "lasso", "lars"
             and "least_squares" are the textbook methods, on the data as given.
-        change: What changes: the "mean", the "slope" or the "variance".
+        change: What changes: the "mean", the "slope" or the "variance". Or the "regression" on the
+            `covariates`, the "covariance" or the "distribution": the result is then that of
+            derived panels, whose means are the coefficients, covariances or shares.
+        at: Change points that were named in advance. They are measured, and none is searched for.
         covariates: Known influences: names of columns, or (n,) or (n, p) values in the order of
             the rows, or a dict of such values. Each panel has its own coefficients, fitted
-            together with its segment means.
+            together with its segment means. An (n, d, p) array gives each its own covariates.
         period: The length of a season, or of several: in rows, or for dated rows a duration such
             as "7d" or "1y". By default they are found, except along a genome; 0 turns that off.
         times: Each row's date or numeric time. By default a table's positions are used; False
@@ -113,8 +125,8 @@ def segment(
         baseline: What gains and losses are judged against: 0 for "log_ratio", 1 for "ratio", 2 for
             "copies", each panel's median for "counts" and, of log ratios, for "median", or a
             level. A genome's is recognised.
-        panel_output: A folder for means.npy, p_values.npy and changed.npy, which the result then
-            maps rather than holds.
+        panel_output: A folder for means.npy, p_values.npy, jump_errors.npy and changed.npy,
+            which the result then maps rather than holds.
         device: "cpu", "gpu" or one of `jax.devices()`. By default a GPU takes only work that is
             large enough to repay its compiling: about 2^26 values.
         mesh: Devices to spread wide data over. If it spans processes, each passes its own panels.
@@ -132,23 +144,37 @@ def segment(
     baselines.check(baseline)
     per_panel = per_panel or baf is not None or normals is not None
     named = {"weights": weights, "penalty": penalty, "solver": solver, "candidates": candidates}
-    given = {"min_size": min_size, "covariates": covariates, "period": period, "times": times}
+    given = {
+        "at": at,
+        "min_size": min_size,
+        "covariates": covariates,
+        "period": period,
+        "times": times,
+    }
     flags = {"change": change != "mean", "per_panel": per_panel, "average_repeats": average_repeats}
     chosen = arguments.chosen_method(method, request, named | given, flags)
     options, covariates, times = known_terms.as_reading_options(options, covariates, times)
 
     with jax.enable_x64(True):
         opened = arguments.open_data(data, options, winsorize, mesh, progress)
+        if request.derived:
+            source, covariates = other_panels.derived_from(opened.source, change, covariates)
+            opened = dataclasses.replace(opened, source=source)
         opened, route = arguments.routed(opened, chosen, request, device)
     request = dataclasses.replace(request, is_compiled=route.is_asked)
 
     with jax.enable_x64(True), route.entered():
         folder = arguments.output_folder(panel_output, opened.source)
         request = arguments.with_min_size(request, min_size, chosen, opened.source)
+        request = arguments.with_places(request, at, opened.source)
         screen = each_panel.screen(opened.source, baseline, baf, normals, sex, genes)
+        own_terms = None
         if chosen == "auto":
             source, request = timing.resolved(opened, request, times, average_repeats)
-            source, request = known_terms.resolved(source, request, covariates, period)
+            shared = None if other_panels.are_own(covariates) else covariates
+            source, request = known_terms.resolved(source, request, shared, period)
+            if other_panels.are_own(covariates):
+                source, own_terms = other_panels.less_own_terms(opened, source, covariates, request)
             estimate, around = stretchwise.run(dataclasses.replace(opened, source=source), request)
         else:
             source, around = dataclasses.replace(opened.source, covariates={}), None
@@ -159,5 +185,5 @@ def segment(
     with route.entered():
         own = each_panel.profiles(source, screen, estimate, request, waves) if per_panel else None
     second_pass = functools.partial(measure.measure, around=around, folder=folder)
-    findings = Findings(chosen, request, estimate, source, second_pass, own, screen)
+    findings = Findings(chosen, request, estimate, source, second_pass, own, screen, own_terms)
     return _result(findings, at_once=bool(folder))

@@ -1,5 +1,6 @@
 """The accumulated summary of a cohort of panels, and its file format."""
 
+import dataclasses
 import zipfile
 from pathlib import Path
 from typing import Any, Self
@@ -31,6 +32,7 @@ class Summary:
 
     Args:
         data: The first panels, as anything that `segment` reads. Leave it out to start empty.
+        device: As for `segment`, for every update.
         **options: As for `update`.
 
     Example:
@@ -40,7 +42,9 @@ class Summary:
         (400, [20])
     """
 
-    def __init__(self, data: Any = None, **options: Any) -> None:
+    def __init__(self, data: Any = None, *, device: Device = None, **options: Any) -> None:
+        choose(device, 0)  # so that a wrong one is refused at once
+        self._device = device
         self._sums: accumulate.Sums = {}
         self._rows = Rows()
         self._inputs: tuple[Path, ...] = ()
@@ -90,8 +94,10 @@ class Summary:
             added._rows = Rows.of(source, timing.times_of(source, times), known)
             self._require_same_length(source.n)
             self._rows.merged(added._rows)  # so that a long pass is not made in vain
-            route = choose(device, source.n * (source.d or np.inf), source.on_device, mesh)
-            source = source.sent_to(route.accelerator)
+            route = choose(
+                device or self._device, source.n * (source.d or np.inf), source.on_device, mesh
+            )
+            source = dataclasses.replace(source, repeatable=False).sent_to(route.accelerator)
             with route.entered():
                 added._sums = accumulate.over_panels(source, _STATISTICS, mesh)
             added._inputs = source.paths
@@ -113,7 +119,7 @@ class Summary:
             )
         if other._sums:
             self._require_same_length(other.n_positions)
-        both = Summary()
+        both = Summary(device=self._device)
         both._sums = accumulate.add(self._sums, other._sums)
         both._rows = self._rows.merged(other._rows)
         both._inputs = self._inputs + other._inputs

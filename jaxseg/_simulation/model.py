@@ -244,10 +244,6 @@ def assemble(draws: Draws, model: Model) -> Float[Array, "n d"]:
     return y if draws.gaps is None else jnp.where(draws.gaps < _real(model.missing), jnp.nan, y)
 
 
-def as_key(key: Array | int) -> Array:
-    return jax.random.key(key) if isinstance(key, int | np.integer) else key
-
-
 @jax.jit
 def _draw(key: Array, model: Model) -> Float[Array, "n d"]:
     return assemble(random_parts(key, model), model)
@@ -265,7 +261,7 @@ def draw(key: Array | int, model: Model) -> Float[Array, "n d"]:
         >>> int(jaxseg.locate_change(jaxseg.simulate.draw(0, model)))
         20
     """
-    key = as_key(key)
+    key = checks.random_key(key)
     limits.require_memory(
         4 * float_type().itemsize * model.n * model.d,
         "this data set",

@@ -11,6 +11,7 @@ from jaxseg._core.forms import namespace
 
 Record = dict[str, Any]
 FIELDS = ("change_points", "is_change", "p_value", "set", "statistic")
+FAILED = "_failed"  # marks the repetitions whose other entries mean nothing
 _UNTRACEABLE = (
     jax.errors.JAXTypeError,
     jax.errors.JAXIndexError,
@@ -44,20 +45,42 @@ def _mask(points: Any, n: int) -> Any:
 
 def _record(result: Any, n: int) -> Record:
     if isinstance(result, Mapping):
-        if not result or set(result) - set(FIELDS):
-            raise ValueError(
-                f"an estimator's dict has {list(result)}; use some of {', '.join(FIELDS)}"
-            )
+        if not result:
+            raise ValueError(f"an estimator's dict is empty; use some of {', '.join(FIELDS)}")
         found = dict(result)
     else:  # a `Segmentation` has a statistic for each split, which is not meant
         found = {name: x for name in FIELDS[:3] if (x := getattr(result, name, None)) is not None}
+        if hasattr(result, "change_point"):  # a test's
+            found |= {"change_points": result.change_point, "statistic": result.statistic}
         found = found or {"change_points": result}
         if (sets := getattr(result, "confidence_sets", None)) is not None:
             found["set"] = np.concatenate([[-1], *sets])
     xp = namespace(*jax.tree.leaves(found))
-    shapes = {"p_value": (), "statistic": (), "set": (n - 1,), "is_change": (n - 1,)}
+    shapes = {"change_points": (-1,), "set": (n - 1,), "is_change": (n - 1,)}
     found |= {name: _mask(found[name], n) for name in ("set", "is_change") if name in found}
-    return {name: xp.asarray(x).reshape(shapes.get(name, -1)) for name, x in found.items()}
+    return {name: xp.asarray(x).reshape(shapes.get(name, ())) for name, x in found.items()}
+
+
+class Attempts:
+    """Calls of one estimator on the host. An exception is that repetition's failure."""
+
+    def __init__(self) -> None:
+        self._error: Exception | None = None
+        self._has_succeeded = False
+
+    def __call__(self, estimate: Callable[..., Record], *arguments: Any) -> Record | None:
+        try:
+            found = estimate(*arguments)
+        except Exception as error:
+            self._error = self._error or error
+            return None
+        self._has_succeeded = True
+        return found
+
+    def require_success(self) -> None:
+        """An estimator that never works has a fault, which its first exception shows."""
+        if self._error and not self._has_succeeded:
+            raise self._error
 
 
 def is_traceable(function: Callable[..., Any], *arguments: Any) -> bool:
@@ -77,8 +100,13 @@ def padded(each: list[Any], width: int = 0) -> np.ndarray:
     return found
 
 
-def stacked(each: list[Record], n: int) -> Record:
-    """Join records from the host, where an estimator may choose its number of changes."""
+def stacked(attempts: list[Record | None], n: int) -> Record:
+    """Join records from the host, where an estimator may choose its number of changes, or fail."""
+    failed = np.array([x is None for x in attempts])
+    if failed.all():
+        return {FAILED: failed}
+    some = next(filter(None, attempts))
+    each = [x or some for x in attempts]
     found = {name: np.stack([x[name] for x in each]) for name in each[0] if name != "change_points"}
     if "change_points" in each[0]:
         points = padded([x["change_points"] for x in each])
@@ -88,4 +116,4 @@ def stacked(each: list[Record], n: int) -> Record:
             if whole
             else {"change_points": points}
         )
-    return found
+    return found | {FAILED: failed}

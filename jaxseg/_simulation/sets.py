@@ -56,7 +56,9 @@ def of_generator(generator: Callable[[Array], Any]) -> Draws:
     return at_once if records.is_traceable(one, jax.random.key(0)) else on_host
 
 
-def _over_sets(estimator: Any, y: Any, key: Array, model: Any) -> Callable[[Any, Array], Record]:
+def _over_sets(
+    estimator: Any, y: Any, key: Array, model: Any, attempt: records.Attempts
+) -> Callable[[Any, Array], Record]:
     if isinstance(estimator, Batched):
         return lambda data, _: estimator.run(data)
 
@@ -65,25 +67,27 @@ def _over_sets(estimator: Any, y: Any, key: Array, model: Any) -> Callable[[Any,
 
     if records.is_traceable(one, y, key):
         return jax.jit(jax.vmap(one))
-    return lambda data, keys: records.stacked(list(map(one, np.asarray(data), keys)), len(y))
+    return lambda data, keys: records.stacked(
+        [attempt(one, *x) for x in zip(np.asarray(data), keys, strict=True)], len(y)
+    )
 
 
 def runs(
     key: Array,
     draws: Draws,
     model: Model | None,
-    estimators: Sequence[Any],
+    estimators: Sequence[tuple[Any, records.Attempts]],
     repetitions: int,
     memory: float,
     mesh: Mesh | None,
-) -> Iterator[tuple[np.ndarray, list[Record]]]:
-    """Yield each batch's true changes and every estimator's record, on the draws of `batches`."""
+) -> Iterator[tuple[int, np.ndarray, list[Record]]]:
+    """Yield n, each batch's true changes and each estimator's record, on `batches`' draws."""
     y = draws(key[None])[0][0]
     require_budget(size := _VALUE_BYTES * y.size, memory)
     most = int(min(memory // size, _HOST_BATCH if model else max(_BATCH_VALUES // y.size, 1), 4096))
     devices = mesh.size if mesh and not (model or mesh.is_multi_process) else 1
     batch = devices * -(-repetitions // (devices * -(-repetitions // most)))
-    each = [_over_sets(estimator, y, key, model) for estimator in estimators]
+    each = [_over_sets(estimator, y, key, model, attempts) for estimator, attempts in estimators]
     for start in range(0, repetitions, batch):
         keys = jax.vmap(jax.random.fold_in, (None, 0))(
             key, np.arange(batch, dtype=np.uint32) + start
@@ -94,4 +98,5 @@ def runs(
             )
         data, truth = draws(keys)
         found = jax.device_get((truth, [estimate(data, keys) for estimate in each]))
-        yield jax.tree.map(lambda x, count=repetitions - start: x[:count], found)
+        truth, found = jax.tree.map(lambda x, count=repetitions - start: x[:count], found)
+        yield len(y), truth, found

@@ -4,6 +4,7 @@ import collections
 import dataclasses
 import functools
 import itertools
+import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -15,9 +16,9 @@ from jaxtyping import Array
 from jaxseg._runtime import checks
 from jaxseg._runtime.progress import bar
 from jaxseg._runtime.route import Device, Route, choose
-from jaxseg._simulation import batches, cells, sets
-from jaxseg._simulation.model import Model, as_key
-from jaxseg._simulation.tally import Tally, Wanted
+from jaxseg._simulation import batches, cells, records, sets
+from jaxseg._simulation.model import Model
+from jaxseg._simulation.tally import COUNT, Tally, Wanted
 
 if TYPE_CHECKING:
     import polars as pl
@@ -54,7 +55,7 @@ def _named(estimators: Estimators) -> Mapping[str, cells.Estimator]:
     return estimators
 
 
-Rows = dict[tuple[int, int, str], list[dict[str, Any]]]  # by setting, width and estimator
+Rows = dict[tuple[int, int, str], tuple[Tally, int]]  # cells, by setting, width and estimator
 
 
 @dataclasses.dataclass(frozen=True)
@@ -68,19 +69,20 @@ class Study:
     memory: float
     mesh: Mesh | None
     advance: Callable[[float], Any]  # by so many repetitions of a setting
+    attempts: Mapping[str, records.Attempts]
 
     def by_sets(
         self, draws: sets.Draws, model: Model | None, names: list[str], share: float
     ) -> list[Tally]:
-        own = [self.estimators[name] for name in names]
+        own = [(self.estimators[name], self.attempts[name]) for name in names]
         tallies = [
             Tally(self.wanted, *((model.n // 2, model.jitter) if model else ())) for _ in own
         ]
-        for truth, found in sets.runs(
+        for n, truth, found in sets.runs(
             self.key, draws, model, own, self.repetitions, self.memory, self.mesh
         ):
             for tally, record in zip(tallies, found, strict=True):
-                tally.add(*jax.tree.map(lambda x: x[:, None], (truth, record)))
+                tally.add(truth[:, None], jax.tree.map(lambda x: x[:, None], record), n)
             self.advance(len(truth) * share)
         return tallies
 
@@ -89,7 +91,7 @@ class Study:
         for number, setting in enumerate(settings):
             draws = sets.of_generator(functools.partial(generator, **setting))
             for name, tally in zip(names, self.by_sets(draws, None, names, 1), strict=True):
-                rows[number, 0, name] = tally.rows(0)
+                rows[number, 0, name] = tally, 0
         return rows
 
     def of_models(self, group: dict[int, Model], widths: tuple[int, ...]) -> Rows:
@@ -97,7 +99,9 @@ class Study:
         models, rows = jax.tree.map(lambda *leaves: np.stack(leaves), *group.values()), Rows()
         first = next(iter(group.values()))
         traced = {name: e for name, e in self.estimators.items() if cells.is_traceable(e, first)}
-        tallies = [Tally(self.wanted, models.n // 2, models.jitter) for _ in traced]
+        tallies = [
+            Tally(self.wanted, models.n // 2, models.jitter, callable(e)) for e in traced.values()
+        ]
         truth, share = (
             np.repeat(models.changes, len(widths), axis=0),
             len(traced) / len(self.estimators),
@@ -113,24 +117,30 @@ class Study:
         )
         for count, found in batches.runs(*given) if traced else ():
             for tally, record in zip(tallies, found, strict=True):
-                tally.add(np.broadcast_to(truth, (count, *truth.shape)), record)
+                tally.add(np.broadcast_to(truth, (count, *truth.shape)), record, models.n)
             self.advance(count * len(group) * share)
         rest = [name for name in self.estimators if name not in traced]
         for cell, (number, d) in enumerate(itertools.product(group, widths)):
-            rows |= {
-                (number, d, name): x.rows(cell) for name, x in zip(traced, tallies, strict=True)
-            }
+            rows |= {(number, d, name): (x, cell) for name, x in zip(traced, tallies, strict=True)}
             if rest:
                 own = self.by_sets(
                     sets.of_model(group[number], d), group[number], rest, (1 - share) / len(widths)
                 )
-                rows |= {(number, d, name): x.rows(0) for name, x in zip(rest, own, strict=True)}
+                rows |= {(number, d, name): (x, 0) for name, x in zip(rest, own, strict=True)}
         return rows
+
+    def of_settings(
+        self, model: Any, settings: list[dict[str, Any]], widths: tuple[int, ...]
+    ) -> Rows:
+        if not isinstance(model, Model):
+            return self.of_generator(model, settings)
+        each = (self.of_models(group, widths) for group in _by_shape(model, settings, widths[-1]))
+        return {key: cell for rows in each for key, cell in rows.items()}
 
 
 def _off_the_mesh(key: Array | int) -> Array:
     """A key that was made under `jax.set_mesh` is tied to that mesh."""
-    typed = jax.dtypes.issubdtype((key := as_key(key)).dtype, jax.dtypes.prng_key)
+    typed = jax.dtypes.issubdtype((key := checks.random_key(key)).dtype, jax.dtypes.prng_key)
     kind = jax.random.key_impl(key) if typed else None
     data: Any = np.asarray(jax.random.key_data(key))
     return jax.random.wrap_key_data(data, impl=kind)
@@ -195,9 +205,13 @@ def study(
     axes, widths = _axes(grid, model), (0,)
     varied = {name: x for name, x in axes.items() if name != "d" or not isinstance(model, Model)}
     settings = [dict(zip(varied, x, strict=True)) for x in itertools.product(*varied.values())]
+    null = None if wanted.null is None or wanted.raw else dict(wanted.null)
+    _axes({name: [x] for name, x in (null or {}).items()}, model)  # which checks their names
     values = repetitions * len(settings) * _values(key, model, axes, settings[0])
     with (
-        bar("repetitions", repetitions * len(settings), progress) as shown,
+        bar(
+            "repetitions", repetitions * len(settings) * (1 if null is None else 2), progress
+        ) as shown,
         jax.set_mesh(None),
         choose(device, values, mesh=mesh).entered(),
     ):
@@ -209,20 +223,26 @@ def study(
             memory,
             mesh,
             lambda count: shown.update(round(count)),
+            collections.defaultdict(records.Attempts),
         )
         if isinstance(model, Model):
             widths = tuple(sorted({checks.whole(d, "d", 1) for d in axes.get("d", [model.d])}))  # type: ignore[assignment]
-            each = [
-                run.of_models(group, widths) for group in _by_shape(model, settings, widths[-1])
-            ]
-        else:
-            each = [run.of_generator(model, settings)]
-    rows = collections.ChainMap(*each)
-    table = [
-        {name: _shown(setting.get(name, d)) for name in axes} | {"estimator": label} | row
-        for number, setting in enumerate(settings)
-        for d in widths
-        for label in named
-        for row in rows[number, d, label]
-    ]
-    return pl.DataFrame(table, strict=False, infer_schema_length=None)
+        rows = run.of_settings(model, settings, widths)
+        nulls = (
+            None if null is None else run.of_settings(model, [x | null for x in settings], widths)
+        )
+    for attempts in run.attempts.values():
+        attempts.require_success()
+    table = []
+    for (number, setting), d, label in itertools.product(enumerate(settings), widths, named):
+        given = {name: setting.get(name, d) for name in axes}
+        tally, cell = rows[number, d, label]
+        head = {name: _shown(x) for name, x in given.items()} | {"estimator": label}
+        null_cell = nulls[number, d, label] if nulls else None
+        table += [head | row for row in tally.rows(cell, given, null_cell)]
+    frame = pl.DataFrame(table, strict=False, infer_schema_length=None)
+    counts = sorted(
+        filter(re.compile(rf"{COUNT}\d+").fullmatch, frame.columns), key=lambda x: (len(x), x)
+    )
+    filled = (pl.when(pl.col("f1").is_not_null()).then(pl.col(x).fill_null(0)) for x in counts)
+    return frame.select(pl.exclude(counts), *filled)

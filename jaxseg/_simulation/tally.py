@@ -1,28 +1,36 @@
 """Sums over repetitions that add across batches, and the statistics that follow from them."""
 
 import collections
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxseg._simulation.records import Record, padded
+from jaxseg._simulation import distances
+from jaxseg._simulation.records import FAILED, FIELDS, Record, padded
+
+COUNT = "found_"  # begins the name of a column in the table of counts
 
 
 class Wanted(NamedTuple):
-    alpha: float = 0.05
+    levels: Sequence[float] = (0.05,)
     quantiles: Sequence[float] = ()
     raw: bool = False
+    margin: float = 5
+    truth: Mapping[str, Any] = {}  # of further outputs: numbers, or functions of a cell's settings
+    null: Mapping[str, Any] | None = None  # the settings without a change
 
 
-def _chosen(is_change: np.ndarray, counts: np.ndarray, outputs: int) -> np.ndarray:
+def _marked(is_change: np.ndarray) -> np.ndarray:
+    found = padded([np.flatnonzero(x) + 1 for x in is_change.reshape(-1, is_change.shape[-1])], 1)
+    return found.reshape(*is_change.shape[:-1], -1)
+
+
+def _chosen(found: np.ndarray, counts: np.ndarray, outputs: int) -> np.ndarray:
     """A wrong number of changes is a failure. Where there are none, the first false one shows."""
-    found = padded(
-        [np.flatnonzero(x)[:outputs] + 1 for x in is_change.reshape(-1, is_change.shape[-1])],
-        outputs,
-    )
-    right = (is_change.sum(axis=-1) == counts) | (counts == 0)
-    return np.where(right[..., None], found.reshape(*is_change.shape[:-1], outputs), -1)
+    right = (np.sum(found > 0, axis=-1) == counts) | (counts == 0)
+    found = np.pad(found, ((0, 0), (0, 0), (0, outputs)), constant_values=-1)[..., :outputs]
+    return np.where(right[..., None], found, -1)
 
 
 def _hits(found: np.ndarray, truth: np.ndarray, jitter: int) -> np.ndarray:
@@ -56,55 +64,107 @@ def _moments(powers: np.ndarray, origin: float, repetitions: int) -> dict[str, A
     return found | {"failures": repetitions - int(count)}
 
 
+def _mean(name: str, sums: np.ndarray) -> dict[str, float]:
+    count, total, squares = sums
+    variance = np.maximum(squares - total**2 / count, 0) / (count - 1)
+    return {name: total / count, f"{name}_se": np.sqrt(variance / count)}
+
+
 class Tally:
-    """Of one estimator in some cells. Only a statistic, or raw draws, take memory as they come."""
+    """Of one estimator in some cells. Only what quantiles and raw draws need takes memory."""
 
-    def __init__(self, wanted: Wanted, origin: float = 0, jitter: int = 0) -> None:
-        self._wanted, self._origin, self._jitter, self._count = wanted, origin, jitter, 0
+    def __init__(
+        self, wanted: Wanted, origin: float = 0, jitter: int = 0, distances: bool = True
+    ) -> None:
+        self._wanted, self._origin, self._jitter = wanted, origin, jitter
+        self._has_distances = distances
+        self._count = 0
         self._sums: dict[Any, Any] = collections.defaultdict(int)
-        self._kept: list[tuple[np.ndarray, Record]] = []
+        self._kept: dict[str, list[np.ndarray]] = collections.defaultdict(list)
+        self._draws: list[tuple[np.ndarray, Record]] = []
 
-    def add(self, truth: np.ndarray, record: Record) -> None:
+    def _add_mean(self, name: str, x: np.ndarray, used: np.ndarray) -> None:
+        x = np.where(used, x, 0).astype(float)
+        self._sums[name] += np.column_stack([used.sum(0), x.sum(0), (x * x).sum(0)])
+
+    def _add_places(self, found: np.ndarray, truth: np.ndarray, worked: np.ndarray) -> None:
+        self._sums["hits"] += np.sum(_hits(found, truth, self._jitter) & worked, axis=0)
+        valid = np.isfinite(found) & (found != -1) & worked[..., None]
+        error = np.where(valid, found - float(self._origin), 0)
+        square = error * error
+        powers = [x.sum(axis=0) for x in (valid, error, square, square * error, square * square)]
+        for output, sums in enumerate(np.transpose(powers, (2, 1, 0))):
+            self._sums[output] += sums
+
+    def _add_distances(
+        self, found: np.ndarray, truth: np.ndarray, n: int, worked: np.ndarray
+    ) -> None:
+        self._add_mean("hausdorff", distances.hausdorff(found, truth, n), worked)
+        self._add_mean("f1", distances.f1(found, truth, self._wanted.margin), worked)
+        self._add_mean("rand_index", distances.rand_index(found, truth, n), worked)
+        counts = np.sum(found > 0, axis=-1)
+        for count in np.unique(counts[worked]):
+            self._sums["count", count] += np.sum((counts == count) & worked, axis=0)
+
+    def _add_sets(
+        self, sets: np.ndarray, truth: np.ndarray, worked: np.ndarray, detected: np.ndarray
+    ) -> None:
+        inside = np.take_along_axis(sets, truth.clip(1).astype(int) - 1, axis=-1)
+        covered, changed = (
+            np.all(inside | (truth < 0), axis=-1),
+            worked & np.any(truth > 0, axis=-1),
+        )
+        for name, used in (("coverage", changed), ("coverage_given_detection", changed & detected)):
+            self._sums[name] += np.column_stack([np.sum(covered & used, axis=0), used.sum(axis=0)])
+        self._add_mean("set_size", sets.sum(axis=-1), worked)
+
+    def add(self, truth: np.ndarray, record: Record, n: int) -> None:
         """Take arrays whose axes are the repetitions, the cells, and any others."""
-        each, counts, found = {}, np.sum(truth > 0, axis=-1), record.get("change_points")
-        if found is None and "is_change" in record:
-            found = _chosen(record["is_change"], counts, max(truth.shape[-1], 1))
-        if found is not None:
-            each["hits"] = _hits(found, truth, self._jitter)
-            valid = np.isfinite(found) & (found != -1)
-            error = np.where(valid, found - float(self._origin), 0)
-            square = error * error
-            powers = [
-                x.sum(axis=0) for x in (valid, error, square, square * error, square * square)
-            ]
-            for output, sums in enumerate(np.transpose(powers, (2, 1, 0))):
-                self._sums[output] += sums
-        if "p_value" in record:
-            each["rejections"] = record["p_value"] <= self._wanted.alpha
-        if "set" in record:
-            inside = np.take_along_axis(record["set"], truth.clip(1).astype(int) - 1, axis=-1)
-            each |= {
-                "covered": np.all(inside | (truth < 0), axis=-1) & (counts > 0),
-                "changed": counts > 0,
-            }
-            each["set_size"] = record["set"].sum(axis=-1)
-        for name, x in each.items():
-            self._sums[name] += x.sum(axis=0)
-        if self._wanted.raw or "statistic" in record:
-            self._kept.append(
-                (truth, record)
-                if self._wanted.raw
-                else (truth[:0], {"statistic": record["statistic"]})
+        if unknown := sorted(record.keys() - {*FIELDS, FAILED, *self._wanted.truth}):
+            raise ValueError(
+                f"an estimator's dict has {unknown}; use some of {', '.join(FIELDS)}, or give the "
+                "true value of a further output in truth="
             )
         self._count += len(truth)
+        if self._wanted.raw:
+            self._draws.append((truth, record))
+            return
+        worked = ~record.get(FAILED, np.zeros(truth.shape[:2], bool))
+        if "p_value" in record:
+            worked &= ~np.isnan(record["p_value"])
+        self._sums["worked"] += worked.sum(axis=0)
 
-    def _draws(self, cell: int) -> list[dict[str, Any]]:
+        found = placed = record.get("change_points")
+        if found is None and "is_change" in record:
+            found = _marked(record["is_change"])
+            placed = _chosen(found, np.sum(truth > 0, axis=-1), max(truth.shape[-1], 1))
+        detected = worked
+        if found is not None and placed is not None:
+            self._add_places(placed, truth, worked)
+            detected = np.any(found > 0, axis=-1)
+            if self._has_distances:
+                self._add_distances(found, truth, n, worked)
+        if "p_value" in record:
+            rejects = (record["p_value"][..., None] <= self._wanted.levels) & worked[..., None]
+            self._sums["rejections"] += rejects.sum(axis=0)
+            detected = detected & rejects[..., 0]
+        if "set" in record:
+            self._add_sets(record["set"], truth, worked, detected)
+        for name in record.keys() & self._wanted.truth.keys():
+            self._add_mean(f"{name}_mean", record[name], worked & np.isfinite(record[name]))
+        for name in record.keys() & {"statistic", "p_value" * (self._wanted.null is not None)}:
+            self._kept[name].append(np.where(worked, record[name], np.nan))
+
+    def _raw(self, cell: int) -> list[dict[str, Any]]:
         rows: list[dict[str, Any]] = []
-        for truth, record in self._kept:
+        for truth, record in self._draws:
             for r, points in enumerate(truth[:, cell]):
                 own = {name: x[r, cell] for name, x in record.items()}
-                own = {
-                    name: np.flatnonzero(x) + 1 if x.dtype == bool else x for name, x in own.items()
+                own = {} if own.pop(FAILED, False) else own
+                own |= {
+                    name: np.flatnonzero(x) + 1
+                    for name, x in own.items()
+                    if x.ndim and x.dtype == bool
                 }
                 if "is_change" in own:
                     own = {"change_points": own.pop("is_change")} | own
@@ -112,23 +172,57 @@ class Tally:
                 rows.append(row | {name: x.tolist() for name, x in own.items()})
         return rows
 
+    def _known(self, name: str, cell: int) -> np.ndarray:
+        values = np.concatenate([x[:, cell] for x in self._kept[name]])
+        return values[~np.isnan(values)]
+
+    def _at_levels(self, name: str, counts: Any, total: int) -> dict[str, float]:
+        """The first level has the plain name. Of several, each also has its own."""
+        levels, found = self._wanted.levels, _rate(name, counts[0], total)
+        for level, count in zip(levels, counts, strict=True) if len(levels) > 1 else ():
+            found |= _rate(f"{name}_{level:g}", count, total)
+        return found
+
+    def _adjusted(self, cell: int, null: "Tally", null_cell: int) -> dict[str, float]:
+        """Reject below the p-value that leaves no more than each level's share of the null's."""
+        own, unchanged = self._known("p_value", cell), np.sort(null._known("p_value", null_cell))
+        ranks = np.floor(np.multiply(self._wanted.levels, len(unchanged)) + 1e-9).astype(int)
+        rejected = np.sum(own[:, None] < np.append(unchanged, np.nan)[ranks], axis=0)
+        size = self._at_levels("size", null._sums["rejections"][null_cell], len(unchanged))
+        return size | self._at_levels("size_adjusted_power", rejected, len(own))
+
     @np.errstate(divide="ignore", invalid="ignore")
-    def rows(self, cell: int) -> list[dict[str, Any]]:
+    def rows(
+        self, cell: int, setting: Mapping[str, Any], null: "tuple[Tally, int] | None"
+    ) -> list[dict[str, Any]]:
         """Return a cell's row for each output, or for each repetition."""
         if self._wanted.raw:
-            return self._draws(cell)
+            return self._raw(cell)
         sums, count = {name: x[cell] for name, x in self._sums.items()}, self._count
-        rest: dict[str, Any] = {}
+        rest: dict[str, Any] = {"repetitions": count}
         if "rejections" in sums:
-            rest |= _rate("rejection_rate", sums["rejections"], count)
-        if "covered" in sums:
-            rest |= _rate("coverage", sums["covered"], sums["changed"])
-            rest["set_size"] = sums["set_size"] / count
-        if self._kept:
-            values = np.concatenate([record["statistic"][:, cell] for _, record in self._kept])
+            rest |= self._at_levels("rejection_rate", sums["rejections"], sums["worked"])
+            if null and "rejections" in null[0]._sums:
+                rest |= self._adjusted(cell, *null)
+        if "coverage" in sums:
+            for name in ("coverage", "coverage_given_detection"):
+                rest |= _rate(name, *sums[name])
+            rest["set_size"] = _mean("size", sums["set_size"])["size"]
+        if "statistic" in self._kept and len(values := self._known("statistic", cell)):
             rest |= {
                 f"quantile_{q:g}": float(np.quantile(values, q)) for q in self._wanted.quantiles
             }
+        if "f1" in sums:
+            for name in ("hausdorff", "f1", "rand_index"):
+                rest |= _mean(name, sums[name])
+            counts = sorted(key[1] for key in sums if isinstance(key, tuple))
+            rest |= {f"{COUNT}{k}": int(sums["count", k]) for k in counts}
+        for name, true in self._wanted.truth.items():
+            if (powers := sums.get(f"{name}_mean")) is not None:
+                mean, error = _mean(name, powers).values()
+                bias = mean - (true(**setting) if callable(true) else true)
+                rmse = np.sqrt(np.maximum(powers[2] / powers[0] - mean**2, 0) + bias**2)
+                rest |= {f"{name}_bias": bias, f"{name}_bias_se": error, f"{name}_rmse": rmse}
         located = [
             {"output": output}
             | _rate("accuracy", sums["hits"], count)
@@ -136,4 +230,5 @@ class Tally:
             for output in sums
             if isinstance(output, int)
         ]
-        return [row | {"repetitions": count} | rest for row in located or [{"output": 0}]]
+        unplaced: dict[str, Any] = {"output": 0, "failures": count - int(sums["worked"])}
+        return [row | rest for row in located or [unplaced]]

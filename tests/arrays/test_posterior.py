@@ -94,3 +94,49 @@ def test_learning_a_penalty_ignores_what_a_mask_leaves_out():
         for y in rows
     ]
     assert_allclose(found.losses[0], np.mean(np.concatenate(errors) ** 2), rtol=1e-3)
+
+
+def assert_is_the_distribution(found, each):
+    logs = each - logsumexp(each)
+    assert_allclose(found.log_evidence, logsumexp(each))
+    assert_allclose(jax.vmap(found.log_prob)(CUTS), logs, atol=1e-9)
+    assert found.mode().tolist() == CUTS[each.argmax()].tolist()
+    odds = [logsumexp(logs[cut]) - logsumexp(logs[~cut]) for cut in CUTS.T]
+    assert_allclose(found.logits, odds, atol=1e-8)
+
+
+def test_gaps_and_a_variance_for_each_panel_and_a_rate_for_each_split(x64, rng):
+    y, rate = panels(6, 3, [4], 1.5), rng.uniform(0.1, 0.6, 5)
+    noise, prior = rng.uniform(0.5, 2, (2, 3))
+    y[[0, 3, 5], [0, 1, 1]] = np.nan
+    labels = np.pad(CUTS, ((0, 0), (1, 0))).cumsum(axis=1)
+    each = np.where(CUTS, np.log(rate), np.log1p(-rate)).sum(axis=1)
+    for x, v, tau in zip(y.T, noise, prior, strict=True):
+        for i, own in enumerate(labels[:, x == x]):
+            each[i] += multivariate_normal(
+                cov=v * np.eye(len(own)) + tau * (own[:, None] == own)
+            ).logpdf(x[x == x])
+    assert_is_the_distribution(jaxseg.change_posterior(y, noise, prior, rate), each)
+    evidence = jax.value_and_grad(
+        lambda y: jaxseg.change_posterior(y, noise, prior, rate, gaps=True).log_evidence
+    )
+    value, gradient = jax.jit(jax.vmap(evidence))(y[None])
+    assert_allclose(value, logsumexp(each))
+    assert np.isfinite(gradient).all()
+
+
+def test_logits_stay_finite_where_a_change_is_certain(x64):
+    y = panels(6, 2, [4], 60)
+    found = jaxseg.change_posterior(y, 0.8, 900.0, 0.3)
+    assert found.logits[3] > 1000
+    assert_is_the_distribution(found, joint(y, 0.8, 900.0, 0.3))
+
+
+def test_scores_of_one_s_own(x64, rng):
+    scores = 3 * rng.normal(size=(6, 6))
+    scores[1, 3], scores[4, 0] = -np.inf, np.nan
+    edges = [np.flatnonzero([1, *cut, 1]) for cut in CUTS]
+    each = np.array([scores[x[:-1], x[1:] - 1].sum() for x in edges])
+    assert_is_the_distribution(jaxseg.posterior_from_scores(scores), each)
+    with pytest.raises(ValueError, match="no partition"):
+        jaxseg.posterior_from_scores(np.full((6, 6), -np.inf))

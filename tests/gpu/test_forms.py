@@ -32,7 +32,7 @@ def test_a_recurrence_and_its_transpose(length, x64, rng):
 
 @pytest.mark.parametrize("n", [2, 20, 21, 199])
 def test_the_cusum_in_chunks_keeps_its_digits(n):
-    y = (panels(n, 13, [n // 2]) + 1e4).astype(np.float32)
+    y = (panels(n, 1031, [n // 2]) + 1e4).astype(np.float32)
     assert_allclose(jaxseg.cusum(y), oracles.cusum(y, oracles.standard(n)), rtol=2e-4)
 
 

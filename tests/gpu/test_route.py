@@ -158,3 +158,40 @@ def test_free_host_memory_limits_no_traced_work(name, monkeypatch):
     monkeypatch.setattr(limits, "available_memory", lambda: 0)
     shapes = jax.eval_shape(RESULTS[name], jax.ShapeDtypeStruct((100, 10**7), np.float32))
     assert shapes.is_change.shape == (99,)
+
+
+def test_each_block_keeps_its_own_precision(crossed):
+    y, times = (Y + 1e6).astype(np.float32), np.arange(40) // 2
+    options = {"times": times, "average_repeats": True}
+    there, here = (jaxseg.segment(y, 1, device=device, **options) for device in (None, "cpu"))
+    assert_allclose(there.means, here.means, rtol=1e-12)
+
+
+def test_a_sharded_array_is_measured_on_an_accelerator(accelerator):
+    mesh = jax.make_mesh((2,), ("panels",), devices=jax.devices("cpu")[2:4])
+    y = jax.device_put(Y.astype(np.float32), jax.NamedSharding(mesh, jax.P(None, "panels")))
+    found = jaxseg.segment(y, 1, method="cusum", device=accelerator)
+    assert_allclose(found.means, [Y[:25].mean(0), Y[25:].mean(0)], atol=1e-6)
+
+
+def test_a_copy_of_a_monitor_stays_on_its_kind_of_device(accelerator):
+    with jax.default_device(accelerator):
+        for device in (accelerator, jax.devices("cpu")[0]):
+            monitor = pickle.loads(pickle.dumps(jaxseg.Monitor(panels(40, 3), device=device)))
+            assert monitor._packed.starts.device == device
+
+
+def test_a_monitor_works_inside_set_mesh():
+    y = panels(300, 3, [250], 4.0)
+    expected = jaxseg.Monitor(y[:200]).update(y[200:])
+    with jax.set_mesh(jax.make_mesh((2,), ("panels",), devices=jax.devices("cpu")[:2])):
+        assert jaxseg.Monitor(y[:200]).update(y[200:]) == expected != []
+
+
+def test_float64_may_be_enabled_inside_a_trace():
+    @jax.jit
+    def precise(y):
+        with jax.enable_x64(True):
+            return jaxseg.cusum(y.astype(jnp.float64)).astype(jnp.float32)
+
+    assert_allclose(precise(Y.astype(np.float32)), jaxseg.cusum(Y), rtol=1e-4)

@@ -40,7 +40,7 @@ def lasso(y, **options):
 def posterior(y):
     found = jaxseg.change_posterior(y - 100, 1.0, 2.0, 0.02)
     chances = jnp.exp(found.log_probabilities)
-    return chances, (chances, found.log_evidence)
+    return chances, (chances, found.log_evidence, found.mode())
 
 
 def soft(y):
@@ -49,7 +49,8 @@ def soft(y):
 
 def one_change(y):
     found = jaxseg.locate_change(y), jaxseg.soft_change_location(y), jaxseg.gram(y)
-    return jaxseg.cusum(y), (jaxseg.cusum(y), jaxseg.cusum(y, "estimated"), found)
+    test = jaxseg.cusum_test(0, y, repetitions=99)
+    return jaxseg.cusum(y), (test, jaxseg.cusum(y), jaxseg.cusum(y, "estimated"), found)
 
 
 def weighting(y):

@@ -4,6 +4,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 
 import jaxseg
@@ -171,3 +172,19 @@ def test_a_wild_value_does_not_bleach_its_panel():
     y[10, 0] = 1000
     row = jaxseg.segment(y, 1).plot().axes[0].images[0].get_array()[0]
     assert abs(row[60:].mean() - row[20:60].mean()) > 1
+
+
+@pytest.mark.parametrize("kind", ["heatmap", "panels", "frequency", "mean"])
+def test_a_picture_goes_into_given_axes(kind):
+    picture = Figure()
+    left, right = picture.subplots(1, 2)
+    assert jaxseg.segment(panels(40, 30, [25], 2.0)).plot(kind, ax=right) is picture
+    assert (left.has_data(), right.has_data()) == (False, True)
+
+
+def test_the_mean_over_panels_is_drawn_with_its_band():
+    y = panels(200, 30, [80], 2.0)
+    [axes] = jaxseg.segment(y).plot("mean").axes
+    assert_allclose(axes.lines[0].get_ydata(), y.mean(axis=1))
+    first = axes.collections[0].get_paths()[0].vertices[:, 1]
+    assert_allclose(np.ptp(first) / 2, 1.96 / np.sqrt(30 * 80), rtol=0.25)

@@ -95,7 +95,7 @@ def test_auto_tallies_what_segment_finds(model):
     memory = 128 * 24 * 60 * 4  # three batches, of which the last is not full
     table = monte_carlo(key, model, ["auto", "exact"], {"d": [10, 60]}, runs, memory=memory)
     alone = monte_carlo(key, model, "exact", {"d": [10, 60]}, runs)
-    assert_frame_equal(table.filter(estimator="exact"), alone)
+    assert_frame_equal(table.filter(estimator="exact").select(alone.columns), alone)
     assert 0 < table.filter(estimator="auto")["accuracy"].mean() < 1
     for d in (10, 60):
         sets = np.stack([draw(jax.random.fold_in(key, r), model)[:, :d] for r in range(runs)])
@@ -103,6 +103,7 @@ def test_auto_tallies_what_segment_finds(model):
         counted = [u for u in found if len(u) == len(model.changes)]
         rows = table.filter(estimator="auto", d=d)
         assert_allclose(rows["accuracy"], found.count(model.changes.tolist()) / runs)
+        assert_allclose(rows["rejection_rate"], np.mean([bool(u) for u in found]))
         assert_array_equal(rows["failures"], runs - len(counted))
         assert_allclose(rows["mean"], np.mean(counted, axis=0) if counted else np.nan)
 

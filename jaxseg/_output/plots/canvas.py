@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from jaxseg._runtime import files
@@ -29,13 +30,20 @@ def literal(text: Any) -> str:
     return (text if len(text) <= 30 else text[:29] + "…").replace("$", r"\$")
 
 
-def legend(picture: Figure) -> None:
-    """Name each kind of mark once, below all the axes."""
-    pairs = (zip(*axes.get_legend_handles_labels(), strict=True) for axes in picture.axes)
-    if marks := {label: handle for handle, label in itertools.chain(*pairs)}:
-        picture.legend(
-            marks.values(), marks, loc="outside lower right", ncols=6, frameon=False, fontsize=9
-        )
+def axes(given: Axes | None, width: float, height: float) -> Axes:
+    return given or figure(width, height).subplots()
+
+
+def legend(drawn: Sequence[Axes], given: Axes | None = None) -> None:
+    """Name each kind of mark once: below all the axes, or in those that the user gave."""
+    pairs = (zip(*axes.get_legend_handles_labels(), strict=True) for axes in drawn)
+    if not (marks := {label: handle for handle, label in itertools.chain(*pairs)}):
+        return
+    if given:
+        given.legend(marks.values(), marks, fontsize=8)
+        return
+    style: Any = {"loc": "outside lower right", "ncols": 6, "frameon": False, "fontsize": 9}
+    drawn[0].figure.legend(marks.values(), marks, **style)
 
 
 def save(picture: Figure, path: files.PathArg, inputs: Sequence[Path] = ()) -> None:

@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 
 from jaxseg._output import calls
 from jaxseg._output.findings import Findings
@@ -131,12 +130,17 @@ def _called(
             axes.hlines(*lines, colour, label=name, lw=2.2, capstyle="projecting", zorder=3)
 
 
-def draw(result: Findings, axis: Axis, chosen: np.ndarray | None, threshold: float) -> Figure:
-    shown = selection.most_changed(result, axis, 5) if chosen is None else chosen
-    checks.whole(len(shown), "the number of panels to plot", 1, _MOST_PANELS)
+def draw(
+    result: Findings, axis: Axis, chosen: np.ndarray | None, threshold: float, ax: Axes | None
+) -> Axes:
+    shown = selection.most_changed(result, axis, 1 if ax else 5) if chosen is None else chosen
+    checks.whole(len(shown), "the number of panels to plot", 1, 1 if ax else _MOST_PANELS)
     columns = selection.values(result, shown, np.asarray).T
-    picture = canvas.figure(10, max(1 + 1.3 * len(shown), 3.4))
-    rows = picture.subplots(len(shown), sharex=True, squeeze=False)[:, 0]
+    if ax:
+        rows = [ax]
+    else:
+        picture = canvas.figure(10, max(1 + 1.3 * len(shown), 3.4))
+        rows = list(picture.subplots(len(shown), sharex=True, squeeze=False)[:, 0])
     for axes, panel, values in zip(rows, shown, columns, strict=True):
         fit = _fit(result, panel, values)
         axes.set_ylim(_limits(result, axis, values, fit))
@@ -156,5 +160,5 @@ def draw(result: Findings, axis: Axis, chosen: np.ndarray | None, threshold: flo
         axes.set_title(canvas.literal(result.panel_names[panel]), loc="left", fontsize=9, pad=5)
         axis.divide(axes)
     axis.label(rows[-1])
-    canvas.legend(picture)
-    return picture
+    canvas.legend(rows, ax)
+    return rows[0]

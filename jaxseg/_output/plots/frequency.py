@@ -1,7 +1,7 @@
 """The share of samples with a gain, and with a loss, at each place."""
 
 import numpy as np
-from matplotlib.figure import Figure
+from matplotlib.axes import Axes
 
 from jaxseg._output import calls
 from jaxseg._output.findings import Findings
@@ -9,10 +9,10 @@ from jaxseg._output.plots import canvas
 from jaxseg._output.plots.axis import Axis
 
 
-def draw(result: Findings, axis: Axis, threshold: float) -> Figure:
+def draw(result: Findings, axis: Axis, threshold: float, ax: Axes | None) -> Axes:
     edges, *shares = calls.shares(result, threshold)
-    (gained, lost), picture = np.nan_to_num(shares), canvas.figure(10, 3.4)
-    axes, places = picture.subplots(), axis.splits[edges]
+    gained, lost = np.nan_to_num(shares)
+    axes, places = canvas.axes(ax, 10, 3.4), axis.splits[edges]
     what = "mean" if result.baseline.is_log else f"log2 ratio to {result.baseline}"
     for heights, colour, label in (
         (gained, canvas.GAIN, f"gained ({what} above {threshold:g})"),
@@ -27,5 +27,5 @@ def draw(result: Findings, axis: Axis, threshold: float) -> Figure:
     axes.set(ylim=(-limit, limit), ylabel="share of samples")
     axes.yaxis.set_major_formatter(lambda share, _: f"{100 * abs(share):.3g}%")
     axis.label(axes)
-    canvas.legend(picture)
-    return picture
+    canvas.legend([axes], ax)
+    return axes

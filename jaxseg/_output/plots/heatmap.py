@@ -6,7 +6,6 @@ import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.colors import ListedColormap
-from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from jaxseg._output import calls
@@ -82,7 +81,7 @@ def _order(
         changes = np.flatnonzero(axis.within(result.change_points))
         if not len(changes) or len(shown) <= _FEW:
             return np.arange(len(shown)), ""
-        jumps = result.jumps
+        jumps = result.effects.jumps
         sizes = [result.effects.standardized(jumps[i], i)[shown] for i in changes.tolist()]
         return _by_jump(np.array(sizes)), "their jump"
     order = _by_similarity(levels) if len(shown) > 2 else np.arange(len(shown))
@@ -213,24 +212,29 @@ def _sample(result: Findings, axis: Axis, clones: np.ndarray) -> np.ndarray:
     return np.union1d(selection.most_changed(result, axis, _MOST_SHOWN // 4), evenly)
 
 
-def draw(result: Findings, axis: Axis, chosen: np.ndarray | None, threshold: float) -> Figure:
-    if result.source.repeatable or (result.profiles and result.source.genome):
+def draw(
+    result: Findings, axis: Axis, chosen: np.ndarray | None, threshold: float, ax: Axes | None
+) -> Axes:
+    """Draw the heat map above the statistic, or in the user's axes the first that there is."""
+    has_heat = result.source.repeatable or (result.profiles and result.source.genome)
+    if has_heat and not ax:
         rows = len(result.panel_names if chosen is None else chosen)
         picture = canvas.figure(10, 8 if 40 < rows <= _MOST_NAMED else 6.4)
-        top, axes = picture.subplots(2, sharex=True, height_ratios=[4, 1])
+        top, bottom = picture.subplots(2, sharex=True, height_ratios=[4, 1])
+    else:
+        top = bottom = canvas.axes(ax, 10, 2.8)
+    if has_heat:
         _heat(top, result, axis, chosen, threshold)
         if result.screen.genes is not None:
             _name_peaks(top, result, axis, threshold)
-    else:
-        picture = canvas.figure(10, 2.8)
-        top = axes = picture.subplots()
-    (_statistic if result.profiles is None else _carriers)(axes, result, axis)
-    if result.profiles is None:
-        marks.changes(axes, result, axis)
-    axis.divide(axes)
-    axis.label(axes)
-    canvas.legend(picture)
+    if bottom is not top or not has_heat:
+        (_statistic if result.profiles is None else _carriers)(bottom, result, axis)
+        if result.profiles is None:
+            marks.changes(bottom, result, axis)
+        axis.divide(bottom)
+    axis.label(bottom)
+    canvas.legend([top, bottom], ax)
     title = (headline if result.profiles is None else own_headline)(result)
     names = max((len(text.get_text()) for text in top.texts), default=0)
     top.set_title(title, loc="left", fontsize=11, pad=9 + 5 * names)
-    return picture
+    return top

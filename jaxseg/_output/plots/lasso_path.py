@@ -2,7 +2,6 @@
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 from matplotlib.ticker import NullFormatter, ScalarFormatter
 
 from jaxseg._output.findings import Findings
@@ -33,11 +32,10 @@ def change_sets(
     )
 
 
-def draw(result: Findings, axis: Axis) -> Figure:
+def draw(result: Findings, axis: Axis, ax: Axes | None) -> Axes:
     if result.estimate.path is None:
         raise ValueError('the path is drawn for method="lasso", on data that is not constant')
-    picture = canvas.figure(10, 4)
-    axes = picture.subplots()
+    axes = canvas.axes(ax, 10, 4)
     change_sets(axes, *result.estimate.path(), axis.splits[1:-1])
     if result.estimate.penalty:
         axes.axhline(result.estimate.penalty, color=INK, linestyle="dashed", linewidth=1)
@@ -46,4 +44,4 @@ def draw(result: Findings, axis: Axis) -> Figure:
     )
     axis.divide(axes)
     axis.label(axes)
-    return picture
+    return axes

@@ -30,7 +30,7 @@ def most_changed(result: Findings, axis: Axis, count: int) -> np.ndarray:
         sizes = np.nan_to_num(np.abs(own.after - own.before)) * axis.within(own.change_point)
         score = np.bincount(own.panel, sizes, len(result.profiles))
     else:
-        scores = np.abs(result.jumps) if not result.is_tested else -result.effects.p_values
+        scores = np.abs(result.effects.jumps) if not result.is_tested else -result.effects.p_values
         shown = ~result.is_boundary & axis.within(result.change_points)
         score = np.fmax.reduce(scores[shown], axis=0, initial=-np.inf)
     count = min(count, len(score))

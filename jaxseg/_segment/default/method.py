@@ -130,7 +130,7 @@ def run(data: Sketched, breaks: np.ndarray, request: Request) -> Estimate:
         f"the {request.change} does not change, but the {kind} plainly does; "
         f"{option('change', kind)} finds where"
         for kind, p in zip(KINDS, result.p_values, strict=True)
-        if p <= min(request.alpha, _PLAIN) and not len(points)
+        if p <= min(request.alpha, _PLAIN) and not len(points) and not request.derived
     )
     estimate = Estimate(points, int(found.usable), mass[1:].copy, notes)
     lines = result.lines[0, result.lines[1] > 0].astype(float)

@@ -98,12 +98,29 @@ def _estimate(opened: Opened, request: Request) -> Estimate:
     return dataclasses.replace(estimate, frequencies=terms.harmonics(exact))
 
 
+def _named(opened: Opened, request: Request, at: np.ndarray) -> Estimate:
+    """Take the changes as given, and find only the noise, the trend and the season between them."""
+    source = dataclasses.replace(opened.source, breaks=np.union1d(opened.source.breaks, at))
+    rest = _estimate(
+        dataclasses.replace(opened, source=source), dataclasses.replace(request, count=0)
+    )
+    return dataclasses.replace(
+        rest,
+        change_points=at,
+        p_values=np.full(len(at), np.nan),
+        confidence_sets=list(at[:, None]),
+        notes=(*rest.notes, "the changes were given, so the p-value is that of no further change"),
+    )
+
+
 @np.errstate(all="ignore")  # as in XLA, both sides of a `where` are computed
 def run(opened: Opened, request: Request) -> tuple[Estimate, tuple[Structure, float] | None]:
     """Return the estimate, and for changes in variance the mean that they are taken around."""
     source = opened.source
     checks.panel_shape((source.n,), min_rows=3)
-    estimate = _estimate(opened, request)
+    estimate = (
+        _estimate(opened, request) if request.at is None else _named(opened, request, request.at)
+    )
     if request.change != "variance" or not source.repeatable:
         return estimate, None
     mean = _estimate(opened, dataclasses.replace(request, count=None, min_size=2, change="mean"))
@@ -111,7 +128,7 @@ def run(opened: Opened, request: Request) -> tuple[Estimate, tuple[Structure, fl
     found, moves = estimate.change_points, mean.change_points
     apart = np.abs(found[:, None] - moves).min(axis=1, initial=source.n) > 2
     cut = dataclasses.replace(
-        mean, change_points=np.union1d(moves, found[apart & bool(len(moves))])
+        mean, change_points=np.union1d(moves, found[apart & bool(len(moves))]), p_values=None
     )
     notes = (
         f"the mean changes at {len(moves)} place{'s' * (len(moves) > 1)}, which was allowed for",

@@ -54,7 +54,7 @@ def _plain_terms(x: np.ndarray, structure: Structure, panels: float, is_pool: bo
         # trend. So the sum must show one too, by more than an estimated correlation can explain.
         long_run = variance.sum() * (1 + overall_rho) / (1 - overall_rho)
         bound = _chi_square_bound(panels, searched[0]) * (1 + _SHORT / n)
-        alone[0] &= gains[0].sum() > bound * long_run
+        alone[0] = gains[0].sum() / long_run > (bound if alone[0] else max(bound, _PLAIN))
     return alone | (pooled > np.maximum(_chi_square_bound(panels, searched), _PLAIN))
 
 

@@ -33,10 +33,10 @@ def test_a_jump_is_the_difference_of_the_means_under_any_noise(rng):
 @pytest.mark.parametrize(("n", "rho"), [(20, 0), (40, 0.5), (100, 0.9)])
 def test_the_slowest_noise_of_many_panels_is_no_trend(n, rho, rng):
     y = ar(rng, n, 2000, rho)
-    assert not jaxseg.segment(y, at=n // 2)._findings.estimate.trend
+    assert not jaxseg.segment(y, at=n // 2).has_trend
     assert jaxseg.segment(
         y + np.linspace(0, 3 / (1 - rho), n)[:, None], at=n // 2
-    )._findings.estimate.trend
+    ).has_trend
 
 
 def test_random_walks_are_named_for_their_steps(rng):

@@ -17,7 +17,7 @@ from jaxseg._fits.means import squares, zeroed
 from jaxseg._fits.panel_tests import (
     WALK,
     dependence,
-    discoveries,
+    discoveries_by_direction,
     scores,
     searched_for,
     single_steps,
@@ -215,5 +215,6 @@ class Effects:
 
     @functools.cached_property
     def changed(self) -> np.ndarray:
-        found = [discoveries(p, self.rate or 0) for p in self.p_values]
+        each = zip(self.p_values, self.estimates[:-1], self.estimates[1:], strict=True)
+        found = [discoveries_by_direction(p, b > a, self.rate or 0) for p, a, b in each]
         return np.array(found, bool).reshape(self.t.shape)

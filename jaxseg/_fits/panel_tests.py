@@ -10,6 +10,7 @@ from jaxseg._fits.design import Design, PanelFit
 from jaxseg._fits.means import products, squares, zeroed
 
 _MOST_CORRELATED = 0.95
+_SEVERAL = 10  # discoveries: a class without any true one adds a tenth to the rate, at most
 WALK = 0.93  # noise whose neighbours correlate more cannot be told from a random walk
 
 
@@ -141,3 +142,15 @@ def discoveries(p: np.ndarray, rate: float) -> np.ndarray:
     small = np.sort(p[p <= rate])
     passed = small[small <= rate * np.arange(1, len(small) + 1) / max(np.sum(~np.isnan(p)), 1)]
     return p <= (passed[-1] if len(passed) else -1)
+
+
+def discoveries_by_direction(p: np.ndarray, is_rise: np.ndarray, rate: float) -> np.ndarray:
+    """Given several discoveries, take rises and falls as separate classes (Efron 2008).
+
+    Without a change a panel's direction says nothing of its p-value, so the rate holds in each
+    class. Where most changes go one way, half of the unchanged panels leave their class.
+    """
+    found = discoveries(p, rate)
+    for members in (is_rise, ~is_rise) if found.sum() >= _SEVERAL else ():
+        found[members] = discoveries(p[members], rate)
+    return found

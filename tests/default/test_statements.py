@@ -10,6 +10,7 @@ from scipy.signal import lfilter
 
 import jaxseg
 from jaxseg._detect import derived
+from jaxseg._fits.panel_tests import discoveries_by_direction
 from jaxseg._output import report
 from tests.oracles import panels
 
@@ -34,9 +35,7 @@ def test_a_jump_is_the_difference_of_the_means_under_any_noise(rng):
 def test_the_slowest_noise_of_many_panels_is_no_trend(n, rho, rng):
     y = ar(rng, n, 2000, rho)
     assert not jaxseg.segment(y, at=n // 2).has_trend
-    assert jaxseg.segment(
-        y + np.linspace(0, 3 / (1 - rho), n)[:, None], at=n // 2
-    ).has_trend
+    assert jaxseg.segment(y + np.linspace(0, 3 / (1 - rho), n)[:, None], at=n // 2).has_trend
 
 
 def test_random_walks_are_named_for_their_steps(rng):
@@ -69,6 +68,25 @@ def test_the_interval_of_the_mean_jump_allows_for_a_factor(rng):
         return low <= 1 <= high
 
     assert 0.9 <= np.mean([covers() for _ in range(200)]) <= 0.99
+
+
+@pytest.mark.parametrize(("changed", "factor"), [(0, 0), (1, 0), (30, 0), (30, 0.7)])
+def test_taking_directions_apart_keeps_the_rate_and_gains_power(changed, factor, rng):
+    z = (1 - factor**2) ** 0.5 * rng.normal(size=(3000, 200)) + factor * rng.normal(size=(3000, 1))
+    z[:, :changed] += 3
+    p = 2 * stats.norm.sf(abs(z))
+    found = np.array([discoveries_by_direction(*x, 0.05) for x in zip(p, z > 0, strict=True)])
+    assert np.mean(found[:, changed:].sum(1) / found.sum(1).clip(1)) <= 0.06
+    plain = stats.false_discovery_control(p, axis=1) <= 0.05
+    assert found[:, :changed].sum() >= (1.1 if changed > 1 else 1) * plain[:, :changed].sum()
+
+
+@pytest.mark.slow
+def test_the_set_of_a_faint_change_in_long_data_covers_it(rng):
+    results = [jaxseg.segment(ar(rng, 1500, 4, 0.5) + 0.5 * step(1500, 600)) for _ in range(150)]
+    covered = [600 in x.confidence_sets[0] for x in results if len(x.change_points) == 1]
+    assert len(covered) > 100
+    assert np.mean(covered) >= 0.92
 
 
 def test_no_panel_is_named_for_a_place_that_noise_chose(rng):

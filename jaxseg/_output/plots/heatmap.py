@@ -169,7 +169,8 @@ def _heat(
     unit = "log2 ratio" if genomic else "standard deviations"
     unit = unit if result.profiles is None else f"mean of own segment ({unit})"
     axes.figure.colorbar(image, ax=axes, pad=0.01, aspect=30, label=unit, extend="both")
-    named = shown if len(shown) <= _MOST_NAMED else shown[:0]
+    points = 72 * axes.bbox.height / axes.figure.dpi  # a user's axes may be too low for names
+    named = shown if len(shown) <= min(_MOST_NAMED, points / 5.5) else shown[:0]
     names = [canvas.literal(result.panel_names[panel]) for panel in named]
     axes.set_yticks(range(len(named)), names, fontsize=8 if len(named) <= _FEW else 6)
     axes.set_ylabel(f"{title}, by {by}" if by else title * (not len(named)))

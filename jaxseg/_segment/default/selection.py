@@ -5,7 +5,7 @@ import numpy as np
 from jaxseg._detect import decision
 from jaxseg._fits.means import squares
 
-_ONE_CHANGE = 1.2  # of probability
+_ONE_CHANGE = 1.5  # of probability: what lies further off is nearer to being a second
 _LOWER_MASSES = (0.25, 0.1, 0.03, 0.01)  # at which further candidates are looked for
 
 
@@ -62,12 +62,19 @@ def best_apart(
 
 
 def location_set(mass: np.ndarray, splits: np.ndarray, point: int, confidence: float) -> np.ndarray:
-    """Return the likeliest splits near a change, up to `confidence` of its probability."""
+    """Return the likeliest splits near a change, up to `confidence` of its probability.
+
+    The mass adds up to the expected number of changes. What exceeds one is that of others, and is
+    taken to lie evenly over the splits.
+    """
     splits = splits[np.argsort(np.abs(splits - point), kind="stable")]
-    splits = splits[
-        : np.searchsorted(np.cumsum(mass[splits]), _ONE_CHANGE) + 1
-    ]  # the rest are others'
-    order = splits[np.argsort(-mass[splits], kind="stable")]
-    totals = np.cumsum(mass[order])
-    last = order[np.searchsorted(totals, confidence * min(totals[-1], 1))]
-    return np.union1d(order[mass[order] >= max(mass[last], 1e-30)], [point])
+    others = max(mass[splits].sum() - 1, 0) / len(splits)
+    own = np.maximum(mass[splits] - others, 0)
+    own = own[: np.searchsorted(np.cumsum(own), _ONE_CHANGE) + 1]
+    descending = np.sort(own)[::-1]
+    totals = np.cumsum(descending)
+    # The likeliest split holds a change with its own probability, and the rest share what is left.
+    first = totals[0] / np.clip(totals[-1], 1e-30, 1)
+    share = max(confidence - first, 0) / max(1 - first, 1e-30)
+    least = descending[np.searchsorted(totals - totals[0], share * (totals[-1] - totals[0]))]
+    return np.union1d(splits[: len(own)][own >= max(least, 1e-30)], [point])

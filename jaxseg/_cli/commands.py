@@ -126,7 +126,7 @@ def summarize(arguments: Namespace) -> None:
         progress=not arguments.quiet,
         **_given(arguments, ReadOptions),
     )
-    summary.save(arguments.output)
+    summary.save(arguments.output, allow_recoverable=arguments.allow_recoverable)
     print(f"{summary}, written to {arguments.output}")
 
 

@@ -358,6 +358,11 @@ def _parser() -> argparse.ArgumentParser:
     )
     _add_covariates(summarize.add_argument)
     summarize.add_argument("--output", required=True, metavar="FILE", help="the .npz file to write")
+    summarize.add_argument(
+        "--allow-recoverable",
+        action="store_true",
+        help="write even so few panels that their values could be recovered",
+    )
     _add_simulate(
         simulate := command(
             "simulate", "draw a panel with known changes, or compare weightings on many"

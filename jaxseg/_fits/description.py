@@ -30,7 +30,17 @@ def _lagged(x: np.ndarray, lag: int) -> np.ndarray:
     return np.einsum("ij,ij->j", x[lag:], x[: len(x) - lag])
 
 
-def _plain_terms(x: np.ndarray, structure: Structure, panels: float, is_pool: bool) -> np.ndarray:
+def _tolerance(structure: Structure, covariates: np.ndarray, seen: np.ndarray) -> float:
+    """Return the share of the trend that the covariates, fitted with it, do not mimic."""
+    within = dataclasses.replace(structure, covariates=covariates).terms_within(seen)
+    known, trend = within[:, : len(covariates)], within[:, len(covariates)]
+    rest = trend - known @ np.linalg.lstsq(known, trend)[0]
+    return float(rest @ rest / (trend @ trend + 1e-300))
+
+
+def _plain_terms(
+    x: np.ndarray, structure: Structure, covariates: np.ndarray | None, panels: float, is_pool: bool
+) -> np.ndarray:
     """Say whether the trend and each wave stand out from AR(1) noise, pooled or in one column."""
     fit, frequencies = structure.fit(x), np.array([0, *structure.frequencies])
     residuals = fit.residuals[~np.isnan(x[:, 0])]
@@ -46,6 +56,8 @@ def _plain_terms(x: np.ndarray, structure: Structure, panels: float, is_pool: bo
     spectrum *= variance
     gains = squares(structure.terms_within(~np.isnan(x[:, 0])))[:, None] * fit.coefficients**2
     gains = np.vstack([gains[0], (gains[1::2] + gains[2::2]) / 2])  # a wave is a cosine and a sine
+    if covariates is not None:
+        gains[0] *= _tolerance(structure, covariates, ~np.isnan(x[:, 0]))
     searched = np.log(np.where(frequencies > 0, n, 1)) + 4
     pooled = gains.sum(axis=1) / spectrum.sum(axis=1)
     alone = (gains / spectrum).max(axis=1) > 2 * _chi_square_bound(1, searched + np.log(panels))
@@ -131,7 +143,9 @@ def described(
     )
     is_pool = bool(sketch.pooled)
     is_tried = request.trend or len(lines)
-    trend, *waves = _plain_terms(x, tried, panels, is_pool) if is_tried else [False]
+    trend, *waves = (
+        _plain_terms(x, tried, request.covariates, panels, is_pool) if is_tried else [False]
+    )
     trend = bool(trend) and request.trend
     span = np.ptp(terms.elapsed(request.times, n)) + 1
     periods, frequencies = terms.seasons(lines[np.array(waves, bool)].tolist(), span, request.tick)

@@ -1,6 +1,7 @@
 """The accumulated summary of a cohort of panels, and its file format."""
 
 import dataclasses
+import math
 import zipfile
 from pathlib import Path
 from typing import Any, Self
@@ -13,10 +14,13 @@ from jaxseg._input.inputs import open_source
 from jaxseg._input.sources import Source
 from jaxseg._runtime import archives, checks, files, limits, sharding
 from jaxseg._runtime.route import Device, choose
-from jaxseg._segment import accumulate, known_terms, timing
+from jaxseg._segment import accumulate, known_terms, stand_ins, timing
 from jaxseg._segment.summary_rows import Rows
 
-VERSION = 3
+VERSION = 4
+# A Gram matrix gives d < n panels up to a rotation, which independent component analysis can undo
+# from about d^2 rows.
+_RECOVERABLE = 4
 _STATISTICS: tuple[accumulate.Statistic, ...] = ("moments", "steps")
 
 
@@ -26,9 +30,8 @@ class Summary:
     Summaries add: sites can each summarize their own cohort, and share only that. `segment`
     takes one in place of the data, and gives everything but the results for single panels.
 
-    Besides sums, a summary holds the standardized values, without names, of the eight panels with
-    the largest CUSUM: without them a change in very few panels would be lost. With more than 64
-    panels, it gives what the panels themselves would.
+    With more than 64 panels, it gives what the panels themselves would. For that it holds the eight
+    with the largest CUSUM, but only in memory: see `save`.
 
     Args:
         data: The first panels, as anything that `segment` reads. Leave it out to start empty.
@@ -125,11 +128,29 @@ class Summary:
         both._inputs = self._inputs + other._inputs
         return both
 
-    def save(self, path: files.PathArg) -> None:
-        """Write a versioned .npz file, atomically and without pickle."""
-        header, arrays = self._rows.stored()
-        header["positions"] = self.n_positions
+    def save(self, path: files.PathArg, *, allow_recoverable: bool = False) -> None:
+        """Write a versioned .npz file that holds no panel's values, atomically and without pickle.
+
+        Of the eight panels with the largest CUSUM it keeps the means between the changes that
+        this summary shows. So a change in very few panels survives, but p-values move a little.
+
+        Args:
+            path: The file.
+            allow_recoverable: Save even so few panels that the sums give them away: up to
+                2 sqrt(n) of them.
+        """
         target = files.check_output(path, (), self._inputs)
+        n, usable = self.n_positions, int(self._sums.get("usable", 0))
+        if 0 < usable**2 <= _RECOVERABLE * n and not allow_recoverable:
+            raise ValueError(
+                f"so few panels ({usable} over {n} positions) could be recovered from "
+                f"their sums; add panels up to {math.isqrt(_RECOVERABLE * n) + 1}, or if the data "
+                "may be shared, pass allow_recoverable=True (--allow-recoverable)"
+            )
+        header, arrays = self._rows.stored()
+        header["positions"] = n
+        if self.n_panels:
+            arrays["leaders"] = stand_ins.leaders(*contents(self))
         archives.save(target, "Summary", VERSION, header, self._sums | arrays)
 
     @classmethod

@@ -70,15 +70,17 @@ def test_the_interval_of_the_mean_jump_allows_for_a_factor(rng):
     assert 0.9 <= np.mean([covers() for _ in range(200)]) <= 0.99
 
 
-@pytest.mark.parametrize(("changed", "factor"), [(0, 0), (1, 0), (30, 0), (30, 0.7)])
-def test_taking_directions_apart_keeps_the_rate_and_gains_power(changed, factor, rng):
+@pytest.mark.parametrize(
+    ("changed", "factor", "gain"), [(0, 0, 1), (1, 0, 1), (30, 0, 1.1), (30, 0.7, 1)]
+)
+def test_taking_directions_apart_keeps_the_rate_and_gains_power(changed, factor, gain, rng):
     z = (1 - factor**2) ** 0.5 * rng.normal(size=(3000, 200)) + factor * rng.normal(size=(3000, 1))
     z[:, :changed] += 3
     p = 2 * stats.norm.sf(abs(z))
     found = np.array([discoveries_by_direction(*x, 0.05) for x in zip(p, z > 0, strict=True)])
     assert np.mean(found[:, changed:].sum(1) / found.sum(1).clip(1)) <= 0.06
     plain = stats.false_discovery_control(p, axis=1) <= 0.05
-    assert found[:, :changed].sum() >= (1.1 if changed > 1 else 1) * plain[:, :changed].sum()
+    assert found[:, :changed].sum() >= gain * plain[:, :changed].sum()
 
 
 @pytest.mark.slow

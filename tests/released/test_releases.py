@@ -30,7 +30,7 @@ def test_a_program_for_the_first_release_runs_and_its_json_keeps_its_fields(tmp_
     assert (now["version"], now["change_points"]) == (then["version"], then["change_points"])
 
 
-@pytest.mark.parametrize("version", [1, 2, 3])
+@pytest.mark.parametrize("version", [1, 2, 3, 4])
 def test_a_stored_summary_opens_merges_and_segments(version, tmp_path):
     summary = Summary.load(HERE / f"summary_v{version}.npz")
     t = jaxseg.segment(summary, method="cusum").statistic

@@ -18,11 +18,58 @@ Y = panels(24, 120, [8, 17])
     ids=["auto", "cusum", "least_squares"],
 )
 def test_merged_sites_give_the_pooled_answer(options, tmp_path):
-    Summary().update(Y[:, :60]).save(tmp_path / "a.npz")
-    both = Summary.load(tmp_path / "a.npz").merge(Summary(Y[:, 60:]))
-    ours, pooled = jaxseg.segment(both, **options), jaxseg.segment(Y, **options)
-    assert ours.change_points.tolist() == pooled.change_points.tolist()
+    one, other = Summary().update(Y[:, :60]), Summary(Y[:, 60:])
+    ours, pooled = jaxseg.segment(one.merge(other), **options), jaxseg.segment(Y, **options)
     assert_allclose(ours.statistic, pooled.statistic, rtol=1e-6, atol=1e-4 * (not options))
+    one.save(tmp_path / "a.npz")
+    saved = jaxseg.segment(Summary.load(tmp_path / "a.npz").merge(other), **options)
+    for result in (ours, saved):
+        assert result.change_points.tolist() == pooled.change_points.tolist()
+    if options:
+        assert_allclose(saved.statistic, pooled.statistic, rtol=1e-6)
+
+
+@pytest.mark.parametrize("jump", [0, 4])
+def test_a_file_has_no_panel_s_values_and_shows_a_change_in_one(jump, rng, tmp_path):
+    noise = rng.normal(size=(200, 1000))
+    y = noise + jump * np.outer(np.arange(200) >= 70, np.arange(1000) == 5)
+    Summary(y).save(path := tmp_path / "a.npz")
+    assert jaxseg.segment(path).change_points.tolist() == [70] * bool(jump)
+    with np.load(path) as stored:
+        rows = np.vstack(
+            [
+                np.atleast_2d(x)[:, -199:]
+                for x in stored.values()
+                if x.size >= 199 < x.shape[-1] + 1 and x.dtype == float
+            ]
+        )
+    rows = rows[rows.std(axis=1) > 0]
+    for values in (noise[1:], np.diff(noise, axis=0)):
+        for x in (rows, np.diff(rows, prepend=0)):
+            assert np.abs(np.corrcoef(x, values.T)[: len(x), len(x) :]).max() < 0.5
+
+
+@pytest.mark.slow
+def test_a_doubtful_change_is_no_surer_for_being_saved(rng, tmp_path):
+    ratios = []
+    for _ in range(100):
+        y = rng.normal(size=(80, 500))
+        y[:, :5] += rng.normal(size=(80, 5)).cumsum(axis=0)
+        if (p := jaxseg.segment(summary := Summary(y)).p_value) <= 0.05:
+            summary.save(tmp_path / "a.npz")
+            ratios.append(jaxseg.segment(tmp_path / "a.npz").p_value / p)
+    assert len(ratios) >= 3
+    assert np.median(ratios) >= 0.5
+
+
+def test_so_few_panels_that_they_could_be_recovered_are_saved_only_on_request(tmp_path):
+    few, path = Summary(np.hstack([Y[:, :9], np.ones((24, 50))])), tmp_path / "a.npz"
+    with pytest.raises(ValueError, match=r"up to 10.*allow_recoverable"):
+        few.save(path)
+    assert not path.exists()
+    few.save(path, allow_recoverable=True)
+    assert Summary.load(path).n_panels == 59
+    few.update(Y[:, 9]).save(path)
 
 
 def test_a_failed_update_spoils_nothing():
@@ -97,13 +144,16 @@ def with_values_given(rng):
 )
 def test_it_allows_for_all_that_segment_does(table, rng, tmp_path):
     frame, options = table(rng)
-    for site, others in (("a", range(100)), ("b", range(100, 200))):
-        Summary(frame.drop(columns=[f"p{i}" for i in others]), **options).save(tmp_path / site)
+    both = Summary()
+    for name, others in (("a", range(100)), ("b", range(100, 200))):
+        site = Summary(frame.drop(columns=[f"p{i}" for i in others]), **options)
+        site.save(tmp_path / name)
+        both = both.merge(site)
     ours, whole = jaxseg.segment([tmp_path / "a", tmp_path / "b"]), jaxseg.segment(frame, **options)
     assert ours.change_points.tolist() == whole.change_points.tolist() == []
     assert ours.has_trend == whole.has_trend
     assert ours.to_dict()["covariates"] == whole.to_dict()["covariates"]
-    assert_allclose(ours.p_value, whole.p_value, rtol=1e-2)
+    assert_allclose(jaxseg.segment(both).p_value, whole.p_value, rtol=1e-2)
 
 
 @pytest.mark.parametrize(

@@ -262,6 +262,7 @@ def _add_monitor(parser: argparse.ArgumentParser) -> None:
         help="of a season, in rows or as 7d; may be repeated",
     )
     add("--ignore", action="append", metavar="COLUMN", help="a column to leave out")
+    add("--decimal", choices=".,", metavar="MARK", help=". or ,")
     add(
         "--check",
         action=argparse.BooleanOptionalAction,

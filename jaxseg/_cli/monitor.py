@@ -11,12 +11,15 @@ from argparse import Namespace
 from collections.abc import Iterator
 from pathlib import Path
 
-from jaxseg._input.panel import Panel
+import numpy as np
+
+from jaxseg._input.panel import Panel, fingerprint
 from jaxseg._input.stream import Layout, Line, arriving
 from jaxseg._runtime import checks, files
 from jaxseg._segment.monitor import Monitor
 
 _SAVED_EVERY = 5.0  # seconds
+_INPUTS_KEPT = 1000
 
 
 def _report(text: str) -> None:
@@ -33,7 +36,7 @@ def _first(chunks: Iterator[list[Line]], count: int) -> list[Line]:
 def _trained(arguments: Namespace, chunks: Iterator[list[Line]]) -> tuple[Monitor, list[Line]]:
     count = checks.whole(arguments.train, "--train", 2)
     if len(lines := _first(chunks, count)) >= count:
-        layout = Layout.of(lines[:count], arguments.ignore or [])
+        layout = Layout.of(lines[:count], arguments.ignore or [], arguments.decimal, _report)
         count += (layout.header is not None) + len(layout.titles)
         lines += _first(chunks, count - len(lines))
     if len(lines) < count:
@@ -52,20 +55,38 @@ def _trained(arguments: Namespace, chunks: Iterator[list[Line]]) -> tuple[Monito
         device=arguments.device,
     )
     monitor._stream = {"layout": dataclasses.asdict(layout), "trained_on": len(values)}
+    monitor._stream["starts"] = {fingerprint(values[0], labels[0]): -len(values)}
     return monitor, lines[count:]
 
 
 def _resumed(arguments: Namespace, chunks: Iterator[list[Line]]) -> tuple[Monitor, list[Line]]:
     monitor = Monitor.load(arguments.state, device=arguments.device)
-    if not monitor._stream and len(lines := _first(chunks, 2)) > 1:  # it was saved from Python
-        layout = Layout.of(lines[:200], arguments.ignore or [])
-        if layout.header and set(monitor.panel_names) <= set(layout.header):
-            layout = dataclasses.replace(
-                layout, columns=list(map(layout.header.index, monitor.panel_names))
-            )
-        monitor._stream = {"layout": dataclasses.asdict(layout), "trained_on": 0}
-        return monitor, lines
-    return monitor, []
+    if "layout" in monitor._stream:
+        return monitor, []
+    if len(lines := _first(chunks, 2)) < 2:  # it was saved from Python
+        raise ValueError("the input has too few lines to tell its columns by; give two or more")
+    layout = Layout.of(lines[:200], arguments.ignore or [], arguments.decimal, _report)
+    layout = layout.for_panels(monitor.panel_names)
+    monitor._stream = {"trained_on": 0, **monitor._stream, "layout": dataclasses.asdict(layout)}
+    return monitor, lines
+
+
+def _seen_of(monitor: Monitor, row: np.ndarray, label: str | None, is_replay: bool) -> int:
+    """Note where an input starts, and return how many of its rows are to be passed over.
+
+    An input is known by its first row, so a log that has been rotated is taken for new rows.
+    """
+    own, stream = fingerprint(row, label), monitor._stream
+    first_start = {own: -stream["trained_on"]} if is_replay else {}  # for a state that kept none
+    starts = stream.get("starts", first_start)
+    start = starts.get(own, starts.get(fingerprint(row)))
+    if start is None:
+        start = monitor.rows_seen
+        if is_replay:
+            _report("the input starts with a row that is new, so all its rows are taken for new")
+    if starts:
+        stream["starts"] = dict([*starts.items(), (own, start)][-_INPUTS_KEPT:])
+    return (monitor.rows_seen - start) * is_replay
 
 
 @contextlib.contextmanager
@@ -84,11 +105,15 @@ def _held() -> Iterator[None]:
 
 
 def _watch(
-    monitor: Monitor, chunks: Iterator[list[Line]], skipped: int, state: Path | None
+    monitor: Monitor, chunks: Iterator[list[Line]], is_replay: bool | None, state: Path | None
 ) -> None:
+    """`is_replay` is None for the input that was trained on."""
+    skipped = 0
     layout, saved = Layout(**monitor._stream["layout"]), -_SAVED_EVERY
     for chunk in chunks:
         values, labels = layout.rows(chunk, _report)
+        if is_replay is not None and len(values):
+            skipped, is_replay = _seen_of(monitor, values[0], labels[0], is_replay), None
         values, labels, skipped = values[skipped:], labels[skipped:], max(skipped - len(values), 0)
         with _held():
             before, alarms = monitor.rows_seen, monitor.update(values)
@@ -98,6 +123,11 @@ def _watch(
             if state and (alarms or time.monotonic() > saved + _SAVED_EVERY):
                 monitor.save(state)
                 saved = time.monotonic()
+    if skipped:
+        raise ValueError(
+            f"the input ends {skipped:,} rows before those that were seen; if its rows are new, "
+            "leave out --replay"
+        )
 
 
 def monitor(arguments: Namespace) -> None:
@@ -110,15 +140,11 @@ def monitor(arguments: Namespace) -> None:
         )
         chunks, resumes = arriving(file), bool(state and state.exists())
         watcher, lines = (_resumed if resumes else _trained)(arguments, chunks)
-        if not watcher._stream:
-            raise ValueError("the input has too few lines to tell its columns by; give two or more")
-        skipped = (watcher._stream["trained_on"] + watcher.rows_seen) * (
-            resumes and arguments.replay
-        )
+        is_replay = arguments.replay if resumes else None
         for kind in (signal.SIGINT, signal.SIGTERM):
             stack.callback(signal.signal, kind, signal.signal(kind, signal.default_int_handler))
         try:
-            _watch(watcher, itertools.chain([lines], chunks), skipped, state)
+            _watch(watcher, itertools.chain([lines], chunks), is_replay, state)
         except KeyboardInterrupt:
             if state:
                 watcher.save(state)

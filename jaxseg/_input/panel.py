@@ -2,6 +2,7 @@
 
 import dataclasses
 import re
+import zlib
 from collections.abc import Sequence
 from typing import Any
 
@@ -60,3 +61,9 @@ def bare(name: Any) -> str:
 def listing(items: Sequence[Any], most: int = 6) -> str:
     shown = ", ".join(repr(str(item)[:60]) for item in items[:most])
     return shown + (f" and {len(items) - most} more" if len(items) > most else "")
+
+
+def fingerprint(row: np.ndarray, label: str | None = None) -> str:
+    """Return what tells an input by its first row."""
+    values = np.where(row == row, row, np.inf).astype(float)
+    return f"{zlib.crc32(values.tobytes() + (label or '').encode()):08x}"

@@ -135,6 +135,7 @@ def write_text(frame: "pl.DataFrame", file: IO[bytes], separator: str, header: b
     step = max(_CELLS_AT_ONCE // max(frame.width, 1), 1)
     for start in range(0, max(frame.height, 1), step):
         part = frame.slice(start, step)
-        file.write(
-            part.write_csv(separator=separator, include_header=header and not start).encode()
-        )
+        text = part.write_csv(separator=separator, include_header=header and not start)
+        rest = memoryview(text.encode())
+        while rest:  # an unbuffered file may take only a part
+            rest = rest[file.write(rest) :]

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import threading
 import warnings
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -13,7 +14,7 @@ from jax.typing import ArrayLike
 
 from jaxseg._fits.panel_tests import discoveries
 from jaxseg._input.inputs import open_source
-from jaxseg._input.panel import listing
+from jaxseg._input.panel import fingerprint, listing
 from jaxseg._online import blocks, steps
 from jaxseg._online.steps import State
 from jaxseg._output.report import plain
@@ -153,7 +154,8 @@ class Monitor:
         with jax.enable_x64(False), route.entered():
             self._keep(steps.init(padded, patience, period=periods, baseline=baseline))
         self.rows_seen, self.patience, self._inputs = 0, float(patience), source.paths
-        self._stream: dict[str, Any] = {}  # how the command line reads its lines
+        self._stream: dict[str, Any] = {"starts": {fingerprint(y[0]): -n}}  # for the command line
+        self._lock = threading.Lock()
 
     def __repr__(self) -> str:
         return (
@@ -171,12 +173,12 @@ class Monitor:
         return blocks.program(*self._shape, self._packed.fixed.device)
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_was_on_cpu": is_on_cpu(self._packed.fixed)}
+        return vars(self) | {"_was_on_cpu": is_on_cpu(self._packed.fixed), "_lock": None}
 
     @_without_mesh
     def __setstate__(self, state: dict[str, Any]) -> None:
         values = 0 if state.pop("_was_on_cpu") else np.inf  # on a GPU again, if there is one
-        vars(self).update(state)
+        vars(self).update(state, _lock=threading.Lock())
         with choose(None, values).entered():
             self._packed = jax.device_put(self._packed, default_device())
 
@@ -223,7 +225,12 @@ class Monitor:
             rows: (d,) or (any, d) values with NaN as missing, or a frame or dict with the panels'
                 names. If they are refused, the monitor is as it was.
         """
-        rows, alarms = self._rows(rows), []
+        rows = self._rows(rows)
+        with self._lock:  # a call's rows stay together, whatever other threads do
+            return self._take(rows)
+
+    def _take(self, rows: np.ndarray) -> list[Alarm]:
+        alarms = []
         while len(rows):
             count, (fixed, *moving) = min(len(rows), _BLOCK), self._packed
             block = np.empty((2 if count == 1 else _BLOCK + 1, rows.shape[1]), np.float32)
@@ -239,8 +246,9 @@ class Monitor:
     @_without_mesh
     def save(self, path: files.PathArg) -> None:
         """Write a versioned .npz file, atomically and without pickle."""
-        header = {"rows_seen": self.rows_seen, "patience": self.patience, "stream": self._stream}
-        state = self._program.unpack(self._packed)
+        with self._lock:
+            state, rows_seen = jax.device_get(self._program.unpack(self._packed)), self.rows_seen
+        header = {"rows_seen": rows_seen, "patience": self.patience, "stream": self._stream}
         arrays = {_name(key): x for key, x in jax.tree.leaves_with_path(state)}
         arrays |= {"origin": self._origin, "unit": self._unit}
         target = files.check_output(Path(path), (), self._inputs)
@@ -256,6 +264,7 @@ class Monitor:
             self.panel_names, self.patience = header["panels"], float(header["patience"])
             self.rows_seen = checks.whole(header["rows_seen"], "rows_seen", 0)
             self._stream, self._inputs = dict(header["stream"]), ()
+            self._lock = threading.Lock()
 
             def read(name: str, like: Any) -> np.ndarray:
                 if (x := stored[name]).shape != like.shape or not np.isfinite(x).all():

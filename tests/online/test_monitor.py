@@ -3,6 +3,7 @@
 import io
 import json
 import sys
+from concurrent.futures import ThreadPoolExecutor
 
 import jax
 import numpy as np
@@ -170,3 +171,91 @@ def test_the_command_resumes_and_survives_bad_lines(stream, run, monkeypatch):
     assert run("monitor", "titled.csv", "--patience", 1e5)[1] == out
     monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO("".join(lines[:50]).encode())))
     assert "lower --train" in run("monitor", "-")[2]
+
+
+def alarms_of(out):
+    return [
+        (x["change_point"], x["panels"][0], x["directions"][0])
+        for x in map(json.loads, out.splitlines())
+    ]
+
+
+@pytest.fixture
+def log():
+    """The first and the last of the panels fall at 60 and 160 rows after training."""
+    y = 1400 + 10 * panels(460, D)
+    y[260:, 0] -= 500
+    y[360:, -1] -= 500
+    return pd.DataFrame(y.round(), columns=["T", *"abcdefghijklmnopqrs"])
+
+
+FALLS = [(60, "T", -1), (160, "s", -1)]
+
+
+def test_the_command_watches_every_column_or_says_why_not(log, run):
+    log.assign(late=np.where(log.index < 300, np.nan, 1)).to_csv("y.csv", index=False)
+    _, out, err = run("monitor", "y.csv", "--patience", 1e5)
+    assert alarms_of(out) == FALLS
+    assert "late" in err
+    with open("y.jsonl", "w") as file:
+        file.writelines(json.dumps(row) + "\n" for row in [list(log), *log.to_numpy().tolist()])
+    assert run("monitor", "y.jsonl", "--patience", 1e5)[1:] == (out, "")
+
+
+def test_the_command_reads_numbers_as_a_table_is_read(log, run):
+    log.to_csv("y.tsv", sep="\t", index=False, float_format="{:,.0f}".format)
+    assert "--decimal" in run("monitor", "y.tsv")[2]
+    assert alarms_of(run("monitor", "y.tsv", "--decimal", ".", "--patience", 1e5)[1]) == FALLS
+    log.iloc[[20, *range(220, 240)], 3] = -9999
+    log.to_csv("y.csv", index=False)
+    _, out, err = run("monitor", "y.csv", "--patience", 1e5)
+    assert alarms_of(out) == FALLS
+    assert "line 222 has '-9999" in err
+
+
+@pytest.mark.parametrize("source", ["python", "command"])
+def test_a_replay_passes_over_just_the_rows_that_were_seen(source, log, run):
+    for name, part in (("start", log[:230]), ("longer", log[:300]), ("rotated", log[300:330])):
+        part.to_csv(f"{name}.csv", index=False)
+    if source == "python":
+        (monitor := jaxseg.Monitor(log[:200], 1e5)).update(log[200:230])
+        monitor.save("state.npz")
+    else:
+        run("monitor", "start.csv", "--state", "state.npz", "--patience", 1e5)
+    replay = ["--state", "state.npz", "--replay"]
+    assert alarms_of(run("monitor", "longer.csv", *replay)[1]) == FALLS[:1]
+    assert "taken for new" in run("monitor", "rotated.csv", *replay)[2]
+    log[300:].to_csv("rotated.csv", index=False)
+    assert alarms_of(run("monitor", "rotated.csv", *replay)[1]) == FALLS[1:]
+    assert jaxseg.Monitor.load("state.npz").rows_seen == 260
+    assert "leave out --replay" in run("monitor", "start.csv", *replay)[2]
+
+
+def test_columns_are_matched_by_name(log, run):
+    jaxseg.Monitor(log[:200], 1e5).save("state.npz")
+    log[200:].rename(columns=str.upper).to_csv("upper.csv", index=False)
+    assert "no columns named" in run("monitor", "upper.csv", "--state", "state.npz")[2]
+    log.iloc[200:, ::-1].to_csv("reversed.csv", index=False)
+    assert alarms_of(run("monitor", "reversed.csv", "--state", "state.npz")[1]) == FALLS
+
+
+def test_threads_lose_no_rows():
+    y = np.tile(panels(1, D, seed=1) / 10, (400, 1))
+    alone, shared = (jaxseg.Monitor(panels(200, D), 1e5) for _ in range(2))
+    alone.update(y)
+    with ThreadPoolExecutor(4) as pool:
+        list(pool.map(shared.update, y))
+    assert shared.rows_seen == 400
+    for ours, expected in zip(shared._packed, alone._packed, strict=True):
+        assert_allclose(ours, expected, rtol=1e-4, atol=1e-5)
+
+
+def test_a_short_write_to_unbuffered_output_loses_nothing(run, monkeypatch):
+    class Narrow(io.BytesIO):
+        def write(self, data):
+            return super().write(data[:100])
+
+    whole = run("simulate", "--n", 30, "--d", 5)[1]
+    monkeypatch.setattr(sys, "stdout", io.TextIOWrapper(narrow := Narrow()))
+    run("simulate", "--n", 30, "--d", 5)
+    assert narrow.getvalue().decode() == whole

@@ -5,6 +5,7 @@ import numpy as np
 from jaxseg._input.options import option
 from jaxseg._runtime import blocks
 
+_FAR = 2  # ranges of a panel
 _ORDINARY = 0.25  # of a panel's range: a value so near it is a reading, as 999 among pressures
 _NINES = [(10**digits - 1) / 10**places for digits in range(2, 10) for places in range(digits)]
 _CODES = [
@@ -33,7 +34,7 @@ def remove(values: np.ndarray, notes: list[str], act: bool, suspect_any: bool) -
         gaps, alien_sign = _gaps(held, code)
         strange = ~(gaps < _ORDINARY) | alien_sign
         gap = np.median(gaps[strange & ~np.isnan(gaps)]) if np.any(gaps >= _ORDINARY) else 0
-        far = code in usual and (gap > 2 or alien_sign)
+        far = code in usual and (gap > _FAR or alien_sign)
         if far and count > 1 and act:
             values[:, holders] = np.where((held == code) & strange, np.nan, held)
             notes.append(
@@ -45,3 +46,14 @@ def remove(values: np.ndarray, notes: list[str], act: bool, suspect_any: bool) -
                 f"{code:.9g} is far from the rest; if it stands for a missing value, set "
                 f"{option('missing', f'{code:.9g}')}"
             )
+
+
+def usual_range(values: np.ndarray) -> np.ndarray:
+    """Return each panel's least and greatest value that is no code, or zeros: (2, d)."""
+    return np.nan_to_num(blocks.extremes(np.where(np.isin(values, _CODES), np.nan, values)))
+
+
+def are_codes(values: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+    """Say which later values are a usual code, and far from the range of their panel."""
+    is_far = np.maximum(low - values, values - high) > _FAR * (high - low)
+    return np.isin(values, _CODES) & (is_far | (values < 0) & (low >= 0))

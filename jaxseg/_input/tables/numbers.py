@@ -38,7 +38,7 @@ def _tidy(cells: pl.Series) -> pl.Series:
     return cells.str.replace_all(_SPACES, "").zip_with(spaced, cells)
 
 
-def _decimal_mark(cells: pl.Series, separator: str | None) -> str:
+def decimal_mark(cells: pl.Series, separator: str | None) -> str:
     """Tell the decimal mark from the cells that can be read in only one way."""
     votes, unclear = {".": 0, ",": 0}, []
     for mark, other in (".,", ",."):
@@ -65,7 +65,7 @@ def _dressed(
         flagged = cells.str.contains(_FLAGGED) & ~cells.str.contains(_NO_FLAG)
         cells = cells.str.replace(_FLAGGED, "${1}${2}").zip_with(flagged, cells)
     cells = _tidy(cells)
-    decimal = decimal or (_decimal_mark(cells, separator) if doubt else ".")
+    decimal = decimal or (decimal_mark(cells, separator) if doubt else ".")
     thousands = "," if decimal == "." else "."
     grouped = cells.str.contains(_grouped(thousands, rf"(?:[{decimal}]\d+)?"))
     cells = cells.str.replace_all(thousands, "", literal=True).zip_with(grouped, cells)

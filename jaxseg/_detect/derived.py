@@ -17,7 +17,8 @@ DERIVED, CHANGES = get_args(Derived), get_args(Change)
 _EDGES = np.linspace(0, 1, 6)  # of the bins, as shares of each panel's values
 
 
-def _centred(y: Array) -> Array:
+def centred(y: Array) -> Array:
+    """Subtract the mean of the observed values down the rows."""
     xp, seen = namespace(y), y == y
     total = xp.where(seen, y, 0).sum(axis=0, keepdims=True)
     return y - divide(total, seen.sum(axis=0, keepdims=True).astype(y.dtype))
@@ -30,7 +31,7 @@ def _scores(y: Float[Array, "n d"], x: Float[Array, "n d p"]) -> Float[Array, "n
     """
     xp = namespace(y, x)
     seen = ((y == y) & (x == x).all(axis=2))[..., None]
-    x = xp.where(seen, _centred(xp.where(seen, x, np.nan)), 0)
+    x = xp.where(seen, centred(xp.where(seen, x, np.nan)), 0)
     x = xp.concatenate([seen.astype(x.dtype), x], axis=2).swapaxes(0, 1)  # (d, n, p+1)
     y = xp.where(seen, y[..., None], 0).swapaxes(0, 1)
     count = seen.sum(axis=0).astype(x.dtype)[..., None]
@@ -44,7 +45,7 @@ def _scores(y: Float[Array, "n d"], x: Float[Array, "n d p"]) -> Float[Array, "n
 
 def _products(y: Float[Array, "n d"]) -> Float[Array, "n pairs"]:
     first, second = np.triu_indices(y.shape[1])
-    x = _centred(y)
+    x = centred(y)
     return x[:, first] * x[:, second]
 
 

@@ -10,7 +10,7 @@ from jaxseg._detect.standardize import noise_scale
 from jaxseg._detect.views import effective_panels
 from jaxseg._fits.estimate import Estimate, Noise, Request
 from jaxseg._fits.factors import factors
-from jaxseg._fits.means import levels, squares
+from jaxseg._fits.means import levels, products, squares
 from jaxseg._fits.panel_tests import WALK, autocorrelation
 from jaxseg._fits.panels import Structure
 
@@ -27,7 +27,7 @@ def _chi_square_bound(panels: float, log_odds: np.ndarray) -> np.ndarray:
 
 
 def _lagged(x: np.ndarray, lag: int) -> np.ndarray:
-    return np.einsum("ij,ij->j", x[lag:], x[: len(x) - lag])
+    return products(x[lag:], x[: len(x) - lag])
 
 
 def _tolerance(structure: Structure, covariates: np.ndarray, seen: np.ndarray) -> float:
@@ -43,7 +43,8 @@ def _plain_terms(
 ) -> np.ndarray:
     """Say whether the trend and each wave stand out from AR(1) noise, pooled or in one column."""
     fit, frequencies = structure.fit(x), np.array([0, *structure.frequencies])
-    residuals = fit.residuals[~np.isnan(x[:, 0])]
+    seen = ~np.isnan(x[:, 0])
+    residuals = fit.residuals[seen]
     n, total = len(residuals), squares(residuals) + 1e-6
     lagged = _lagged(residuals, 1)
     rho = np.append(lagged / total, lagged.sum() / total.sum())  # of each column, and of them all
@@ -54,10 +55,10 @@ def _plain_terms(
     spectrum = (1 - rho**2) / abs(1 - rho * np.exp(1j * angles)) ** 2
     variance = total / max(n - len(fit.means) - len(structure.terms), 1)
     spectrum *= variance
-    gains = squares(structure.terms_within(~np.isnan(x[:, 0])))[:, None] * fit.coefficients**2
+    gains = squares(structure.terms_within(seen))[:, None] * fit.coefficients**2
     gains = np.vstack([gains[0], (gains[1::2] + gains[2::2]) / 2])  # a wave is a cosine and a sine
     if covariates is not None:
-        gains[0] *= _tolerance(structure, covariates, ~np.isnan(x[:, 0]))
+        gains[0] *= _tolerance(structure, covariates, seen)
     searched = np.log(np.where(frequencies > 0, n, 1)) + 4
     pooled = gains.sum(axis=1) / spectrum.sum(axis=1)
     alone = (gains / spectrum).max(axis=1) > 2 * _chi_square_bound(1, searched + np.log(panels))

@@ -9,6 +9,14 @@ from jaxseg._core.forms import matmul, namespace
 from jaxseg._fits.means import segment_counts, segment_means, zeroed
 
 
+def pseudo_inverse(grams: Array) -> Array:
+    """Invert Gram matrices of what is left of unit regressors, less any direction that is gone."""
+    xp = namespace(grams)
+    values, vectors = xp.linalg.eigh(grams)
+    reciprocals = xp.where(values > 1e-10, 1 / xp.maximum(values, 1e-10), 0)
+    return matmul(vectors * reciprocals[:, None], vectors.mT)
+
+
 class PanelFit(NamedTuple):
     means: Array  # (segments, panels), with every other term at its average
     slopes: Array | None
@@ -70,8 +78,7 @@ class Design(NamedTuple):
             # A term that the segments explain, or other terms do, gets no coefficient.
             units = xp.maximum(xp.linalg.norm(self.terms, axis=1), 1e-6)[:, None, None]
             left = left.transpose(2, 0, 1) / units[:, 0]
-            values, vectors = xp.linalg.eigh(matmul(left, left.mT))
-            inverse = matmul(vectors * xp.where(values > 1e-10, 1 / values, 0)[:, None], vectors.mT)
+            inverse = pseudo_inverse(matmul(left, left.mT))
             # Without gaps the panels are one group, and else each is its own.
             groups = zeroed(residuals).reshape(len(x), len(left), -1)
             solved = matmul(inverse, matmul(left, groups.swapaxes(0, 1)))

@@ -71,9 +71,8 @@ def measured(task: Task, block: Array, weights: Array | None, gaps: bool) -> dic
         fit = design.levels_only().fit(mean.root_innovations(about_mean, correlation), gaps)
     if task.tests:
         found["t"], errors, found["moments"] = scores(fit, gaps)
-        if (
-            task.around
-        ):  # the test is of other figures than the deviations, which the delta method has
+        if task.around:
+            # The test is of other figures than the deviations, which the delta method has.
             each = spread**2 / fit.counts * (1 + correlation**2) / (1 - correlation**2)
             errors = xp.sqrt(each[1:] + each[:-1])
         found["errors"] = errors * unit
@@ -158,14 +157,15 @@ class Effects:
         structure = self.structure
         if self.task.tests:
             noise = dependence(self.moments, structure.lengths)
+            widening = noise.widening
+            is_walk = self.task.single_steps and np.median(noise.first) > WALK
             for change, (a, b) in enumerate(itertools.pairwise(structure.lengths)):
                 inflation = noise.of_jump(a, b)
-                self.errors[change] *= inflation * noise.widening
+                self.errors[change] *= inflation * widening
                 p = two_sided(self.t[change] / inflation, noise.degrees)
                 if self._step_p_values is not None:
                     # The better of two tests, but a random walk has no mean to be tested.
                     step = self._step_p_values[change]
-                    is_walk = np.median(noise.first) > WALK
                     p = step if is_walk else np.minimum(2 * np.fmin(p, step), 1)
                 if structure.edges[change + 1] in structure.doubtful:
                     p = searched_for(p, a + b)

@@ -98,7 +98,8 @@ class Layout:
         if not (columns := [c for c in range(width) if numeric[c] and names[c] not in ignore]):
             number, line = lines[-1]
             raise ValueError(f"no column holds numbers: line {number} reads {line[:60]!r}")
-        unread = [c for c in range(width) if not numeric[c] and c != min(labels, default=None)]
+        label = min(labels, default=None)
+        unread = [c for c in range(width) if not numeric[c] and c != label]
         if unwatched := [names[c] for c in unread if names[c] and names[c] not in ignore]:
             report(
                 f"the columns {listing(unwatched)} have no numbers in the first lines, so they are "
@@ -106,7 +107,6 @@ class Layout:
             )
         usual = missing_codes.usual_range(values[int(named) :, columns]).tolist()
         header, above = names if named else None, [line for _, line in lines[:titles]]
-        label = min(labels, default=None)
         return cls(separator, decimal, header, width, columns, label, above, usual)
 
     def for_panels(self, names: Sequence[Any]) -> Self:

@@ -12,7 +12,7 @@ import jax
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxseg._fits.panel_tests import discoveries
+from jaxseg._fits.panel_tests import WALK, discoveries
 from jaxseg._input.inputs import open_source
 from jaxseg._input.panel import fingerprint, listing
 from jaxseg._online import blocks, steps
@@ -28,7 +28,6 @@ _T = TypeVar("_T")
 VERSION = 1
 _BLOCK = 256  # rows of one call
 _STEADY = 0.01  # the level at which training data is tested for a change
-_WANDERING = 0.93  # the correlation of neighbouring rows
 _FDR = 0.05
 _USUAL_ROWS = 2048  # by which the route is chosen, since the stream's length is unknown
 
@@ -66,7 +65,7 @@ def _require_steady(y: np.ndarray, periods: tuple[float, ...], seen: np.ndarray)
     doubt = None
     if found.periods and not periods:
         doubt = f"a season; give period={found.periods[0]:g}"
-    elif found.has_trend or (found.noise and found.noise.correlation > _WANDERING):
+    elif found.has_trend or (found.noise and found.noise.correlation > WALK):
         doubt = "a trend or no steady level; watch its differences"
     if doubt:
         warnings.warn(f"expect false alarms: the training data seems to have {doubt}", stacklevel=3)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxseg._detect import derived
+from jaxseg._fits.design import pseudo_inverse
 from jaxseg._fits.estimate import Request
 from jaxseg._fits.means import zeroed
 from jaxseg._fits.panels import OwnTerms, Structure
@@ -44,8 +45,8 @@ def _own(covariates: Any, source: Source, shape: tuple[int, ...]) -> np.ndarray:
     return x if source.order is None else x[source.order]
 
 
-def derived_from(source: Source, change: str, covariates: Any) -> tuple[Source, Any]:
-    """Return the panels whose means change, and the covariates that are still to be allowed for."""
+def derived_from(source: Source, change: str, covariates: Any) -> Source:
+    """Return the panels whose means change. They use up the covariates."""
     y, x, terms = _values(source, f'change="{change}"'), None, list[str]()
     if change == "regression" and are_own(covariates):
         x = _own(covariates, source, y.shape)
@@ -69,7 +70,7 @@ def derived_from(source: Source, change: str, covariates: Any) -> tuple[Source, 
         genome=None,
         weights=None,
         baf=None,
-    ), None
+    )
 
 
 def _coefficients(y: np.ndarray, x: np.ndarray, left: Callable[..., np.ndarray]) -> np.ndarray:
@@ -78,9 +79,8 @@ def _coefficients(y: np.ndarray, x: np.ndarray, left: Callable[..., np.ndarray])
     each = [zeroed(left(np.where(is_missing, np.nan, a))) for a in (y, *np.moveaxis(x, 2, 0))]
     units = np.sqrt(np.sum(zeroed(x) ** 2, axis=0)).T + 1e-300
     design = (np.array(each[1:]) / units[:, None]).transpose(2, 1, 0)
-    values, vectors = np.linalg.eigh(design.mT @ design)
     # What the segments explain, or other covariates do, gets no coefficient.
-    inverse = vectors * ((values > 1e-10) / np.maximum(values, 1e-10))[:, None] @ vectors.mT
+    inverse = pseudo_inverse(design.mT @ design)
     return (inverse @ design.mT @ each[0].T[..., None])[..., 0].T / units
 
 
@@ -92,8 +92,7 @@ def less_own_terms(
     The first fit is to the steps from row to row, which a few changes hardly disturb.
     """
     y = _values(source, "covariates for each panel")
-    x = _own(covariates, source, y.shape)
-    x = x - zeroed(x).sum(axis=0) / np.maximum(np.sum(x == x, axis=0), 1)
+    x = derived.centred(_own(covariates, source, y.shape))
     own = OwnTerms(x, _coefficients(y, x, lambda a: np.diff(a, axis=0)))
     of_level = request if request.change != "variance" else Request(times=request.times)
     for _ in range(_ROUNDS):

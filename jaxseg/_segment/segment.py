@@ -158,8 +158,9 @@ def segment(
     with jax.enable_x64(True):
         opened = arguments.open_data(data, options, winsorize, mesh, progress)
         if request.derived:
-            source, covariates = other_panels.derived_from(opened.source, change, covariates)
+            source = other_panels.derived_from(opened.source, change, covariates)
             opened = dataclasses.replace(opened, source=source)
+            covariates = None
         opened, route = arguments.routed(opened, chosen, request, device)
     request = dataclasses.replace(request, is_compiled=route.is_asked)
 

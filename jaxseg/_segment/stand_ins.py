@@ -34,7 +34,7 @@ def leaders(source: Source, sums: Sums) -> np.ndarray:
     estimate = shown_by(sums["leaders"])
     structure = Structure.of(estimate, source.n, source.breaks, request)
     fit = structure.fit(values)
-    means = np.repeat(fit.means, structure.lengths, axis=0)
+    means = structure.spread(fit.means)
 
     # The noise is white, since slow noise that the pool does not share would pass for a change.
     # That flatters a doubtful change, so the steps shrink until they are no surer than they were.

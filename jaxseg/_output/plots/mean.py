@@ -17,7 +17,7 @@ def draw(result: Findings, axis: Axis, ax: Axes | None) -> Axes:
     size = 5 if len(places) < 300 else 2
     axes.plot(places, mean.values[axis.rows], ".", color="0.55", ms=size, mew=0, rasterized=True)
     cuts = edges[axis.within(edges)] - axis.rows.start
-    reach = result.request.normal_quantile * np.repeat(mean.level_errors, np.diff(edges))
+    reach = result.request.normal_quantile * result.effects.structure.spread(mean.level_errors)
     broken = (np.insert(x[axis.rows], cuts, np.nan) for x in (axis.centres, mean.curve, reach))
     places, curve, reach = broken
     axes.plot(places, curve, color=canvas.GAIN, linewidth=1.5, label="fit")

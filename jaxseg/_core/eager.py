@@ -35,6 +35,21 @@ def fold(step: Callable[[Any, Any], Any], state: Any, items: Any) -> Any:
     return state
 
 
+def accumulated(step: Callable[[Any, Any], tuple[Any, Any]], state: Any, items: Any) -> Any:
+    """Return the outputs of `step`, which gives the next state and an output, as for `lax.scan`."""
+    if not _is_eager(state, items):
+        return lax.scan(step, *alike((state, items)))[1]
+    outputs = []
+
+    def recorded(state: Any, item: Any) -> Any:
+        state, output = step(state, item)
+        outputs.append(output)
+        return state
+
+    fold(recorded, state, items)
+    return np.stack(outputs)
+
+
 def each(function: Callable[[Any], Any], items: Any) -> Any:
     """Map over the leading axis, in NumPy on a thread each."""
     if not _is_eager(items):
@@ -68,6 +83,19 @@ def shifted(x: Array, by: int, axis: int = 0, size: int | None = None) -> Array:
     kept = x.swapaxes(0, axis)[max(by, 0) :][: len(target)]
     target[: len(kept)] = kept
     return result
+
+
+def extended(x: Array, before: int, size: int) -> Array:
+    """Return `size` entries along the last axis, of which the first and any past its end are zero.
+
+    XLA stores a concatenation, where it would fuse a pad, and then not vectorize what reads it.
+    """
+    xp = namespace(x)
+    x = x[..., : size - before]
+    after = size - before - x.shape[-1]
+    zero = 0 * x[..., :1]  # a constant would be turned into a pad
+    left, right = (xp.broadcast_to(zero, (*x.shape[:-1], count)) for count in (before, after))
+    return xp.concatenate([left, x, right], axis=-1)
 
 
 def running_max(x: Array, reverse: bool = False) -> Array:

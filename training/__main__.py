@@ -5,6 +5,7 @@ from pathlib import Path
 
 import jax
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from jaxseg._detect import network
 from training import calibrate, train
@@ -19,6 +20,7 @@ if __name__ == "__main__":
     given = parser.parse_args()
     given.folder.mkdir(parents=True, exist_ok=True)
     jax.config.update("jax_compilation_cache_dir", str(given.folder / "compiled"))
+    threadpool_limits(1, "blas")  # whose idle threads would spin, and take a third of the time
     train.train(given.folder, given.steps, given.seed)
     weights = dict(np.load(given.folder / "weights.npz"))
     scores = calibrate.scored(weights, given.null_series, given.seed)

@@ -15,7 +15,7 @@ from jaxseg._runtime import files
 from training import examples, objective
 from training.examples import SOURCES, Batch
 
-STEPS = 18_000
+STEPS = 24_000
 THREADS = 2  # each runs its own programs, which on a CPU is faster than to share out their kernels
 _RATE = 0.006
 _BATCHES = 4  # in a step

@@ -1,19 +1,24 @@
 """Any number of panels as a few that are kept whole, and a pool that stands in for all of them."""
 
+import functools
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Bool, Float
 
 from jaxseg._core.eager import Array, largest, shifted
-from jaxseg._core.forms import column_sums, divide, matmul, namespace, outer, root
-from jaxseg._core.reduction import eigen_factor, rotated
+from jaxseg._core.forms import column_sums, divide, is_spread, matmul, namespace, of_any_lane, outer, root
+from jaxseg._core.reduction import eigen_factor, factored
 from jaxseg._detect.standardize import complete_steps, observed_steps, persistence_weights
 from jaxseg._runtime.blocks import extremes
 
 WHOLE = 64  # panels, up to which all are kept whole
 LEADERS = 8  # of more, those with the largest CUSUM are, for changes that the pool dilutes
+_PARTS_FROM = 2**19  # values
+_MOST_PARTS = 24
 _SPLITS = 15  # at which the leaders' CUSUM is taken. A change between two loses under a tenth.
 
 
@@ -33,11 +38,11 @@ def _levels(steps: Float[Array, "n-1 d"]) -> Float[Array, "n d"]:
 
 
 def _counts(steps: Array, seen: Array | None) -> tuple[Array, Array]:
-    """Return how many panels are usable, and how many of them each row has."""
+    """Return 1 for each panel that is usable, and how many of those each row has."""
     is_usable = (column_sums(abs(steps)) != 0).astype(steps.dtype)
     if seen is None:
-        return is_usable.sum(), namespace(steps).full(len(steps) + 1, is_usable.sum())
-    return is_usable.sum(), matmul(seen.astype(steps.dtype), is_usable)
+        return is_usable, namespace(steps).full(len(steps) + 1, is_usable.sum())
+    return is_usable, matmul(seen.astype(steps.dtype), is_usable)
 
 
 def _interpolated(steps: Float[Array, "n-1 d"], seen: Bool[Array, "n d"]) -> Array:
@@ -73,22 +78,39 @@ def _largest_cusums(steps: Float[Array, "n-1 d"], seen: Array | None) -> Float[A
     return divide(abs(sums), root(sizes * (1 - sizes / n))).max(axis=0) * share
 
 
+class _Block(NamedTuple):
+    """Some panels, as they enter a pool."""
+
+    steps: Float[Array, "n-1 d"]
+    scores: Float[Array, " d"]  # their largest CUSUMs, or -1 for those that are not usable
+    usable: Float[Array, ""]
+    observed: Float[Array, " n"]
+
+
+def _standardized(y: Float[Array, "n d"], dtype: Any, gaps: bool) -> tuple[Array, Array | None]:
+    seen = y == y if gaps else None
+    return (complete_steps(y) if seen is None else observed_steps(y, seen)).astype(dtype), seen
+
+
+def _block(y: Float[Array, "n d"], dtype: Any, gaps: bool, for_gram: bool = True) -> _Block:
+    steps, seen = _standardized(y, dtype, gaps)
+    is_usable, observed = _counts(steps, seen)
+    steps = steps * persistence_weights(steps, seen)
+    if seen is not None and for_gram:
+        steps = _interpolated(steps, seen)
+    scores = _largest_cusums(steps, seen) + is_usable - 1
+    return _Block(steps, scores, is_usable.sum(), observed)
+
+
 def step_terms(y: Float[Array, "n d"], gaps: bool) -> dict[str, Array]:
     """Return the "steps" of a block of panels, their counts, and the "leaders" among them.
 
     A leader is its score, then its standardized values. An unexpected value makes "usable" NaN.
     """
-    xp = namespace(y)
-    seen = y == y if gaps else None
-    steps = (complete_steps(y) if seen is None else observed_steps(y, seen)).astype(np.float32)
-    usable, observed = _counts(steps, seen)
-    steps = steps * persistence_weights(steps, seen)
-    if seen is not None:
-        steps = _interpolated(steps, seen)
-    scores = _largest_cusums(steps, seen)
+    steps, scores, usable, observed = _block(y, np.float32, gaps)
     usable += 0 * scores.sum()
     best = largest(scores, min(LEADERS, y.shape[1]))
-    leaders = xp.vstack([scores[best], _levels(steps[:, best])]).T + 0 * usable
+    leaders = namespace(y).vstack([scores[best].clip(0), _levels(steps[:, best])]).T + 0 * usable
     return {"steps": steps, "usable": usable, "observed": observed, "leaders": leaders}
 
 
@@ -110,6 +132,39 @@ def of_sums(sums: Mapping[str, Any]) -> Sketch:
     )
 
 
+def _with_gram(y: Float[Array, "n d"], dtype: Any, gaps: bool) -> _Block:
+    """Return all the panels as one block, with the Gram matrix in place of their steps.
+
+    Under a trace, large data is taken some panels at a time, and spared the work for gaps that
+    those do not have.
+    """
+
+    def summed(y: Array, gaps: bool) -> _Block:
+        block = _block(y, dtype, gaps)
+        return block._replace(steps=outer(block.steps))
+
+    def of_part(part: Array) -> _Block:
+        has_gaps = of_any_lane(jnp.isnan(part).any())
+        return lax.cond(has_gaps, *(functools.partial(summed, gaps=x) for x in (True, False)), part)
+
+    n, d = y.shape
+    if namespace(y) is np or y.size < _PARTS_FROM or is_spread(y):
+        return summed(y, gaps)
+    count = min(_MOST_PARTS, -(-y.size // _PARTS_FROM))
+    width = -(-d // count)
+    starts = np.minimum(np.arange(count) * width, d - width)  # the last overlaps the one before
+
+    def of_number(number: Array) -> _Block:
+        start = jnp.minimum(number * width, d - width)
+        is_new = start + jnp.arange(width) >= number * width
+        return of_part(jnp.where(is_new, lax.dynamic_slice(y, (0 * start, start), (n, width)), 0))
+
+    parts = lax.map(of_number, jnp.arange(count))
+    repeated = (count - 1) * width - starts[-1]
+    scores = jnp.concatenate([parts.scores[:-1].ravel(), parts.scores[-1, repeated:]])
+    return _Block(parts.steps.sum(axis=0), scores, parts.usable.sum(), parts.observed.sum(axis=0))
+
+
 def of_panels(y: Float[Array, "n d"], dtype: Any, slots: int = WHOLE, gaps: bool = True) -> Sketch:
     """Return the sketch of panels with NaN as missing, in `dtype`.
 
@@ -118,32 +173,31 @@ def of_panels(y: Float[Array, "n d"], dtype: Any, slots: int = WHOLE, gaps: bool
     """
     xp = namespace(y)
     n, d = y.shape
-    seen = y == y if gaps else None
-    steps = (complete_steps(y) if seen is None else observed_steps(y, seen)).astype(dtype)
-    usable, observed = _counts(steps, seen)
-    is_present = observed[:, None] > 0
     if d <= slots:
+        steps, seen = _standardized(y, dtype, gaps)
+        is_usable, observed = _counts(steps, seen)
         values = _levels(steps)
-        seen = is_present if seen is None else seen
-        return Sketch(values, values[:, :0], seen, xp.asarray(False), usable, observed)
+        seen = observed[:, None] > 0 if seen is None else seen
+        return Sketch(values, values[:, :0], seen, xp.asarray(False), is_usable.sum(), observed)
 
-    pooled = usable > slots
-    is_usable = column_sums(abs(steps)) > 0
-    pool = steps * persistence_weights(steps, seen)
-    if seen is not None and d >= n:
-        pool = _interpolated(pool, seen)
-    best = largest(xp.where(is_usable, _largest_cusums(pool, seen), -1), slots)
-    panels = xp.where(pooled, pool[:, best] * (np.arange(slots) < LEADERS), steps[:, best])
-    if d >= n:
-        pool = rotated(pool)
-    if seen is None:
+    is_wide = d >= n
+    block = _with_gram(y, dtype, gaps) if is_wide else _block(y, dtype, gaps, for_gram=False)
+    pool = block.steps
+    if is_wide:
+        pool = eigen_factor(pool)[0] if xp is np else factored(pool)
+    pooled = block.usable > slots
+    best = y[:, largest(block.scores, slots)]
+    leaders = _block(best, dtype, gaps, for_gram=is_wide).steps * (np.arange(slots) < LEADERS)
+    panels = xp.where(pooled, leaders, _standardized(best, dtype, gaps)[0])
+
+    is_present = block.observed[:, None] > 0
+    if not gaps:
         seen = is_present
-    elif d >= n:
-        of_pool = xp.broadcast_to(is_present, (n, n - 1))
-        seen = xp.hstack([xp.where(pooled, is_present, seen[:, best]), of_pool])
+    elif is_wide:
+        seen = xp.hstack([xp.where(pooled, is_present, best == best), xp.repeat(is_present, n - 1, 1)])
     else:
-        seen = xp.hstack([seen[:, best], seen])
-    return Sketch(_levels(panels), _levels(pool * pooled), seen, pooled, usable, observed)
+        seen = xp.hstack([best == best, y == y])
+    return Sketch(_levels(panels), _levels(pool * pooled), seen, pooled, block.usable, block.observed)
 
 
 def of_values(y: np.ndarray, dtype: Any = np.float32) -> Sketch:

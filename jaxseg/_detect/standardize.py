@@ -9,7 +9,7 @@ from jaxseg._core.forms import column_sums, divide, namespace
 NORMAL_STEP = 1.128  # the mean absolute difference of two standard normal values
 _WILD = 4.0  # noise scales that a value may lie from the median of itself and its neighbours
 _LARGEST_STEP = 200.0  # in noise scales: no less plain than 10^6, and its square fits float32
-_ROUNDING = 4  # spacings of floats, by which a few operations can move a constant
+ROUNDING = 4  # spacings of floats, by which a few operations can move a constant
 _HUBER = 3.0  # usual sizes, at which a step is capped. A third of the steps may be jumps.
 
 
@@ -41,7 +41,7 @@ def _in_units(steps: Array, scale: Array, level: Array) -> Array:
     """Divide by the scale. Where that is only the rounding of the level, so are the small steps."""
     xp = namespace(steps)
     spacing = np.finfo(steps.dtype).eps * abs(level)
-    rounding = _ROUNDING * spacing * (scale <= spacing / 2)
+    rounding = ROUNDING * spacing * (scale <= spacing / 2)
     if xp is not np or rounding.any():
         steps = xp.where(abs(steps) <= rounding, 0, steps)
     return (steps * divide(1 + 0 * scale, scale)).clip(-_LARGEST_STEP, _LARGEST_STEP)

@@ -18,7 +18,7 @@ _EXTRAPOLATED = 100.0  # log odds
 
 
 def scored(weights: network.Weights, series: int, seed: int) -> np.ndarray:
-    """Return n, d, the group and the two log odds of about so many series without a change."""
+    """Return n, d, the group and the three log odds of about so many series without a change."""
     outputs = jax.jit(objective.outputs, compiler_options=examples.options())
 
     def of_batch(job: tuple[examples.Source, int]) -> np.ndarray:
@@ -68,11 +68,12 @@ def _table(terms: np.ndarray, log_odds: np.ndarray, groups: list[np.ndarray]) ->
 
 def fitted(scores: np.ndarray) -> dict[str, np.ndarray]:
     """Return the tables that `significance.p_values` reads, one for each hypothesis."""
-    n, d, group, moved, not_drifted = scores.T
+    n, d, group, any_change, moved, not_drifted = scores.T
     terms = significance.size_terms(n, d)
     members = {name: group == i for i, name in enumerate(objective.GROUPS)}
     without_drift = members | {"faint drift": members["white"]}
     tables = (
+        _table(terms, any_change, list(without_drift.values())),
         _table(terms, moved, list(without_drift.values())),
         _table(terms, not_drifted, list(members.values())),
     )

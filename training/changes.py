@@ -81,7 +81,7 @@ def _levels(dice: Dice, vectors: jax.Array, are_episodes: jax.Array, are_varied:
     """Turn a vector for each segment into levels: a walk, classes, states or excursions."""
     count = len(vectors)
     number = jnp.arange(count)
-    style = dice.pick(walk=4, classes=2.2 * are_varied, states=1.8 * are_varied * may_recur, excursions=2 * may_recur + 60 * are_episodes)
+    style = dice.pick(walk=4, classes=3.2 * are_varied, states=1.8 * are_varied * may_recur, excursions=2 * may_recur + 60 * are_episodes)
     unevenness = dice.one_of(0.0, 0.3, 0.7, 1.2, 4.0, weights=(10, 4.5, 3, 1.5, 1))
     vectors *= jnp.exp(jnp.minimum(unevenness * jnp.abs(dice.normal(count, 1)), 6))
     states = jnp.floor(dice.uniform(2, 6))
@@ -185,7 +185,8 @@ def of_mean(dice: Dice, table: Table, noise: Noise, may_vary: jax.Array) -> Chan
     # In clean data, as in the paper, what matters is the limit of detection.
     strength = _strength(dice, jnp.where(clutter < 1, 110, 22)) * (1 + 0.4 * is_gradual)
     strength *= jnp.sqrt(1 + jnp.log(rows / places.length / 2).clip(0) / 2.5) * (1 + 0.2 * clutter)
-    are_varied = (few >= 4) & ~is_hidden
+    has_many_factors = noise.loadings.any(axis=1).sum() >= 3
+    are_varied = (few >= 4) & (~is_hidden | (direction["factors"] & has_many_factors))
     levels = _levels(dice, vectors * errors * strength, ~way["free"], are_varied, may_recur)
     levels -= levels[0]
     jumps = jnp.abs(jnp.diff(levels, axis=0))

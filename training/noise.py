@@ -106,7 +106,7 @@ def _series(
     pole = chosen(is_, dice.uniform(0, 0.9, shape) * dice.chance(0.3, shape), smooth=jnp.exp(-1 / width))
     # A heavy-tailed step of a walk is a change by any other name, so those are milder.
     e = dice.normal(n + _BURN_IN, count)
-    e = e * jnp.exp(tails * e**2 / 5) * jnp.pad(scales, ((_BURN_IN, 0), (0, 0)), "edge")
+    e = e * jnp.exp(tails * e**2 / 10) * jnp.pad(scales, ((_BURN_IN, 0), (0, 0)), "edge") ** 0.7
     angle = is_["cycle"] * 2 * np.pi / period
     slow = _slow_filter(e, radius[group], angle[group], pole[group])[-n:]
     slow = slow - slow[0]

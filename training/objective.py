@@ -16,7 +16,8 @@ STRATA = 2 * (len(_PANEL_CLASSES) + 1) * len(GROUPS)
 _LONG = 512  # rows
 _SURE = 3.0  # log odds
 _WINDOWS = (4, 16, 64, 256)
-_TEST_WEIGHT = 1.7
+_PRIOR_WEIGHT = 0.3
+_TEST_WEIGHT = 1.3
 _DRIFT_WEIGHT = 0.3
 _TINY = 1e-9
 
@@ -70,10 +71,11 @@ def loss(weights: network.Weights, batch: Batch, null_weights: jax.Array) -> tup
     is_changed = batch.labels.any(axis=1)
     is_usable = batch.is_allowed.sum(axis=1) >= 2
     emphasis = jnp.where(is_changed, 1, null_weights[strata(batch)])
-    moved, not_drifted = _test_loss(found.log_odds, 1.0 * is_changed[:, None]).T
+    any_change, moved, not_drifted = _test_loss(found.log_odds, 1.0 * is_changed[:, None]).T
     located = _location_loss(found.probabilities * batch.is_allowed, batch.labels)
+    located += _PRIOR_WEIGHT * any_change
     is_decided = ~is_undecided(batch)
     parts = jnp.stack([located * is_decided, _TEST_WEIGHT * moved * emphasis * is_decided, _DRIFT_WEIGHT * not_drifted])
     parts = jnp.where(is_usable, parts, 0)
     length = (batch.labels.shape[1] / 128) ** 0.6  # long series are dear, and so are few
-    return parts.sum() * length / 32, (parts.mean(axis=1), found.log_odds[:, 0])
+    return parts.sum() * length / 32, (parts.mean(axis=1), found.log_odds[:, network.NO_MOVEMENT])

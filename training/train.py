@@ -1,9 +1,11 @@
 """Fitting the network with Muon. Each step draws its own tables, or some that were drawn lately."""
 
+import collections
 import functools
-from concurrent.futures import ThreadPoolExecutor
+import itertools
+from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,28 +17,39 @@ from jaxseg._runtime import files
 from training import examples, objective
 from training.examples import SOURCES, Batch
 
-STEPS = 24_000
-THREADS = 2  # each runs its own programs, which on a CPU is faster than to share out their kernels
-_RATE = 0.006
+STEPS = 22_000
+THREADS = 3  # each runs its own programs, which on a CPU is faster than to share out their kernels
+_RATE = 0.0045
 _BATCHES = 4  # in a step
 RECENT = 120  # batches of each source that may be used again
 _SHARE_CHANGED = 0.58
 _FALSE_ALARMS = 0.07  # at even odds, to which the weights of the null series steer each stratum
+_LARGEST_GRADIENT = 1.5  # of a batch, in the recent mean of their norms
+_AHEAD = 200  # steps whose batches are being drawn
 _CHECKPOINT = 250  # steps
+
+
+class _State(NamedTuple):
+    step: Any
+    weights: network.Weights
+    moments: optax.OptState
+    null_weights: Any  # of each stratum's series without a change
+    usual_norm: Any  # of a batch's gradient
+    losses: Any  # their recent means: of the places, and of the two tests
 
 
 def _optimizer(steps: int) -> optax.GradientTransformation:
     def rate(step: jax.Array) -> jax.Array:
-        return _RATE * jnp.minimum((step + 1) / 60, 1.1 * (1 - step / steps) + 0.002).clip(max=1)
+        return _RATE * jnp.minimum((step + 1) / 60, (1 - step / steps) + 0.002).clip(max=1)
 
     def matrices(weights: network.Weights) -> dict:
         whole = optax.contrib.MuonDimensionNumbers()
         return {name: None if name == "judge" else whole for name in weights}
 
     muon = optax.contrib.muon(
-        rate, adam_learning_rate=lambda step: rate(step) / 2, weight_decay=0.03, consistent_rms=0.2, muon_weight_dimension_numbers=matrices
+        rate, adam_learning_rate=lambda step: rate(step) / 2, weight_decay=0.02, consistent_rms=0.2, muon_weight_dimension_numbers=matrices
     )
-    return optax.chain(optax.zero_nans(), optax.clip_by_global_norm(3), muon)
+    return optax.chain(optax.zero_nans(), muon)
 
 
 def initial_weights(inputs: int, seed: int) -> network.Weights:
@@ -83,45 +96,47 @@ def train(folder: Path, steps: int = STEPS, seed: int = 0) -> None:
     options = examples.options()
     gradient_of = jax.jit(_gradient, compiler_options=options)
 
-    @functools.lru_cache(RECENT * len(SOURCES) * 2)
-    def batch(source: int, number: int) -> Batch:
-        return examples.batch(SOURCES[source].shape, (seed, 0, number), _SHARE_CHANGED)
-
-    def contribution(weights: network.Weights, null_weights: jax.Array, drawn: Any) -> tuple:
-        return jax.block_until_ready(gradient_of(weights, drawn.result(), null_weights))
-
     @functools.partial(jax.jit, compiler_options=options)
-    def descend(state: tuple, *contributions: tuple) -> tuple:
-        step, weights, moments, null_weights, losses = state
-        gradient, parts, excess = jax.tree.map(lambda *x: sum(x), *contributions)
-        updates, moments = optimizer.update(gradient, moments, weights)
-        null_weights = (null_weights * jnp.exp(0.02 * excess)).clip(0.4, 4)
-        losses += (parts / _BATCHES - losses) / jnp.minimum(step + 1, _CHECKPOINT)
-        return step + 1, optax.apply_updates(weights, updates), moments, null_weights, losses
+    def descend(state: _State, *contributions: tuple) -> _State:
+        gradients, parts, excess = jax.tree.map(lambda *x: jnp.stack(x), *contributions)
+        norms = jnp.nan_to_num(jax.vmap(optax.tree.norm)(gradients), nan=1e30)
+        shares = jnp.minimum(_LARGEST_GRADIENT * state.usual_norm / (norms + 1e-9), 1)
+        gradient = jax.tree.map(lambda x: jnp.tensordot(shares, x, 1), gradients)
+        updates, moments = optimizer.update(gradient, state.moments, state.weights)
+        return _State(
+            step=state.step + 1,
+            weights=optax.apply_updates(state.weights, updates),
+            moments=moments,
+            null_weights=(state.null_weights * jnp.exp(0.02 * excess.sum(axis=0))).clip(0.4, 4),
+            usual_norm=0.99 * state.usual_norm + 0.01 * norms.clip(0, 5 * state.usual_norm).mean(),
+            losses=state.losses + (parts.mean(axis=0) - state.losses) / jnp.minimum(state.step + 1, _CHECKPOINT),
+        )
 
-    with ThreadPoolExecutor(THREADS) as compiling:
-        list(compiling.map(examples.programs, (source.shape for source in SOURCES)))
-    weights = initial_weights(batch(0, 0).inputs.named.shape[-1], seed)
-    null_weights = jnp.ones(objective.STRATA)
-    state = jnp.zeros((), np.int32), weights, optimizer.init(weights), null_weights, jnp.zeros(3)
-    if checkpoint.exists():
-        with np.load(checkpoint) as stored:
-            state = jax.tree.unflatten(jax.tree.structure(state), list(stored.values()))
+    with ThreadPoolExecutor(THREADS) as drawing, ThreadPoolExecutor(_BATCHES) as learning:
 
-    planned = schedule(steps, seed).tolist()
-    with ThreadPoolExecutor(THREADS) as drawing, ThreadPoolExecutor(THREADS) as learning:
+        @functools.lru_cache(RECENT * len(SOURCES) * 2)
+        def batch(source: int, number: int) -> Future[Batch]:
+            return drawing.submit(examples.batch, SOURCES[source].shape, (seed, 0, number), _SHARE_CHANGED)
 
-        @functools.lru_cache(128)
-        def drawn_for(step: int) -> list:
-            return [drawing.submit(batch, *which) for which in planned[step]]
+        def contribution(state: _State, drawn: Future[Batch]) -> tuple:
+            return jax.block_until_ready(gradient_of(state.weights, drawn.result(), state.null_weights))
 
-        for step in range(int(state[0]), steps):
-            for ahead in range(step, min(step + 60, steps)):
-                drawn_for(ahead)
-            _, weights, _, null_weights, _ = state
-            work = functools.partial(contribution, weights, null_weights)
-            state = descend(state, *learning.map(work, drawn_for(step)))
-            if (step + 1) % _CHECKPOINT == 0 or step + 1 == steps:
+        list(drawing.map(examples.programs, (source.shape for source in SOURCES)))
+        weights = initial_weights(batch(0, 0).result().inputs.named.shape[-1], seed)
+        even = np.ones(objective.STRATA, np.float32)
+        state = _State(np.int32(0), weights, optimizer.init(weights), even, np.float32(10), np.zeros(3, np.float32))
+        if checkpoint.exists():
+            with np.load(checkpoint) as stored:
+                state = jax.tree.unflatten(jax.tree.structure(state), list(stored.values()))
+
+        first = int(state.step)
+        state = jax.device_put(state, jax.devices()[0])
+        upcoming = ([batch(*which) for which in each] for each in schedule(steps, seed)[first:].tolist())
+        waiting = collections.deque(itertools.islice(upcoming, _AHEAD))
+        for step in range(first + 1, steps + 1):
+            waiting.extend(itertools.islice(upcoming, 1))
+            state = descend(state, *learning.map(functools.partial(contribution, state), waiting.popleft()))
+            if step % _CHECKPOINT == 0 or step == steps:
                 save(checkpoint, **{str(i): x for i, x in enumerate(jax.tree.leaves(state))})
-                save(folder / "weights.npz", **state[1])
-                print(f"step {step + 1}: the losses are {np.round(state[-1], 3)}", flush=True)
+                save(folder / "weights.npz", **state.weights)
+                print(f"step {step}: the losses are {np.round(state.losses, 3)}", flush=True)

@@ -20,6 +20,7 @@ _FLOOR = 1e-4  # of a statistic, so that data without noise has a baseline
 # The weight of each next finer scale in the sides' level: for each test, so that the coarse ones
 # tell, and then for the dense test again, which gives the pooled variance of a t-test.
 _DECAYS = (1 / 3, 1 / 3, 1 / 3, 1 / 3, 1)
+_CAP = 5.0  # of a statistic, in the noise's variance
 _PRIOR_WEIGHT = 0.15  # of the steady level in a side's, in slots
 
 
@@ -66,7 +67,11 @@ def _usual(values: Array, weights: Array, freedom: Array, grid: Grid) -> Array:
         return (total + 1e-9) / (count + 1e-9)
 
     start = xp.full_like(values, 1e5, shape=(len(values), len(grid.widths)))
-    return (fold(refit, start, np.arange(4)) / (1 - variance)) ** 3
+    usual = (fold(refit, start, np.arange(4)) / (1 - variance)) ** 3
+    # Where a few panels often stand still, that settles on zero. A winsorized mean does not.
+    capped = xp.minimum(values, _CAP).reshape(roots.shape) * weights
+    total, count = (matmul(matmul(x, ones), members) for x in (capped, weights))
+    return xp.maximum(usual, 0.7 / xp.sqrt(freedom[:, None]) * total / (count + 1e-9))
 
 
 def _steady(usual: Array, windows: Array, freedom: Array) -> Float[Array, "tests scales"]:

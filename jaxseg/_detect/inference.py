@@ -40,7 +40,7 @@ def trained(name: str) -> dict[str, np.ndarray]:
         return {key: x.astype(np.float32) for key, x in np.load(file).items()}
 
 
-def p_values(log_odds: Array, n: Array, d: Array, hypothesis: int = 0) -> Array:
+def p_values(log_odds: Array, n: Array, d: Array, hypothesis: int = network.PRIOR) -> Array:
     """Return those of one of `network.HYPOTHESES`."""
     table = {name: x[hypothesis] for name, x in trained("calibration").items()}
     return significance.p_values(log_odds, n, d, table)
@@ -68,8 +68,10 @@ def infer(
     mass = found.probabilities.clip(_LEAST, _MOST) * is_allowed
     weighted_odds = found.weighted_odds * is_allowed
     n, d = given.rows, frame.panels
-    p_value = xp.where(is_allowed.any(), p_values(found.log_odds[0], n, d), 1)
-    drift_p_value = xp.maximum(p_values(found.log_odds[1], n, d, 1), p_value)
+    tests = (network.NO_MOVEMENT, network.FAINT_DRIFT)
+    p_value, drift_p_value = (p_values(found.log_odds[i], n, d, i) for i in tests)
+    p_value = xp.where(is_allowed.any(), p_value, 1)
+    drift_p_value = xp.maximum(drift_p_value, p_value)
 
     # Given that there is a change, the probabilities add up to one or more.
     candidates = decision.change_points(mass / mass.sum().clip(1e-9, 1), n, _ENOUGH, is_allowed & False)

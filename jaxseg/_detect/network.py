@@ -17,7 +17,10 @@ from jaxseg._detect.grid import Grid
 from jaxseg._detect.inputs import Inputs
 
 Weights = Mapping[str, Array]
-HYPOTHESES = ("no movement", "at most a faint drift")  # against which the odds of a change are
+# The odds of a change are given three times: as the simulator has them, and for each of two tests,
+# against the noise that is most easily mistaken for one. The second also has faint drifts in that.
+HYPOTHESES = ("prior", "no movement", "at most a faint drift")
+PRIOR, NO_MOVEMENT, FAINT_DRIFT = range(3)
 _WIDTH = 48
 _HIDDEN = 96
 _BLOCKS = ("first", "second", "third")

@@ -14,7 +14,7 @@ from jaxseg._core.eager import Array, shifted
 from jaxseg._core.forms import namespace
 from jaxseg._detect.grid import Grid
 from jaxseg._detect.inputs import LONGEST, Inputs
-from jaxseg._detect.network import Judgement
+from jaxseg._detect.network import PRIOR, Judgement
 
 _LINEAR_COST = 6.0  # a cost counts in full up to about here, and then as its logarithm
 _MOST_LOG_ODDS = 10.0  # between a cell and the slots beside it, so that the margins can overrule it
@@ -105,8 +105,8 @@ def of(inputs: Inputs, judgement: Judgement, grid: Grid) -> Posterior:
         log_shares.append(log_share)
 
     log_weights = _log_decides(judgement.stop, is_live, grid) + xp.concatenate(log_shares)
-    chances = xp.exp(log_weights + _log_sigmoid(log_odds[:, 0]))
-    both = xp.stack([chances, chances * log_odds[:, 0]])[:, None]
+    chances = xp.exp(log_weights + _log_sigmoid(log_odds[:, PRIOR]))
+    both = xp.stack([chances, chances * log_odds[:, PRIOR]])[:, None]
     tiers = [both[..., cells] * place for (cells, _), place in zip(grid.tiers, places, strict=True)]
     probabilities, weighted_odds = _at_rows(tiers, grid)
     return Posterior(probabilities, weighted_odds, _log_sum_exp(log_weights[:, None] + log_odds))

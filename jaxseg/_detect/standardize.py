@@ -41,9 +41,9 @@ def _in_units(steps: Array, scale: Array, level: Array) -> Array:
     """Divide by the scale. Where that is only the rounding of the level, so are the small steps."""
     xp = namespace(steps)
     spacing = np.finfo(steps.dtype).eps * abs(level)
-    rounding = ROUNDING * spacing * (scale <= spacing / 2)
-    if xp is not np or rounding.any():
-        steps = xp.where(abs(steps) <= rounding, 0, steps)
+    if xp is not np or (scale <= 2 * spacing)[scale > 0].any():
+        is_rounding = (scale <= spacing / 2) | (abs(steps).max(axis=0) <= 2 * spacing)
+        steps = xp.where(abs(steps) <= ROUNDING * spacing * is_rounding, 0, steps)
     return (steps * divide(1 + 0 * scale, scale)).clip(-_LARGEST_STEP, _LARGEST_STEP)
 
 

@@ -75,8 +75,8 @@ def test_calibration_holds_its_level_under_the_least_favourable_noise(rng):
     group = rng.integers(len(objective.GROUPS), size=size)
     drifts = group == objective.GROUPS.index("faint drift")
     odds = rng.logistic(size=size) + np.log(n) / 2 + (group == 3) + 3 * drifts
-    tables = calibrate.fitted(np.column_stack([n, d, group, odds, odds]))
-    for hypothesis, shift in enumerate([1, 3]):
+    tables = calibrate.fitted(np.column_stack([n, d, group, odds, odds, odds]))
+    for hypothesis, shift in enumerate([1, 1, 3]):
         table = {name: x[hypothesis] for name, x in tables.items()}
         for p in (0.3, 0.05, 0.005, 1e-6):
             worst = stats.logistic.isf(p) + np.log(500) / 2 + shift

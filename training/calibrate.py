@@ -23,7 +23,12 @@ def scored(weights: network.Weights, series: int, seed: int) -> np.ndarray:
 
     def of_batch(job: tuple[examples.Source, int]) -> np.ndarray:
         batch = examples.batch(job[0].shape, (seed, 1, job[1]), 0.0)
-        columns = batch.inputs.rows, batch.panels, objective.groups(batch), outputs(weights, batch).log_odds
+        columns = (
+            batch.inputs.rows,
+            batch.panels,
+            objective.groups(batch),
+            outputs(weights, batch).log_odds,
+        )
         return np.column_stack(columns)[np.asarray(batch.is_allowed).sum(axis=1) >= 3]
 
     total = sum(source.share for source in examples.SOURCES)
@@ -54,7 +59,9 @@ def _tail(groups: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
     p = np.append([1, 0.8, 0.6], np.geomspace(0.4, _FEWEST / np.median(list(map(len, groups))), 12))
     excess = np.max([np.quantile(x, 1 - p) for x in groups], axis=0)
     log_p = np.log(p)
-    return np.append(excess, excess[-1] + _EXTRAPOLATED), np.append(log_p, log_p[-1] - _EXTRAPOLATED)
+    return np.append(excess, excess[-1] + _EXTRAPOLATED), np.append(
+        log_p, log_p[-1] - _EXTRAPOLATED
+    )
 
 
 def _table(terms: np.ndarray, log_odds: np.ndarray, groups: list[np.ndarray]) -> tuple:

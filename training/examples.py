@@ -68,7 +68,7 @@ def _example(drawn: simulator.Draw) -> Batch:
 
 
 def options() -> dict[str, Any]:
-    """Return options for compiling. On a CPU each thread runs whole programs, and `stored` holds."""
+    """Return compiler options. On a CPU each thread runs whole programs, and `stored` holds."""
     if jax.default_backend() != "cpu":
         return {}
     return {"xla_disable_hlo_passes": "cpu-parallel-task-assigner,cse_barrier_expander"}
@@ -84,7 +84,9 @@ def programs(shape: Shape) -> tuple[Any, Any]:
     """Compile the simulator, and the statistics of what it draws."""
     series = at_once = count(shape)
     if jax.default_backend() == "cpu":
-        at_once = math.gcd(series, 1 << max(_VALUES_AT_ONCE // (shape.n * shape.d), 1).bit_length() - 1)
+        at_once = math.gcd(
+            series, 1 << max(_VALUES_AT_ONCE // (shape.n * shape.d), 1).bit_length() - 1
+        )
 
     def drawn(key: jax.Array, share_changed: jax.Array) -> simulator.Draw:
         one = functools.partial(simulator.draw, shape=shape, share_changed=share_changed)

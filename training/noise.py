@@ -103,7 +103,9 @@ def _series(
         smooth=jnp.where(dice.chance(0.25, shape), 1, jnp.exp(-1 / width)),
         cycle=jnp.exp(-1 / (period * dice.log_uniform(0.3, 3, shape))),
     )
-    pole = chosen(is_, dice.uniform(0, 0.9, shape) * dice.chance(0.3, shape), smooth=jnp.exp(-1 / width))
+    pole = chosen(
+        is_, dice.uniform(0, 0.9, shape) * dice.chance(0.3, shape), smooth=jnp.exp(-1 / width)
+    )
     # A heavy-tailed step of a walk is a change by any other name, so those are milder.
     e = dice.normal(n + _BURN_IN, count)
     e = e * jnp.exp(tails * e**2 / 10) * jnp.pad(scales, ((_BURN_IN, 0), (0, 0)), "edge") ** 0.7
@@ -162,12 +164,16 @@ def log_scales(dice: Dice, table: Table, is_allowed: jax.Array, is_white: jax.Ar
     """Return the noise's log scale at each row: loud stretches, and volatility that wanders."""
     t = table.t[:, 0]
     starts = dice.uniform(0, table.rows, (3,))
-    lengths = jnp.where(dice.chance(0.55), dice.log_uniform(4, 30), dice.uniform(0.1, 2, (3,)) * table.rows)
+    lengths = jnp.where(
+        dice.chance(0.55), dice.log_uniform(4, 30), dice.uniform(0.1, 2, (3,)) * table.rows
+    )
     is_used = jnp.arange(3) < dice.log_uniform(1, 4)
     is_inside = ((t[:, None] >= starts) & (t[:, None] < starts + lengths) & is_used).any(axis=1)
     # A far louder burst throws slow noise to a new level.
     size = jnp.where(is_white & dice.chance(0.25), dice.uniform(1.4, 9), dice.uniform(0.3, 1.4))
-    stretches = size * jnp.where(dice.chance(0.3) | (size > 3), -1, 1) * (is_inside ^ dice.chance(0.3))
+    stretches = (
+        size * jnp.where(dice.chance(0.3) | (size > 3), -1, 1) * (is_inside ^ dice.chance(0.3))
+    )
     stretches *= dice.chance(0.1 + 0.07 * table.clutter) & is_allowed & (table.rows >= 12)
 
     rho = dice.one_of(0.0, 0.8, 0.9, 0.97)
@@ -212,7 +218,13 @@ def drawn(dice: Dice, table: Table, may_get_louder: jax.Array) -> Noise:
     of_own = table.over_panels(table.jump_errors(own, window)[0] ** 2)
     is_hidden = of_common < of_own * _excess(PLAIN, table.panels)
     is_slow_factor = common_kind >= 2
-    drifts = (is_hidden & (is_slow_factor | (rho[0] > 0.4))) | (is_slow_factor & is_faint_in_factor[0])
+    drifts = (is_hidden & (is_slow_factor | (rho[0] > 0.4))) | (
+        is_slow_factor & is_faint_in_factor[0]
+    )
     is_short = kind < 2
-    kind = jnp.where(is_short & has_factors & (common_kind > 0), len(KINDS) - 2 + is_slow_factor, kind)
-    return Noise(own, scores @ loadings, loadings, kind, is_faint | (drifts & has_factors & is_short))
+    kind = jnp.where(
+        is_short & has_factors & (common_kind > 0), len(KINDS) - 2 + is_slow_factor, kind
+    )
+    return Noise(
+        own, scores @ loadings, loadings, kind, is_faint | (drifts & has_factors & is_short)
+    )

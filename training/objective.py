@@ -75,7 +75,13 @@ def loss(weights: network.Weights, batch: Batch, null_weights: jax.Array) -> tup
     located = _location_loss(found.probabilities * batch.is_allowed, batch.labels)
     located += _PRIOR_WEIGHT * any_change
     is_decided = ~is_undecided(batch)
-    parts = jnp.stack([located * is_decided, _TEST_WEIGHT * moved * emphasis * is_decided, _DRIFT_WEIGHT * not_drifted])
+    parts = jnp.stack(
+        [
+            located * is_decided,
+            _TEST_WEIGHT * moved * emphasis * is_decided,
+            _DRIFT_WEIGHT * not_drifted,
+        ]
+    )
     parts = jnp.where(is_usable, parts, 0)
     length = (batch.labels.shape[1] / 128) ** 0.6  # long series are dear, and so are few
     return parts.sum() * length / 32, (parts.mean(axis=1), found.log_odds[:, network.NO_MOVEMENT])

@@ -49,13 +49,15 @@ def measured(
     fresh = dice.normal(n, d)
     theta = dice.uniform(-0.9, 0.6).clip(0)
     common = dice.uniform(-1.2, 0.8).clip(0)
-    fresh = (fresh + theta * jnp.roll(fresh, 1, axis=0) + common * dice.normal(n, 1))
+    fresh = fresh + theta * jnp.roll(fresh, 1, axis=0) + common * dice.normal(n, 1)
     fresh /= jnp.sqrt(1 + theta**2 + common**2)
     is_event = jax.nn.sigmoid(1.702 * fresh + 0.04 * fresh**3) < jnp.sin(angle) ** 2
 
     floor = dice.uniform(-0.5, 0.8).clip(0)
     shape = jnp.where(season.any(), floor + season, 1)
-    rate = (jnp.sqrt(dice.log_uniform(0.02, 100) * each) + raised / 2 * jnp.minimum(1, 60 / extent)) ** 2
+    rate = (
+        jnp.sqrt(dice.log_uniform(0.02, 100) * each) + raised / 2 * jnp.minimum(1, 60 / extent)
+    ) ** 2
     dispersion = dice.uniform() * dice.chance(0.4) * ~moves
     rate *= shape * jnp.exp(dispersion * (noise / unit).clip(-4, 4))
 

@@ -43,11 +43,16 @@ def _recombined(dice: Dice, table: Table, y: jax.Array) -> jax.Array:
     """Make the panels mixtures of a few series, or some of them copies of others."""
     sources = y[:, :_SOURCES]
     count = dice.log_uniform(1, jnp.minimum(table.panels, _SOURCES) + 1)
-    mixing = dice.normal(sources.shape[1], table.d) * (jnp.arange(1, sources.shape[1] + 1) <= count)[:, None]
+    mixing = (
+        dice.normal(sources.shape[1], table.d)
+        * (jnp.arange(1, sources.shape[1] + 1) <= count)[:, None]
+    )
     original = jnp.floor(dice.uniform(0, count, (table.d,)))
     copying = 1.0 * (jnp.arange(sources.shape[1])[:, None] == original)
     is_mixed = dice.chance(0.04) & (table.panels > 2)
-    is_copy = dice.chance(dice.uniform(0.1, 0.9) * dice.chance(0.04), (table.d,)) & (np.arange(table.d) > 0)
+    is_copy = dice.chance(dice.uniform(0.1, 0.9) * dice.chance(0.04), (table.d,)) & (
+        np.arange(table.d) > 0
+    )
     return jnp.where(is_mixed | is_copy, sources @ jnp.where(is_mixed, mixing, copying), y)
 
 
@@ -66,7 +71,9 @@ def draw(key: jax.Array, shape: Shape, share_changed: jax.Array | float) -> Draw
     is_slope = dice.chance(0.1) & (table.rows >= 12)
     is_changed = dice.chance(share_changed)
     moves = jnp.where(is_slope, dice.chance(0.1), is_changed)
-    bends = jnp.where(is_slope, is_changed, dice.chance(0.07 * clutter * (1 - 0.6 * moves)) & (table.rows >= 20))
+    bends = jnp.where(
+        is_slope, is_changed, dice.chance(0.07 * clutter * (1 - 0.6 * moves)) & (table.rows >= 20)
+    )
     # Through a link a change of variance would move the mean, and a line would bend.
     is_linked = dice.chance(0.13 + 0.13 * clutter) & ~is_slope
 
@@ -81,7 +88,9 @@ def draw(key: jax.Array, shape: Shape, share_changed: jax.Array | float) -> Draw
     broken_line, bend_points = changes.of_slope(dice, table, errors, ~is_slope)
 
     sixth = jnp.maximum(table.rows / 6, 1)[None]
-    trend, is_faint = background.trend(dice, table, table.jump_errors(errors, sixth)[0] / np.sqrt(3))
+    trend, is_faint = background.trend(
+        dice, table, table.jump_errors(errors, sixth)[0] / np.sqrt(3)
+    )
     has_trend = dice.chance(0.04 + 0.2 * clutter + 0.2 * is_slope)
     shapes = background.pattern(dice, table) * dice.chance(0.06 + 0.2 * clutter)
     season = background.season(dice, table, shapes)
@@ -107,6 +116,10 @@ def draw(key: jax.Array, shape: Shape, share_changed: jax.Array | float) -> Draw
 
     is_drift = drawn.is_faint_drift | (has_trend & is_faint & (drawn.kind < 2) & ~is_slope)
     group = drawn.kind
-    for name, applies in (("trend", has_trend | bends), ("link", is_linked), ("season", shapes.any())):
+    for name, applies in (
+        ("trend", has_trend | bends),
+        ("link", is_linked),
+        ("season", shapes.any()),
+    ):
         group = jnp.where(applies, GROUPS.index(name), group)
     return Draw(y, breaks, labels, is_slope, jnp.where(is_drift, len(GROUPS) - 1, group))

@@ -45,4 +45,13 @@ class Table(NamedTuple):
         after = before - gap
         reach = windows[..., None]
         contrasts = 1.0 * ((after >= 0) & (after < reach)) - ((before < 0) & (before >= -reach))
-        return jnp.sqrt(jnp.mean((contrasts.reshape(-1, self.n) @ x).reshape(len(windows), _PROBES, -1) ** 2, axis=1) + 1e-12) / windows
+        return (
+            jnp.sqrt(
+                jnp.mean(
+                    (contrasts.reshape(-1, self.n) @ x).reshape(len(windows), _PROBES, -1) ** 2,
+                    axis=1,
+                )
+                + 1e-12
+            )
+            / windows
+        )

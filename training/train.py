@@ -47,7 +47,11 @@ def _optimizer(steps: int) -> optax.GradientTransformation:
         return {name: None if name == "judge" else whole for name in weights}
 
     muon = optax.contrib.muon(
-        rate, adam_learning_rate=lambda step: rate(step) / 2, weight_decay=0.02, consistent_rms=0.2, muon_weight_dimension_numbers=matrices
+        rate,
+        adam_learning_rate=lambda step: rate(step) / 2,
+        weight_decay=0.02,
+        consistent_rms=0.2,
+        muon_weight_dimension_numbers=matrices,
     )
     return optax.chain(optax.zero_nans(), muon)
 
@@ -56,7 +60,9 @@ def initial_weights(inputs: int, seed: int) -> network.Weights:
     rng = np.random.default_rng(seed)
     weights = {}
     for name, shape in network.shapes(inputs).items():
-        starts_small = name.endswith(("judge", "context")) or (name.endswith("out") and "embed" not in name)
+        starts_small = name.endswith(("judge", "context")) or (
+            name.endswith("out") and "embed" not in name
+        )
         size = (0.1 if starts_small else 1) / np.sqrt(shape[0])
         weights[name] = jnp.asarray(size * rng.standard_normal(shape), np.float32)
     return weights
@@ -64,7 +70,9 @@ def initial_weights(inputs: int, seed: int) -> network.Weights:
 
 def _gradient(weights: network.Weights, batch: Batch, null_weights: jax.Array) -> tuple:
     """Also return how far each stratum's false alarms exceed their share (Sagawa et al. 2020)."""
-    gradient, (parts, log_odds) = jax.grad(objective.loss, has_aux=True)(weights, batch, null_weights)
+    gradient, (parts, log_odds) = jax.grad(objective.loss, has_aux=True)(
+        weights, batch, null_weights
+    )
     is_null = ~batch.labels.any(axis=1) & ~objective.is_undecided(batch)
     excess = ((log_odds > 0) - _FALSE_ALARMS) * is_null
     return gradient, parts, jnp.zeros_like(null_weights).at[objective.strata(batch)].add(excess)
@@ -109,33 +117,49 @@ def train(folder: Path, steps: int = STEPS, seed: int = 0) -> None:
             moments=moments,
             null_weights=(state.null_weights * jnp.exp(0.02 * excess.sum(axis=0))).clip(0.4, 4),
             usual_norm=0.99 * state.usual_norm + 0.01 * norms.clip(0, 5 * state.usual_norm).mean(),
-            losses=state.losses + (parts.mean(axis=0) - state.losses) / jnp.minimum(state.step + 1, _CHECKPOINT),
+            losses=state.losses
+            + (parts.mean(axis=0) - state.losses) / jnp.minimum(state.step + 1, _CHECKPOINT),
         )
 
     with ThreadPoolExecutor(THREADS) as drawing, ThreadPoolExecutor(_BATCHES) as learning:
 
         @functools.lru_cache(RECENT * len(SOURCES) * 2)
         def batch(source: int, number: int) -> Future[Batch]:
-            return drawing.submit(examples.batch, SOURCES[source].shape, (seed, 0, number), _SHARE_CHANGED)
+            return drawing.submit(
+                examples.batch, SOURCES[source].shape, (seed, 0, number), _SHARE_CHANGED
+            )
 
         def contribution(state: _State, drawn: Future[Batch]) -> tuple:
-            return jax.block_until_ready(gradient_of(state.weights, drawn.result(), state.null_weights))
+            return jax.block_until_ready(
+                gradient_of(state.weights, drawn.result(), state.null_weights)
+            )
 
         list(drawing.map(examples.programs, (source.shape for source in SOURCES)))
         weights = initial_weights(batch(0, 0).result().inputs.named.shape[-1], seed)
         even = np.ones(objective.STRATA, np.float32)
-        state = _State(np.int32(0), weights, optimizer.init(weights), even, np.float32(10), np.zeros(3, np.float32))
+        state = _State(
+            np.int32(0),
+            weights,
+            optimizer.init(weights),
+            even,
+            np.float32(10),
+            np.zeros(3, np.float32),
+        )
         if checkpoint.exists():
             with np.load(checkpoint) as stored:
                 state = jax.tree.unflatten(jax.tree.structure(state), list(stored.values()))
 
         first = int(state.step)
         state = jax.device_put(state, jax.devices()[0])
-        upcoming = ([batch(*which) for which in each] for each in schedule(steps, seed)[first:].tolist())
+        upcoming = (
+            [batch(*which) for which in each] for each in schedule(steps, seed)[first:].tolist()
+        )
         waiting = collections.deque(itertools.islice(upcoming, _AHEAD))
         for step in range(first + 1, steps + 1):
             waiting.extend(itertools.islice(upcoming, 1))
-            state = descend(state, *learning.map(functools.partial(contribution, state), waiting.popleft()))
+            state = descend(
+                state, *learning.map(functools.partial(contribution, state), waiting.popleft())
+            )
             if step % _CHECKPOINT == 0 or step == steps:
                 save(checkpoint, **{str(i): x for i, x in enumerate(jax.tree.leaves(state))})
                 save(folder / "weights.npz", **state.weights)

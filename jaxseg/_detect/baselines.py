@@ -127,7 +127,9 @@ def _sides(ratios: Array, is_tested: Array, grid: Grid) -> tuple[Array, Array]:
     return sums[:, :count], sums[:, np.array([count] * (count - 1) + [count + 1])]
 
 
-def of(statistics: Statistics, freedom: Float[Array, " tests"], rows: Array, grid: Grid) -> Baselines:
+def of(
+    statistics: Statistics, freedom: Float[Array, " tests"], rows: Array, grid: Grid
+) -> Baselines:
     xp = namespace(freedom)
     dtype = freedom.dtype
     values = statistics.values + _FLOOR

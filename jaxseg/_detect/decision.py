@@ -47,7 +47,9 @@ def log_odds_near(is_change: Bool[Array, " n"], mass: Array, weighted_odds: Arra
     """Return at each change the log odds that the probability of its nearest splits came with."""
     terms = namespace(mass).stack([weighted_odds, mass], axis=1)
     total, weight = grouped("add", terms, cells(is_change), len(mass)).T
-    return namespace(mass).where(weight > _NEGLIGIBLE, total / (weight + _NEGLIGIBLE), np.log(_NEGLIGIBLE))
+    return namespace(mass).where(
+        weight > _NEGLIGIBLE, total / (weight + _NEGLIGIBLE), np.log(_NEGLIGIBLE)
+    )
 
 
 def discoveries(p: Float[Array, " n"], alpha: Array) -> Bool[Array, " n"]:

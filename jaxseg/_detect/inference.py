@@ -58,7 +58,9 @@ def infer(
     """Run the method on a sketch, with given edges at `breaks`, in JAX or at once in NumPy."""
     if change == "variance":
         sketch = spread.of(sketch)
-    _, given, frame, periods = inputs.named_inputs(sketch, breaks, change == "slope", seasonal, times, longest)
+    _, given, frame, periods = inputs.named_inputs(
+        sketch, breaks, change == "slope", seasonal, times, longest
+    )
     xp = namespace(given.named)
     grid = Grid(len(frame.live), xp)
     found = posterior.of(given, network.judged(trained("weights"), given, grid), grid)
@@ -74,11 +76,17 @@ def infer(
     drift_p_value = xp.maximum(drift_p_value, p_value)
 
     # Given that there is a change, the probabilities add up to one or more.
-    candidates = decision.change_points(mass / mass.sum().clip(1e-9, 1), n, _ENOUGH, is_allowed & False)
+    candidates = decision.change_points(
+        mass / mass.sum().clip(1e-9, 1), n, _ENOUGH, is_allowed & False
+    )
     log_odds = decision.log_odds_near(candidates, mass, weighted_odds)
     own = xp.where(candidates, p_values(log_odds, n, d), 1)
-    best = xp.where(candidates.any(), xp.where(candidates, log_odds, -np.inf).argmax(), mass.argmax())
-    is_change = (decision.discoveries(own, alpha) | (xp.arange(len(mass)) == best)) & (p_value <= alpha)
+    best = xp.where(
+        candidates.any(), xp.where(candidates, log_odds, -np.inf).argmax(), mass.argmax()
+    )
+    is_change = (decision.discoveries(own, alpha) | (xp.arange(len(mass)) == best)) & (
+        p_value <= alpha
+    )
 
     # A change among empty rows may be at any of them, and is marked at the first.
     is_present = sketch.observed[:-1] > 0

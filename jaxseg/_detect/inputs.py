@@ -141,7 +141,9 @@ def _of_steps(adjusted: Array, raw: Array, frame: Frame) -> dict[str, Array]:
     is_still = (raw[:, : len(frame.is_whole)] == 0) * frame.seen[:, : len(frame.is_whole)]
     whole = frame.is_whole.astype(raw.dtype)
     return {
-        "share of values that repeat": 2 * matmul(matmul(frame.inner, is_still), whole) / (count * whole.sum() + 1e-6),
+        "share of values that repeat": 2
+        * matmul(matmul(frame.inner, is_still), whole)
+        / (count * whole.sum() + 1e-6),
         "share of large steps": 3 * root(1 - (frame.step_weights(norms) ** 2).sum() / count + 1e-3),
     }
 
@@ -206,14 +208,18 @@ def named_inputs(
 
     def of_view(view: views.Views) -> tuple:
         statistics = windows.statistics(view.values, view.weights, frame, grid, is_slope)
-        freedom = xp.stack([view.panels, view.panels, xp.minimum(view.panels, of_sparse), view.panels])
+        freedom = xp.stack(
+            [view.panels, view.panels, xp.minimum(view.panels, of_sparse), view.panels]
+        )
         found = baselines.of(statistics, freedom, rows, grid)
         level = xp.log(found.usual[0] * found.steady[0])[grid.cell_scale]
         return *_of_view(found, statistics.coverage, freedom, rows, grid), level
 
     by_view, evidence, costs, peak_rows, levels = each(of_view, both)
     named = {
-        f"{view}: {name}": by_view[name][i] for i, view in enumerate(views.NAMES) for name in sorted(by_view)
+        f"{view}: {name}": by_view[name][i]
+        for i, view in enumerate(views.NAMES)
+        for name in sorted(by_view)
     }
     width = (1 << grid.cell_scale).astype(values.dtype)
     named["what the adjustment takes out"] = (levels[0] - levels[1]) / 2

@@ -49,12 +49,19 @@ def shapes(inputs: int) -> dict[str, tuple[int, int]]:
     return {name: (rows + 1, columns) for name, (rows, columns) in sizes.items()}
 
 
-def sigmoid(x: Array) -> Array:
+def _sigmoid(x: Array) -> Array:
     return 0.5 + 0.5 * namespace(x).tanh(x / 2)
 
 
+def _silu(x: Array) -> Array:
+    half = x / 2
+    return half + half * namespace(x).tanh(half)
+
+
 def _dense(layer: Array, x: Array) -> Array:
-    return matmul(x, layer[:-1]) + layer[-1]
+    product = matmul(x, layer[:-1])
+    product += layer[-1]
+    return product
 
 
 def _normalized(x: Array) -> Array:
@@ -71,14 +78,17 @@ def _block(weights: Weights, name: str, x: Array, members: Array) -> Array:
     peaks = (matmul(members, squares * squares) / sizes.clip(1, 1024) ** 0.5 + 1e-2) ** 0.25
     peaks = peaks * (sizes.clip(1, 1024) / sizes) ** 0.25
     context = _dense(weights[f"{name} context"], xp.hstack([matmul(members, u) / sizes, peaks - 1]))
-    u = _dense(weights[f"{name} in"], xp.hstack([shifted(u, -1), u, shifted(u, 1)]))
-    u = u + matmul(members.T, context)
-    return x + _dense(weights[f"{name} out"], u * sigmoid(u))
+    kernel = weights[f"{name} in"]
+    padded = shifted(u, -1, size=len(u) + 2)
+    u = matmul(members.T, context + kernel[-1])
+    for tap in range(3):
+        u += matmul(padded[tap : tap + len(x)], kernel[tap * _WIDTH : (tap + 1) * _WIDTH])
+    return x + _dense(weights[f"{name} out"], _silu(u))
 
 
 def _gated(layer: Array, x: Array, is_live: Array) -> tuple[Array, Array]:
     gate, value = namespace(x).split(_dense(layer, _normalized(x)), 2, axis=1)
-    return sigmoid(gate) * is_live[:, None], value * is_live[:, None]
+    return _sigmoid(gate) * is_live[:, None], value * is_live[:, None]
 
 
 def _up(gate: Array, value: Array, grid: Grid) -> Array:
@@ -108,10 +118,12 @@ def _down(gate: Array, value: Array, grid: Grid) -> Array:
 def judged(weights: Weights, inputs: Inputs, grid: Grid) -> Judgement:
     xp = namespace(inputs.named)
     is_live = grid.live_cells(inputs.rows).astype(inputs.named.dtype)
-    members = is_live * (grid.cell_scale == xp.arange(1, len(grid.widths))[:, None]).astype(is_live.dtype)
+    members = is_live * (grid.cell_scale == xp.arange(1, len(grid.widths))[:, None]).astype(
+        is_live.dtype
+    )
 
     x = _dense(weights["embed"], inputs.named)
-    x = _dense(weights["embed out"], x * sigmoid(x))
+    x = _dense(weights["embed out"], _silu(x))
     x = _block(weights, _BLOCKS[0], x, members)
     x = x + _up(*_gated(weights["up"], x, is_live), grid)
     x = _block(weights, _BLOCKS[1], x, members)
@@ -121,7 +133,7 @@ def judged(weights: Weights, inputs: Inputs, grid: Grid) -> Judgement:
 
     gates, offsets, sharpness, margins, stop = xp.split(outputs, np.cumsum(_OUTPUTS[:-1]), axis=1)
     return Judgement(
-        gates=sigmoid(gates - 3).reshape(-1, len(HYPOTHESES), _EVIDENCE),
+        gates=_sigmoid(gates - 3).reshape(-1, len(HYPOTHESES), _EVIDENCE),
         offsets=2 * offsets - 3,
         sharpness=xp.exp((sharpness - 1.5).clip(-20, 5)),
         margins=margins,

@@ -75,7 +75,9 @@ def _at_rows(tiers: list[Float[Array, "2 slots cells"]], grid: Grid) -> Float[Ar
     slots = xp.hstack([x.swapaxes(1, 2).reshape(2, -1) for x in tiers])
     stop = slots.shape[1]
     total = 0 * slots[:, :1]
-    for width, stride, cells in zip(grid.widths[:0:-1], grid.strides[:0:-1], grid.cells[::-1], strict=True):
+    for width, stride, cells in zip(
+        grid.widths[:0:-1], grid.strides[:0:-1], grid.cells[::-1], strict=True
+    ):
         count = (cells.stop - cells.start) * width // stride
         if grid.step_to_next(width) == 2:
             total = shifted(total, 0, 1, count // 2)
@@ -100,7 +102,9 @@ def of(inputs: Inputs, judgement: Judgement, grid: Grid) -> Posterior:
         offsets = xp.arange(-size // 2, size + size // 2, dtype=np.int32)[:, None]
         rows = grid.cell_row[cells] + offsets * ((1 << grid.cell_scale[cells]) // size)
         is_inside = (rows > 0) & (rows < inputs.rows)
-        place, log_share = _places(costs, judgement.sharpness[cells], judgement.margins[cells], is_inside)
+        place, log_share = _places(
+            costs, judgement.sharpness[cells], judgement.margins[cells], is_inside
+        )
         places.append(place)
         log_shares.append(log_share)
 

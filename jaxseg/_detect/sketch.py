@@ -10,7 +10,16 @@ from jax import lax
 from jaxtyping import Bool, Float
 
 from jaxseg._core.eager import Array, largest, shifted
-from jaxseg._core.forms import column_sums, divide, is_spread, matmul, namespace, of_any_lane, outer, root
+from jaxseg._core.forms import (
+    column_sums,
+    divide,
+    is_spread,
+    matmul,
+    namespace,
+    of_any_lane,
+    outer,
+    root,
+)
 from jaxseg._core.reduction import eigen_factor, factored
 from jaxseg._detect.standardize import complete_steps, observed_steps, persistence_weights
 from jaxseg._runtime.blocks import extremes
@@ -194,10 +203,14 @@ def of_panels(y: Float[Array, "n d"], dtype: Any, slots: int = WHOLE, gaps: bool
     if not gaps:
         seen = is_present
     elif is_wide:
-        seen = xp.hstack([xp.where(pooled, is_present, best == best), xp.repeat(is_present, n - 1, 1)])
+        seen = xp.hstack(
+            [xp.where(pooled, is_present, best == best), xp.repeat(is_present, n - 1, 1)]
+        )
     else:
         seen = xp.hstack([best == best, y == y])
-    return Sketch(_levels(panels), _levels(pool * pooled), seen, pooled, block.usable, block.observed)
+    return Sketch(
+        _levels(panels), _levels(pool * pooled), seen, pooled, block.usable, block.observed
+    )
 
 
 def of_values(y: np.ndarray, dtype: Any = np.float32) -> Sketch:

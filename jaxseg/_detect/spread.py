@@ -22,13 +22,14 @@ def _squared_distances(values: Array, seen: Array) -> list[Array]:
     counts = [sum(shifted(seen, i) for i in side) for side in sides]
     each = zip([*sums, sums[0] + sums[1]], [*counts, counts[0] + counts[1]], strict=True)
     return [
-        xp.where(count > 0, (values - divide(total, count)) ** 2 * divide(count, count + 1), _FAR) * seen
+        xp.where(count > 0, (values - divide(total, count)) ** 2 * divide(count, count + 1), _FAR)
+        * seen
         for total, count in each
     ]
 
 
 def of(found: Sketch) -> Sketch:
-    """Return the sketch of the distances' square roots, which are about normal. A pool gives one."""
+    """Return the sketch of the distances' square roots, which are about normal. A pool has one."""
     xp = namespace(found.panels)
     dtype = found.panels.dtype
     whole = found.panels.shape[1]
@@ -40,5 +41,9 @@ def of(found: Sketch) -> Sketch:
     pooled = matmul(squares[..., whole:], xp.ones_like(values[0, whole:])).min(axis=0)
     squares = xp.where(found.pooled, divide(pooled, found.observed)[:, None], own)
     is_pool = (found.observed[:, None] > 0) & (np.arange(whole) == 0)
-    is_seen = xp.where(found.pooled, is_pool, is_usable) & (squares < _FAR / found.usable.clip(1) / 2)
-    return sketch.of_panels(xp.where(is_seen, (squares + 1e-12) ** 0.25, np.nan).astype(dtype), dtype)
+    is_seen = xp.where(found.pooled, is_pool, is_usable) & (
+        squares < _FAR / found.usable.clip(1) / 2
+    )
+    return sketch.of_panels(
+        xp.where(is_seen, (squares + 1e-12) ** 0.25, np.nan).astype(dtype), dtype
+    )

@@ -93,7 +93,7 @@ def _growth(squares: Array, is_tested: Array, width: int, stride: int) -> Array:
 def _over_panels(
     contrasts: tuple[Array, Array, Array], is_tested: Array, levels: Array, frame: Frame
 ) -> Array:
-    """Return the `TESTS` and the coverage. A panel weighs the less, the higher its noise's level."""
+    """Return the `TESTS` and the coverage. A panel weighs less if its noise's level is high."""
     xp = namespace(levels)
     asked, beside_a_line, rival = contrasts
     whole = len(levels)
@@ -101,7 +101,9 @@ def _over_panels(
     weights = frame.shares * xp.concatenate([own, xp.ones_like(frame.shares[whole:])])
     mean_weight = (weights.sum() + _TINY**3) / (frame.shares.sum() + _TINY**3)
     is_shared = len(is_tested) == 1
-    coverage = is_tested[0] if is_shared else matmul(weights / (weights.sum() + _TINY**3), is_tested)
+    coverage = (
+        is_tested[0] if is_shared else matmul(weights / (weights.sum() + _TINY**3), is_tested)
+    )
     unit = 1 / (mean_weight * xp.maximum(coverage, _TINY))
     own = own / (own.max() + _TINY**3)
     sparse = xp.sqrt(matmul(own**2, xp.minimum(asked[:whole], _LARGEST) ** 2) + _TINY**2)

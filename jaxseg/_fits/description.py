@@ -39,8 +39,30 @@ def _tolerance(structure: Structure, covariates: np.ndarray, seen: np.ndarray) -
     return float(rest @ rest / (trend @ trend + 1e-300))
 
 
+def _information(seen: np.ndarray, structure: Structure) -> np.ndarray:
+    """Return the share of the evidence for a trend and for each wave that each column's gaps leave.
+
+    Its completed values follow the fit, and so overstate its terms and understate its noise.
+    """
+    rows = seen.any(axis=1)
+    share = seen[rows].mean(axis=0)
+    if share.min() == 1:
+        return np.ones(1)
+    plain = dataclasses.replace(structure, trend=False, frequencies=())
+    line = np.where(np.column_stack([seen, rows]), structure.terms[:1].T, np.nan)
+    spreads = np.nansum(plain.fit(line).residuals ** 2, axis=0)
+    return share * np.vstack(
+        [spreads[:-1] / (spreads[-1] + 1e-300), *[share] * len(structure.frequencies)]
+    )
+
+
 def _plain_terms(
-    x: np.ndarray, structure: Structure, covariates: np.ndarray | None, panels: float, is_pool: bool
+    x: np.ndarray,
+    information: np.ndarray,
+    structure: Structure,
+    covariates: np.ndarray | None,
+    panels: float,
+    is_pool: bool,
 ) -> np.ndarray:
     """Say whether the trend and each wave stand out from AR(1) noise, pooled or in one column."""
     fit, frequencies = structure.fit(x), np.array([0, *structure.frequencies])
@@ -58,6 +80,7 @@ def _plain_terms(
     spectrum *= variance
     gains = squares(structure.terms_within(seen))[:, None] * fit.coefficients**2
     gains = np.vstack([gains[0], (gains[1::2] + gains[2::2]) / 2])  # a wave is a cosine and a sine
+    gains *= information
     if covariates is not None:
         gains[0] *= _tolerance(structure, covariates, seen)
     searched = np.log(np.where(frequencies > 0, n, 1)) + 4
@@ -160,14 +183,18 @@ def described(
     is_pool = bool(sketch.pooled)
     span = np.ptp(terms.elapsed(request.times, n)) + 1
     lines = found.frequencies[found.strengths > 0].astype(float)
-    tried = Structure(edges, None, True, tuple(lines), False, request.change == "slope", request.times)
+    tried = Structure(
+        edges, None, True, tuple(lines), False, request.change == "slope", request.times
+    )
     columns = sketch.pool if is_pool else sketch.panels
     is_used = columns.any(axis=0)
-    seen = np.broadcast_to(sketch.seen[:, -columns.shape[1] :], columns.shape)
-    x = _completed(np.where(seen, columns, np.nan)[:, is_used].astype(float), rows, tried)
+    seen = np.broadcast_to(sketch.seen[:, -columns.shape[1] :], columns.shape)[:, is_used]
+    x = _completed(np.where(seen, columns[:, is_used].astype(float), np.nan), rows, tried)
     is_tried = request.trend or len(lines)
     trend, *waves = (
-        _plain_terms(x, tried, request.covariates, panels, is_pool) if is_tried else [False]
+        _plain_terms(x, _information(seen, tried), tried, request.covariates, panels, is_pool)
+        if is_tried
+        else [False]
     )
     trend = bool(trend) and request.trend
     plain = lines[np.array(waves, bool)].tolist()

@@ -88,5 +88,8 @@ def program(d: int, frequencies: int, device: jax.Device) -> Program:
         return pack(steps.restarted(state, signal)).moving, signal
 
     return Program(
-        jax.jit(pack), jax.jit(lambda x: unpack(x)[0]), one_kernel(run, device, 1, 2), jax.jit(alarm)
+        jax.jit(pack),
+        jax.jit(lambda x: unpack(x)[0]),
+        one_kernel(run, device, 1, 2),
+        jax.jit(alarm),
     )

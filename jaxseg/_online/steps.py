@@ -35,7 +35,9 @@ class State(NamedTuple):
     limits: Float[Array, "4 levels"]
     estimates: whitening.Estimates
     windows: windows.Windows
-    level: Float[Array, "5 d"]  # the origin, the centre from it, the last two rows, the last reading
+    level: Float[
+        Array, "5 d"
+    ]  # the origin, the centre from it, the last two rows, the last reading
     clock: UInt32[Array, ""]  # the rows since training
     pooled: Float[Array, " 2"]  # the rows learned from, and the panels that are worth one
 
@@ -84,9 +86,13 @@ def advance(state: State, values: Array) -> tuple[State, Array]:
     settles = is_settling & seen
     median = jnp.clip(x, jnp.minimum(*recent), jnp.maximum(*recent))
     centre += settles * (median - centre) / jnp.maximum(old.fresh[:d] + SETTLING - 1, 1)
-    known, z, observed = whitening.residuals(state.model, state.estimates, x - centre, seen & ~is_settling, is_stuck, row)
+    known, z, observed = whitening.residuals(
+        state.model, state.estimates, x - centre, seen & ~is_settling, is_stuck, row
+    )
     counted = jnp.pad(settles.astype(x.dtype), (0, len(z) - d))
-    known = known._replace(moments=known.moments + (np.arange(len(old)) == _FRESH)[:, None] * counted)
+    known = known._replace(
+        moments=known.moments + (np.arange(len(old)) == _FRESH)[:, None] * counted
+    )
 
     now, shares = windows.added(state.windows, z, observed, row), state.model.shares
     rows = jnp.minimum(rows + seen.any(), MEMORY)
@@ -110,12 +116,14 @@ def restarted(state: State, signal: Signal) -> State:
     d = len(signal.z)
     _, centre, last, before, _ = state.level
     distance = jnp.maximum(jnp.minimum(last, before) - centre, centre - jnp.maximum(last, before))
-    is_far = distance > _FAR * jnp.sqrt(jnp.maximum(old.square[:d], 1))
+    deviation = jnp.sqrt(jnp.maximum(old.square[:d], 1))
+    is_far = distance > _FAR * deviation
+    has_left = is_far | (abs(last - centre) > _PLAIN * deviation)
     is_plain = abs(signal.z) > _PLAIN
     surplus = jnp.sum((signal.z**2 - 1) * ~is_plain) / jnp.sqrt(2.0 * jnp.sum(~is_plain) + 1)
     # One that has only just left is another fault, which must raise its own alarm.
     is_plain |= is_far & (abs(signal.z) > 0.6 * abs(signal.z).max())
-    is_doubtful = ((abs(signal.z) > _DOUBTFUL) & ~is_far) | (surplus > _SPREAD)
+    is_doubtful = ((abs(signal.z) > _DOUBTFUL) & ~has_left) | (surplus > _SPREAD)
 
     factors = (0, len(old.fresh) - d)
     settles = jnp.pad(is_plain, factors) & signal.alarm

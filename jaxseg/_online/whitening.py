@@ -23,7 +23,6 @@ MEMORY = 2.0**16  # the most rows that an estimate averages: float32 would lose 
 _WILD, _LEARNED = 6.0, 3.0  # deviations, to which a value is clipped for testing and for learning
 HELD, STUCK = -1, 1  # no new reading yet, and a fault
 _YOUNG = 32  # values behind a mean, below which a far one is news, and must not teach it
-_FOLLOWED = 1.3  # clips, by which the AR(1) follows an innovation
 _CONSTANT = 1e-6  # the scale of a panel that never varied, in its level or else in units
 _CLIPS = np.geomspace(1.3, 4.5, 12)  # in mean absolute innovations
 _KURTOSIS = 2.75  # that clipping brings the innovations down to
@@ -113,10 +112,15 @@ def _mean(x: Array, seen: Array) -> Array:
     return jnp.sum(x * seen, axis=0) / jnp.maximum(seen.sum(axis=0), 1)
 
 
+def _follows(seen: Array) -> Array:
+    """Return 1 for the values that have an innovation, which a channel's first has not."""
+    return seen[1:] * (jnp.cumsum(seen, axis=0)[:-1] > 0)
+
+
 def _directions(x: Array, seen: Array, count: int) -> Array:
     """Return the principal components of the innovations that pass the Marchenko-Pastur edge."""
     pairs, rows = seen[1:] * seen[:-1], seen.max(axis=1).sum()
-    x = (x[1:] - divide(_mean(x[1:] * x[:-1], pairs), _mean(x**2, seen)) * x[:-1]) * seen[1:]
+    x = (x[1:] - divide(_mean(x[1:] * x[:-1], pairs), _mean(x**2, seen)) * x[:-1]) * _follows(seen)
     x = jnp.clip(divide(x, jnp.sqrt(_mean(x**2, seen[1:]))), -3, 3)
     x = divide(x, jnp.sqrt(jnp.sum(x**2, axis=0)))
     start = jax.random.normal(jax.random.key(0), (x.shape[1], count), x.dtype)
@@ -178,7 +182,8 @@ def fitted(y: Float[Array, "n d"], frequencies: Array) -> tuple[Model, Estimates
     moments = Moments(
         count, count, zero, x[-1], square + flat, _mean(x[1:] * x[:-1], pairs), *[zero] * 4
     )
-    e = (x[1:] - autocorrelation(moments, d) * x[:-1]) * (seen := seen[1:])
+    seen = _follows(seen)
+    e = (x[1:] - autocorrelation(moments, d) * x[:-1]) * seen
     size = _mean(abs(e), seen) + flat
 
     def kurtosis(clip: Array) -> Array:
@@ -220,9 +225,13 @@ def residuals(
     now = jnp.where(observed > 0, x - old.mean, rho * before)
     innovation = now + old.mean - rho * old.last
     stuck = _channels(is_stuck.astype(x.dtype), no_factors)
-    clipped = jnp.where(stuck > 0, jnp.where(old.last < 0, -1, 1) * model.clip, innovation.clip(-model.clip, model.clip))
+    clipped = jnp.where(
+        stuck > 0,
+        jnp.where(old.last < 0, -1, 1) * model.clip,
+        innovation.clip(-model.clip, model.clip),
+    )
     # A persistent channel would forget a jump after one row. So it follows only a part at a time.
-    excess = innovation - innovation.clip(-_FOLLOWED * model.clip, _FOLLOWED * model.clip)
+    excess = innovation - innovation.clip(-model.clip, model.clip)
     last = now + old.mean - excess * observed * (old.residual != 0) * rho.clip(0) ** 4
     error = (clipped - old.offset) * observed
 

@@ -49,7 +49,9 @@ class Alarm:
     directions: list[int]
 
 
-def _steady_periods(y: np.ndarray, periods: tuple[float, ...] | None, check: bool) -> tuple[float, ...]:
+def _steady_periods(
+    y: np.ndarray, periods: tuple[float, ...] | None, check: bool
+) -> tuple[float, ...]:
     """Return the periods that were given, or else those that the training rows show."""
     seen = ~np.isnan(y)
     if len(y) < steps.FEWEST_ROWS or seen.sum(axis=0).max() < steps.FEWEST_ROWS:

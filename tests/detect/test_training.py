@@ -23,7 +23,9 @@ def test_the_dice_are_normal_and_independent():
     for a, b in ((one, other), (one[1:], one[:-1]), (one[:, 1:], one[:, :-1])):
         assert abs(np.mean(a * b)) < 4 / np.sqrt(a.size)
         assert abs(np.mean((a**2 - 1) * (b**2 - 1))) < 8 / np.sqrt(a.size)
-    assert_allclose(np.bincount(dice.index((1, 0, 3), (20_000,))) / 20_000, [0.25, 0, 0.75], atol=0.01)
+    assert_allclose(
+        np.bincount(dice.index((1, 0, 3), (20_000,))) / 20_000, [0.25, 0, 0.75], atol=0.01
+    )
 
 
 def test_a_jumps_error_is_that_of_a_difference_of_means(rng):

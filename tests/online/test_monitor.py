@@ -189,9 +189,7 @@ def test_totals_that_wrap_round_lose_nothing(rng):
     z = rng.normal(size=(64, 3)).astype("f")
     now = windows.empty(3, np.float32)._replace(totals=np.full((2, 3), 2**31 - 9, np.int32))
     for row, values in enumerate(z):
-        now = windows.added(
-            now, values, np.ones(3), jax.numpy.uint32((2**32 - 30 + row) % 2**32)
-        )
+        now = windows.added(now, values, np.ones(3), jax.numpy.uint32((2**32 - 30 + row) % 2**32))
     for slot in np.flatnonzero(now.lengths):
         sums, counts = windows.contents(now, slot)
         assert_allclose(sums, z[-now.lengths[slot] :].sum(axis=0), atol=0.01)

@@ -4,6 +4,7 @@ Code that is written in these and in `forms.namespace` is pure JAX under a trace
 compiling for a small problem on the host.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, TypeAlias
 
@@ -128,6 +129,28 @@ def grouped(how: str, x: Array, groups: Array, count: int) -> Array:
     reduce = np.add.reduceat if how == "add" else np.maximum.reduceat
     result[groups[starts]] = x if len(starts) == len(x) else reduce(x, starts)
     return result
+
+
+def top(x: Array, axis: int = 0) -> Array:
+    """Return the maximum, with a derivative that holds in any compiled program.
+
+    That of JAX's own looks for an equal value, and is NaN if XLA has rounded that otherwise.
+    """
+    if namespace(x) is np:
+        return x.max(axis=axis)
+    return _top(x, axis)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+def _top(x: Array, axis: int) -> Array:
+    return x.max(axis=axis)
+
+
+@_top.defjvp
+def _top_jvp(axis: int, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    [x], [tangent] = primals, tangents
+    is_first = jax.nn.one_hot(x.argmax(axis=axis), x.shape[axis], dtype=x.dtype, axis=axis)
+    return _top(x, axis), jnp.sum(tangent * is_first, axis=axis)
 
 
 def largest(x: Array, count: int) -> Array:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxseg._core.eager import Array, each, shifted
+from jaxseg._core.eager import Array, each, shifted, top
 from jaxseg._core.forms import matmul, namespace, root
 from jaxseg._detect import baselines, views, windows
 from jaxseg._detect.baselines import Baselines, normal_score
@@ -65,7 +65,7 @@ def _costs(ratios: Array, precisions: Array, grid: Grid) -> list[Array]:
         around = around.clip(0, ratios.shape[1] - 1)
         single_steps = xp.take(finest, grid.slot_row[around].clip(0, grid.n), 1)
         near = xp.concatenate([xp.take(ratios[:_LOCATED], around, 1), single_steps])
-        best = near[:, half:-half].max(axis=1, keepdims=True)
+        best = top(near[:, half:-half], axis=1)[:, None]
         found.append(((best - near) * precisions[:, None, cells]).clip(-_MOST_COST, _MOST_COST))
     return found
 

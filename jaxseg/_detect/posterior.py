@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jaxseg._core.eager import Array, shifted
+from jaxseg._core.eager import Array, shifted, top
 from jaxseg._core.forms import namespace
 from jaxseg._detect.grid import Grid
 from jaxseg._detect.inputs import LONGEST, Inputs
@@ -36,8 +36,8 @@ def _log_sigmoid(x: Array) -> Array:
 
 def _log_sum_exp(x: Array) -> Array:
     xp = namespace(x)
-    top = x.max(axis=0)
-    return top + xp.log(xp.exp(x - top).sum(axis=0))
+    most = top(x)
+    return most + xp.log(xp.exp(x - most).sum(axis=0))
 
 
 def _log_decides(stop: Array, is_live: Array, grid: Grid) -> Float[Array, " cells"]:
@@ -59,8 +59,8 @@ def _places(
     quarter = costs.shape[1] // 4
     cost = xp.where(is_inside, sum(x * w for x, w in zip(costs, sharpness.T, strict=True)), _NEVER)
     before, own, after = xp.split(cost, [quarter, 3 * quarter])
-    least = own.min(axis=0)
-    weights = (1 + (own - least) / _LINEAR_COST) ** -_LINEAR_COST
+    least = -top(-own)
+    weights = (1 + (own - least).clip(-1) / _LINEAR_COST) ** -_LINEAR_COST
     total = weights.sum(axis=0)
     beside = [0 * total]
     for side, margin in zip((before, after), margins.T, strict=True):

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxseg._core.eager import Array, shifted
+from jaxseg._core.eager import Array, shifted, top
 from jaxseg._core.forms import divide, matmul, namespace
 from jaxseg._detect import sketch
 from jaxseg._detect.sketch import Sketch
@@ -36,9 +36,9 @@ def of(found: Sketch) -> Sketch:
     values = xp.hstack([found.panels, found.pool])
     seen = xp.broadcast_to(found.seen, values.shape).astype(dtype)
     squares = xp.stack(_squared_distances(values, seen))
-    own = squares[..., :whole].min(axis=0)
+    own = -top(-squares[..., :whole])
     is_usable = (seen[:, :whole] > 0) & found.panels.any(axis=0)
-    pooled = matmul(squares[..., whole:], xp.ones_like(values[0, whole:])).min(axis=0)
+    pooled = -top(-matmul(squares[..., whole:], xp.ones_like(values[0, whole:])))
     squares = xp.where(found.pooled, divide(pooled, found.observed)[:, None], own)
     is_pool = (found.observed[:, None] > 0) & (np.arange(whole) == 0)
     is_seen = xp.where(found.pooled, is_pool, is_usable) & (

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxseg._core.eager import Array, extended
+from jaxseg._core.eager import Array, extended, top
 from jaxseg._core.forms import matmul, namespace
 from jaxseg._detect.frame import Frame
 from jaxseg._detect.grid import Grid
@@ -85,7 +85,7 @@ def _growth(squares: Array, is_tested: Array, width: int, stride: int) -> Array:
     xp = namespace(squares)
     ones = xp.ones_like(squares[0])
     count = matmul(is_tested, ones) + _TINY
-    roots = matmul(xp.sqrt(xp.sqrt(squares + _TINY**2)), ones)
+    roots = matmul(xp.sqrt(xp.sqrt(squares + _TINY**2)) * is_tested, ones)
     error = xp.sqrt(2 * (width / stride) / count)
     return (roots / (_FOURTH_ROOT * xp.maximum(count, 1))) ** 4 * xp.exp(-_GROWTH_ERRORS * error)
 
@@ -105,7 +105,7 @@ def _over_panels(
         is_tested[0] if is_shared else matmul(weights / (weights.sum() + _TINY**3), is_tested)
     )
     unit = 1 / (mean_weight * xp.maximum(coverage, _TINY))
-    own = own / (own.max() + _TINY**3)
+    own = own / (top(own) + _TINY**3)
     sparse = xp.sqrt(matmul(own**2, xp.minimum(asked[:whole], _LARGEST) ** 2) + _TINY**2)
     dense, beside_a_line, rival = (matmul(weights, x) * unit for x in contrasts)
     return xp.stack([dense, beside_a_line, sparse, rival, coverage]).clip(0, _LARGEST)

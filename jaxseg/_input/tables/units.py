@@ -6,7 +6,10 @@ import numpy as np
 import polars as pl
 
 _MULTIPLES = {"k": 1e3, "K": 1e3, "M": 1e6, "B": 1e9, "bn": 1e9, "T": 1e12}
-_UNIT = r"(?:[kKMGT]i?|[cmµunh])?(?:B|bps|b/s|B/s|Wh?|V|A|Hz|Pa|m|g|s|[lL])|°?[CF]|rpm|RPM|dBm?|bar|pp[mb]"
+_UNIT = (
+    r"(?:[kKMGT]i?|[cmµunh])?(?:B|bps|b/s|B/s|Wh?|V|A|Hz|Pa|m|g|s|[lL])"
+    r"|°?[CF]|rpm|RPM|dBm?|bar|pp[mb]"
+)
 _CELL = rf"^([-+]?[\d.,]*\d)(?:({'|'.join(_MULTIPLES)})| ?({_UNIT}))$"
 
 

@@ -122,7 +122,7 @@ def _with_known_terms(
 
 
 def _as_asked(
-    estimate: Estimate, found: Sketch, breaks: np.ndarray, request: Request
+    estimate: Estimate, result: Inference, found: Sketch, breaks: np.ndarray, request: Request
 ) -> np.ndarray:
     """Return the change points that meet a given count or a least segment length."""
     points, n = estimate.change_points, len(found.seen)
@@ -131,7 +131,8 @@ def _as_asked(
     x = np.asarray(found.pool if found.pooled else found.panels, float)
     x = x if found.pooled else x / (x.std(axis=0) + 1e-9)
     x = np.gradient(x, axis=0) if request.change == "slope" else x
-    scores = selection.priorities(np.pad(estimate.statistic(), (1, 0)), points, x, breaks)
+    mass = np.pad(estimate.statistic(), (1, 0))
+    scores = selection.priorities(mass, points, _own_p_values(result, points, found), x, breaks)
     if request.count is None:
         single = estimate.outlier_rows if request.min_size == 1 else points[:0]
         scores = scores * np.isin(np.arange(n), points) + np.isin(
@@ -182,7 +183,7 @@ def run(data: Sketched, breaks: np.ndarray, request: Request) -> Estimate:
     edges = np.union1d(points, [0, *given, n]).astype(int)
     estimate = description.described(estimate, found, data.values, edges, result.periods, request)
 
-    points = _as_asked(estimate, found, breaks, request)
+    points = _as_asked(estimate, result, found, breaks, request)
     is_undecided = request.count is None and mass.any() and not len(points)
     return dataclasses.replace(
         estimate,

@@ -18,8 +18,8 @@ def _squared_distances(values: Array, seen: Array) -> list[Array]:
     """
     xp = namespace(values)
     sides = [range(1, _NEIGHBOURS + 1), range(-_NEIGHBOURS, 0)]
-    sums = [sum(shifted(values * seen, i) for i in side) for side in sides]
-    counts = [sum(shifted(seen, i) for i in side) for side in sides]
+    sums: list[Array] = [sum(shifted(values * seen, i) for i in side) for side in sides]
+    counts: list[Array] = [sum(shifted(seen, i) for i in side) for side in sides]
     each = zip([*sums, sums[0] + sums[1]], [*counts, counts[0] + counts[1]], strict=True)
     return [
         xp.where(count > 0, (values - divide(total, count)) ** 2 * divide(count, count + 1), _FAR)

@@ -6,7 +6,7 @@ ones (Brown, Durbin and Evans 1975): an error in the baseline does not add up ov
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -129,7 +129,7 @@ def _directions(x: Array, seen: Array, count: int) -> Array:
     return (found * (jnp.sum(matmul(x, found) ** 2, axis=0) > 1.2 * edge)).T
 
 
-def repeats_in(y: Float[Array, "n d"]) -> tuple[Array, Array]:
+def repeats_in(y: Any) -> tuple[Array, Array]:
     """Return what a repeated value means in each panel, and which values are no new readings.
 
     It means something only where the values that are new are all different, unlike counts.

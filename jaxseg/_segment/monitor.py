@@ -300,7 +300,7 @@ def _from_version_1(stored: Any, d: int) -> dict[str, np.ndarray]:
     row, since = old["clock"]
     moments = whitening.Moments(*old["estimates.moments"])
     if since < steps.SETTLING:
-        fresh = (float(since) - steps.SETTLING) * (np.arange(len(moments.fresh)) < d)
+        fresh: Any = (float(since) - steps.SETTLING) * (np.arange(len(moments.fresh)) < d)
         moments = moments._replace(fresh=fresh, mean=0 * fresh, last=0 * fresh, offset=0 * fresh)
         old["windows.lengths"] = 0 * old["windows.lengths"]
     return old | {

@@ -37,9 +37,9 @@ def in_ticks(seconds: float, tick: float) -> float:
     return round(ticks) if ticks < 30 and abs(ticks - round(ticks)) < 0.045 * ticks else ticks
 
 
-def harmonics(periods: tuple[float, ...]) -> tuple[float, ...]:
+def harmonics(periods: tuple[float, ...], most: int = _MOST_HARMONICS) -> tuple[float, ...]:
     """Return the frequencies that make up seasons of any shape with these periods."""
-    each = (k / p for p in periods for k in range(1, min(int(p // 2), _MOST_HARMONICS) + 1))
+    each = (k / p for p in periods for k in range(1, min(int(p // 2), most) + 1))
     return tuple(sorted({round(frequency, 12) for frequency in each}))
 
 

@@ -29,7 +29,7 @@ class Program(NamedTuple):
     pack: Callable[[State], Packed]
     unpack: Callable[[Packed], State]
     run: Callable[..., tuple[jax.Array, jax.Array, jax.Array]]
-    signal: Callable[[Packed], steps.Signal]
+    alarm: Callable[[Packed], tuple[jax.Array, steps.Signal]]  # also gives what moves, restarted
 
 
 def _joined(tree: Any) -> jax.Array:
@@ -80,9 +80,16 @@ def program(d: int, frequencies: int, device: jax.Device) -> Program:
         signed = jnp.where(scores.max() > 1, -taken, taken)
         return *pack(State._make((*state[:2], *after)), scores)[1:], signed
 
-    signal = jax.jit(
-        jax.numpy_rank_promotion("allow")(lambda packed: steps.signal(*unpack(packed)))
-    )
+    @jax.numpy_rank_promotion("allow")
+    @jax.numpy_dtype_promotion("standard")
+    def alarm(packed: Packed) -> tuple[jax.Array, steps.Signal]:
+        state, scores = unpack(packed)
+        signal = steps.signal(state, scores)
+        return pack(steps.restarted(state, signal)).moving, signal
+
     return Program(
-        jax.jit(pack), jax.jit(lambda x: unpack(x)[0]), one_kernel(run, device, 1, 2), signal
+        jax.jit(pack),
+        jax.jit(lambda x: unpack(x)[0]),
+        one_kernel(run, device, 1, 2),
+        jax.jit(alarm),
     )

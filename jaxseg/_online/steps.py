@@ -19,7 +19,12 @@ from jaxseg._runtime.placement import array_function
 from jaxseg._runtime.results import serializable
 
 FEWEST_ROWS = 30
-SETTLING = 8  # rows after an alarm that give the new level, and are not tested
+SETTLING = 8  # values after an alarm that give a panel's new level, and are not tested
+_PLAIN, _DOUBTFUL = 3.2, 1.5  # z-scores of a panel at an alarm
+_SPREAD = 2.2  # that of the sum of the other panels' squares
+_FAR = 2.2  # deviations, by which two rows in turn seldom leave the centre
+_FRESH = Moments._fields.index("fresh")
+_MOST_HARMONICS = 128
 
 
 @serializable
@@ -30,8 +35,10 @@ class State(NamedTuple):
     limits: Float[Array, "4 levels"]
     estimates: whitening.Estimates
     windows: windows.Windows
-    level: Float[Array, "4 d"]  # the origin, the centre from it, and the last two rows
-    clock: UInt32[Array, " 2"]  # the rows since training, and since the last alarm
+    level: Float[
+        Array, "5 d"
+    ]  # the origin, the centre from it, the last two rows, the last reading
+    clock: UInt32[Array, ""]  # the rows since training
     pooled: Float[Array, " 2"]  # the rows learned from, and the panels that are worth one
 
 
@@ -40,7 +47,7 @@ class Signal(NamedTuple):
     """What one row shows.
 
     Attributes:
-        alarm: Whether it raises an alarm. The monitor then takes a new level from the next rows.
+        alarm: Whether it raises an alarm. The panels that moved then take a new level.
         score: The statistic over its limit, which an alarm needs to be above 1.
         lag: The rows since the likeliest change, this one included.
         z: Each panel's z-score for that change, signed as its jump is: (d,).
@@ -58,26 +65,36 @@ def _skewness(moments: Moments) -> Array:
     )
 
 
-def advance(state: State, values: Array, may_alarm: bool = True) -> tuple[State, Array]:
+def advance(state: State, values: Array) -> tuple[State, Array]:
     """Return the state after a row, and each window's score."""
-    (row, since), (origin, centre, *recent), (rows, crowding) = (
-        state.clock,
-        state.level,
-        state.pooled,
-    )
-    seen, settling = jnp.isfinite(values), since < SETTLING
+    row = state.clock
+    origin, centre, *recent, reading = state.level
+    rows, crowding = state.pooled
+    old = Moments(*state.estimates.moments)
+    d = len(values)
+    is_repeated = values == reading
+    reading = jnp.where(jnp.isfinite(values), values, reading)
+    seen = jnp.isfinite(values) & ~(is_repeated & (state.model.repeats == whitening.HELD))
+    # A sensor that was reported to be stuck starts afresh, and so is silent until it moves again.
+    is_stuck = is_repeated & (state.model.repeats == whitening.STUCK)
+    seen &= ~(is_stuck & (old.fresh[:d] <= 0))
     x = whitening.deseasonalized(state.model, state.estimates, values - origin, row)
     x = jnp.where(seen, x, recent[0])
+
     # After an alarm the centre is the mean of running medians, which one wild value cannot move.
+    is_settling = old.fresh[:d] < 0
+    settles = is_settling & seen
     median = jnp.clip(x, jnp.minimum(*recent), jnp.maximum(*recent))
-    centre += settling * (median - centre) / jnp.maximum(since.astype(x.dtype) - 1, 1)
+    centre += settles * (median - centre) / jnp.maximum(old.fresh[:d] + SETTLING - 1, 1)
+    known, z, observed = whitening.residuals(
+        state.model, state.estimates, x - centre, seen & ~is_settling, is_stuck, row
+    )
+    counted = jnp.pad(settles.astype(x.dtype), (0, len(z) - d))
+    known = known._replace(
+        moments=known.moments + (np.arange(len(old)) == _FRESH)[:, None] * counted
+    )
 
-    old = Moments(*state.estimates.moments)
-    means = {name: getattr(old, name) * ~settling for name in ("fresh", "mean", "last", "offset")}
-    known = state.estimates._replace(moments=jnp.stack(old._replace(**means)))
-    known, z, observed = whitening.residuals(state.model, known, x - centre, seen & ~settling, row)
-
-    now, shares = windows.added(state.windows, z, observed, row, settling), state.model.shares
+    now, shares = windows.added(state.windows, z, observed, row), state.model.shares
     rows = jnp.minimum(rows + seen.any(), MEMORY)
     now, scores = windows.scores(now, row, shares, (_skewness(old), old.rows), state.limits, rows)
     # The squared product of two rows has mean tr(C^2), for the correlations C that are left.
@@ -85,9 +102,45 @@ def advance(state: State, values: Array, may_alarm: bool = True) -> tuple[State,
     pairs = jnp.sum(shares * observed * (old.residual != 0))
     crowding += (jnp.sum(z * old.residual * shares) ** 2 - crowding * pairs) / shares.sum() / rows
 
-    since = jnp.where(may_alarm & (scores.max() > 1), 0, jnp.minimum(since + seen.any(), SETTLING))
-    level, clock = stacked([origin, centre, x, recent[0]]), stacked([row + 1, since])
-    return State(*state[:2], known, now, level, clock, stacked([rows, crowding])), scores
+    level = stacked([origin, centre, x, recent[0], reading])
+    return State(*state[:2], known, now, level, row + 1, stacked([rows, crowding])), scores
+
+
+def restarted(state: State, signal: Signal) -> State:
+    """After an alarm, close the windows, and forget the baseline of the panels that moved.
+
+    Those that plainly did take a new centre. Those that may have, or all if the change is spread
+    over the rest, go on from their mean since the change. Any other keeps what it knows.
+    """
+    old = Moments(*state.estimates.moments)
+    d = len(signal.z)
+    _, centre, last, before, _ = state.level
+    distance = jnp.maximum(jnp.minimum(last, before) - centre, centre - jnp.maximum(last, before))
+    deviation = jnp.sqrt(jnp.maximum(old.square[:d], 1))
+    is_far = distance > _FAR * deviation
+    has_left = is_far | (abs(last - centre) > _PLAIN * deviation)
+    is_plain = abs(signal.z) > _PLAIN
+    surplus = jnp.sum((signal.z**2 - 1) * ~is_plain) / jnp.sqrt(2.0 * jnp.sum(~is_plain) + 1)
+    # One that has only just left is another fault, which must raise its own alarm.
+    is_plain |= is_far & (abs(signal.z) > 0.6 * abs(signal.z).max())
+    is_doubtful = ((abs(signal.z) > _DOUBTFUL) & ~has_left) | (surplus > _SPREAD)
+
+    factors = (0, len(old.fresh) - d)
+    settles = jnp.pad(is_plain, factors) & signal.alarm
+    relearns = jnp.pad(is_doubtful, factors, constant_values=True) & signal.alarm
+    lag = jnp.maximum(signal.lag, 1).astype(centre.dtype)
+    shift = jnp.pad(signal.z / jnp.sqrt(lag), factors) * relearns
+    behind = jnp.minimum(old.fresh, jnp.pad(jnp.full_like(centre, lag / 2), factors))
+    new = old._replace(
+        fresh=jnp.where(settles, -SETTLING, jnp.where(relearns, behind, old.fresh)),
+        mean=(old.mean + shift * jnp.sqrt(old.square)) * ~settles,
+        last=old.last * ~settles,
+        offset=(old.offset + shift * jnp.sqrt(old.variance)) * ~settles,
+    )
+    return state._replace(
+        estimates=state.estimates._replace(moments=stacked(new)),
+        windows=state.windows._replace(lengths=state.windows.lengths * ~signal.alarm),
+    )
 
 
 def signal(state: State, scores: Array) -> Signal:
@@ -111,16 +164,17 @@ def _init(train: Array, frequencies: Array, limits: Array, baseline: Array | Non
     model, estimates, origin = whitening.fitted(train, frequencies)
     empty, level = (
         windows.empty(len(model.clip), train.dtype),
-        jnp.outer(np.eye(4, 1, dtype=train.dtype), origin),
+        jnp.outer(np.eye(5, 1, dtype=train.dtype), origin),
     )
-    clock = jnp.array([2**32 - len(train), SETTLING], np.uint32)
+    clock = jnp.array(2**32 - len(train), np.uint32)
     state = alike(State(model, limits, estimates, empty, level, clock, jnp.ones(2, train.dtype)))
     # A rehearsal on the same rows shows what dependence the filters leave.
-    after = lax.scan(lambda state, row: (advance(state, row, False)[0], None), state, train)[0]
+    after = lax.scan(lambda state, row: (advance(state, row)[0], None), state, train)[0]
     if baseline is not None:
         moments = Moments(*estimates.moments)._replace(fresh=jnp.full_like(model.clip, MEMORY))
         estimates, level = estimates._replace(moments=jnp.stack(moments)), level.at[0].set(baseline)
     empty = empty._replace(excess=after.windows.excess)
+    level = level.at[-1].set(after.level[-1])
     return State(model, limits, estimates, empty, level, after.clock, after.pooled)
 
 
@@ -174,7 +228,8 @@ def init(
             "better on 200"
         )
     checks.scalar(patience, "patience", lambda x: (x >= 50) & (x <= 1e12), "from 50 to 10^12 rows")
-    cycles = np.round(np.array(harmonics(periods_of(period, n))) * 2**32).astype(np.uint32)
+    frequencies = harmonics(periods_of(period, n), np.clip(n // 8, 12, _MOST_HARMONICS))
+    cycles = np.round(np.array(frequencies) * 2**32).astype(np.uint32)
     y = jnp.asarray(y, blocks.float_type(y.dtype))
     if baseline is not None:
         known = checks.values(baseline, "baseline", np.isfinite, "finite")
@@ -193,4 +248,5 @@ def update(state: State, row: ArrayLike) -> tuple[State, Signal]:
     if len(values) != d:
         raise ValueError(f"a row must have {d} values, got shape {np.shape(row)}; scan over many")
     state, scores = advance(state, values)
-    return state, signal(state, scores)
+    found = signal(state, scores)
+    return restarted(state, found), found

@@ -6,7 +6,7 @@ ones (Brown, Durbin and Evans 1975): an error in the baseline does not add up ov
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,13 +14,16 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, UInt32
 
-from jaxseg._core.forms import divide, matmul
+from jaxseg._core.forms import divide, matmul, namespace
 from jaxseg._core.platforms import by_platform
 from jaxseg._runtime.results import serializable
 
 FACTORS = 4
 MEMORY = 2.0**16  # the most rows that an estimate averages: float32 would lose smaller updates
 _WILD, _LEARNED = 6.0, 3.0  # deviations, to which a value is clipped for testing and for learning
+HELD, STUCK = -1, 1  # no new reading yet, and a fault
+_YOUNG = 32  # values behind a mean, below which a far one is news, and must not teach it
+_CONSTANT = 1e-6  # the scale of a panel that never varied, in its level or else in units
 _CLIPS = np.geomspace(1.3, 4.5, 12)  # in mean absolute innovations
 _KURTOSIS = 2.75  # that clipping brings the innovations down to
 
@@ -34,13 +37,14 @@ class Model(NamedTuple):
     directions: Float[Array, "factors d"]  # orthonormal, or zero
     clip: Float[Array, " channels"]
     shares: Float[Array, " channels"]  # of a degree of freedom, which add up to the panels'
+    repeats: Float[Array, " d"]  # what a repeated value means: `HELD`, `STUCK`, or 0 for nothing
 
 
 class Moments(NamedTuple):
     """Of each channel: the panels, then the factors."""
 
     rows: Array  # of the values behind the noise's moments
-    fresh: Array  # of the values behind the means, which an alarm restarts
+    fresh: Array  # of the values behind the means, which an alarm restarts; below 0 while settling
     mean: Array
     last: Array
     square: Array
@@ -108,10 +112,15 @@ def _mean(x: Array, seen: Array) -> Array:
     return jnp.sum(x * seen, axis=0) / jnp.maximum(seen.sum(axis=0), 1)
 
 
+def _follows(seen: Array) -> Array:
+    """Return 1 for the values that have an innovation, which a channel's first has not."""
+    return seen[1:] * (jnp.cumsum(seen, axis=0)[:-1] > 0)
+
+
 def _directions(x: Array, seen: Array, count: int) -> Array:
     """Return the principal components of the innovations that pass the Marchenko-Pastur edge."""
     pairs, rows = seen[1:] * seen[:-1], seen.max(axis=1).sum()
-    x = (x[1:] - divide(_mean(x[1:] * x[:-1], pairs), _mean(x**2, seen)) * x[:-1]) * seen[1:]
+    x = (x[1:] - divide(_mean(x[1:] * x[:-1], pairs), _mean(x**2, seen)) * x[:-1]) * _follows(seen)
     x = jnp.clip(divide(x, jnp.sqrt(_mean(x**2, seen[1:]))), -3, 3)
     x = divide(x, jnp.sqrt(jnp.sum(x**2, axis=0)))
     start = jax.random.normal(jax.random.key(0), (x.shape[1], count), x.dtype)
@@ -120,14 +129,34 @@ def _directions(x: Array, seen: Array, count: int) -> Array:
     return (found * (jnp.sum(matmul(x, found) ** 2, axis=0) > 1.2 * edge)).T
 
 
+def repeats_in(y: Any) -> tuple[Array, Array]:
+    """Return what a repeated value means in each panel, and which values are no new readings.
+
+    It means something only where the values that are new are all different, unlike counts.
+    """
+    xp = namespace(y)
+    is_repeated = xp.pad(y[1:] == y[:-1], ((1, 0), (0, 0)))
+    count = xp.isfinite(y).sum(axis=0)
+    repeated = is_repeated.sum(axis=0)
+    ordered = xp.sort(y, axis=0)
+    distinct = count - xp.sum(ordered[1:] == ordered[:-1], axis=0)
+    is_continuous = (distinct >= 0.9 * (count - repeated)) & (distinct >= 10)
+    is_held = is_continuous & (repeated > 0.2 * count)
+    # Values that were rounded come round again, and may then do so twice in a row.
+    meaning = HELD * is_held + STUCK * (is_continuous & (distinct == count))
+    return meaning.astype(y.dtype), is_repeated & is_held
+
+
 def fitted(y: Float[Array, "n d"], frequencies: Array) -> tuple[Model, Estimates, Array]:
     """Return what the training rows show, and their centre. The last one is row number -1."""
-    (n, d), seen = y.shape, jnp.isfinite(y).astype(y.dtype)
+    n, d = y.shape
+    repeats, is_stale = repeats_in(y)
+    seen = (jnp.isfinite(y) & ~is_stale).astype(y.dtype)
     centre = jnp.nan_to_num(jnp.nanmedian(jnp.where(seen > 0, y, jnp.nan), axis=0))
     x = jnp.where(seen > 0, y - centre, 0)
     limit = 12 * _mean(abs(x), seen)
     centre, x = centre + (mean := _mean(x := x.clip(-limit, limit), seen)), (x - mean) * seen
-    model = Model(centre, frequencies, *[centre] * 3)
+    model = Model(centre, frequencies, *[centre] * 4)
     waves = _waves(model, jnp.arange(-n, 0).astype(np.uint32)) * seen.max(axis=1, keepdims=True)
     season = jnp.zeros((waves.shape[1], d), y.dtype)
     if len(frequencies):
@@ -138,8 +167,8 @@ def fitted(y: Float[Array, "n d"], frequencies: Array) -> tuple[Model, Estimates
             season, x = season + change, x - matmul(waves, change) * seen
         centre -= matmul(typical, season)
     scale = jnp.sqrt(_mean(x**2, seen))
-    usual = jnp.nan_to_num(jnp.nanmedian(jnp.where(scale > 0, scale, jnp.nan)), nan=1)
-    x /= (scale := jnp.where(scale > 0, scale, usual))
+    scale = jnp.where(scale > 0, scale, _CONSTANT * jnp.where(centre == 0, 1, abs(centre)))
+    x /= scale
 
     directions = _directions(x, seen, min(FACTORS, d - 1)) if d > 1 else x[:0]
     f, on = _factors(directions, x, seen), jnp.sum(directions**2, axis=1)
@@ -153,7 +182,8 @@ def fitted(y: Float[Array, "n d"], frequencies: Array) -> tuple[Model, Estimates
     moments = Moments(
         count, count, zero, x[-1], square + flat, _mean(x[1:] * x[:-1], pairs), *[zero] * 4
     )
-    e = (x[1:] - autocorrelation(moments, d) * x[:-1]) * (seen := seen[1:])
+    seen = _follows(seen)
+    e = (x[1:] - autocorrelation(moments, d) * x[:-1]) * seen
     size = _mean(abs(e), seen) + flat
 
     def kurtosis(clip: Array) -> Array:
@@ -170,7 +200,7 @@ def fitted(y: Float[Array, "n d"], frequencies: Array) -> tuple[Model, Estimates
     variance = _mean((e - offset) ** 2, seen) * count / jnp.maximum(count - lost, 1) + flat
     third = _mean((e - offset) ** 3, seen) / variance**1.5
     moments = moments._replace(offset=offset, variance=variance, third=third)
-    model = Model(scale, frequencies, directions, clip, shares)
+    model = Model(scale, frequencies, directions, clip, shares, repeats)
     return model, Estimates(season / scale, loadings, jnp.stack(moments)), centre
 
 
@@ -179,37 +209,52 @@ def deseasonalized(model: Model, known: Estimates, x: Array, row: Array) -> Arra
 
 
 def residuals(
-    model: Model, known: Estimates, x: Array, seen: Bool[Array, " d"], row: Array
+    model: Model, known: Estimates, x: Array, seen: Bool[Array, " d"], is_stuck: Array, row: Array
 ) -> tuple[Estimates, Array, Array]:
     """Return the estimates after a centred row, its residuals, and 1 where they are observed."""
     old, d = Moments(*known.moments), len(x)
     is_on = model.shares[d:] > 0
     x = jnp.where(seen, x, 0)
     reach = _WILD * jnp.sqrt(jnp.maximum(old.square[:d], 1))
-    f = _factors(model.directions, x := x.clip(-reach, reach), seen.astype(x.dtype))
+    no_factors = jnp.zeros_like(old.mean[d:])
+    x = x.clip(-reach, reach)
+    f = _factors(model.directions, x, seen.astype(x.dtype))
     x = _channels(x - matmul(f, known.loadings), f)
     observed = _channels(seen.astype(x.dtype), (seen.any() & is_on).astype(x.dtype))
     rho, before = autocorrelation(old, d), old.last - old.mean
     now = jnp.where(observed > 0, x - old.mean, rho * before)
-    clipped = (now + old.mean - rho * old.last).clip(-model.clip, model.clip)
+    innovation = now + old.mean - rho * old.last
+    stuck = _channels(is_stuck.astype(x.dtype), no_factors)
+    clipped = jnp.where(
+        stuck > 0,
+        jnp.where(old.last < 0, -1, 1) * model.clip,
+        innovation.clip(-model.clip, model.clip),
+    )
+    # A persistent channel would forget a jump after one row. So it follows only a part at a time.
+    excess = innovation - innovation.clip(-model.clip, model.clip)
+    last = now + old.mean - excess * observed * (old.residual != 0) * rho.clip(0) ** 4
     error = (clipped - old.offset) * observed
 
     f, waves = now[d:], _waves(model, row)
     loaded = jnp.where(np.arange(len(x)) < d, jnp.sum(f**2 / old.square[d:]), 0)
     leverage = (len(waves) + 1 + loaded) / old.rows
-    z = error * jnp.sqrt(old.fresh / (old.fresh + 1) / (1 + leverage) / old.variance)
+    behind = old.fresh.clip(0)
+    z = error * jnp.sqrt(behind / (behind + 1) / (1 + leverage) / old.variance)
     z = _bounded(z, model.shares, observed)
 
-    count, fresh = (jnp.minimum(n + observed, MEMORY) for n in old[:2])
-    gain = observed / count * (old.fresh > 8)
-    # Unbounded, a few rows after a large change would teach the filter to cancel it.
     usual = _LEARNED * jnp.sqrt(jnp.maximum(old.square, 1))
+    is_news = (abs(now) > usual) & (old.fresh > 1) & (old.fresh < _YOUNG)
+    teaches = observed * (1 - stuck) * ~is_news
+    count = jnp.minimum(old.rows + observed, MEMORY)
+    fresh = jnp.minimum(old.fresh + teaches, MEMORY)
+    gain = teaches / count * (old.fresh > 8)
+    # Unbounded, a few rows after a large change would teach the filter to cancel it.
     lesson, before = now.clip(-usual, usual), before.clip(-usual, usual)
     new = Moments(
-        *(count, fresh, old.mean + observed * now / fresh.clip(1), now + old.mean),
+        *(count, fresh, old.mean + teaches * now / fresh.clip(1), last),
         jnp.maximum(old.square + gain * (lesson**2 - old.square), 1e-12),
         old.lagged + gain * (lesson * before - old.lagged),
-        old.offset + error / fresh.clip(1),
+        old.offset + teaches * error / fresh.clip(1),
         jnp.maximum(old.variance * (1 + gain * (z**2 - 1)), 1e-12),
         old.third + gain * (z**3 - old.third),
         z,

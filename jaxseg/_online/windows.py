@@ -64,11 +64,11 @@ def limits(d: int, patience: float) -> np.ndarray:
     return np.transpose(found)
 
 
-def added(old: Windows, residuals: Array, seen: Array, row: Array, restart: Array) -> Windows:
+def added(old: Windows, residuals: Array, seen: Array, row: Array) -> Windows:
     """Take in row number `row`. One window starts with it, as the power of two in `row` says."""
     octave = jnp.minimum(lax.population_count((row & -row) - 1), OCTAVES - 1)
     slot = 2 * octave + ((row >> jnp.minimum(octave + 1, OCTAVES - 1)) & 1)
-    lengths = (old.lengths + (old.lengths > 0)) * ~restart
+    lengths = old.lengths + (old.lengths > 0)
     lengths = jnp.where(np.arange(2 * OCTAVES, dtype=slot.dtype) == slot, 1, lengths)
     more = stacked([jnp.round(residuals * _GRAIN), seen]).astype(np.int32)
     starts = lax.dynamic_update_index_in_dim(old.starts, old.totals, slot, 0)

@@ -96,13 +96,16 @@ def atomic(path: Path) -> Iterator[Path]:
 
 
 def inert(frame: "pl.DataFrame") -> "pl.DataFrame":
-    """Put an apostrophe before text that a spreadsheet would run as a formula."""
+    """Put an apostrophe before text that a spreadsheet would run as a formula.
+
+    Such text after apostrophes gets one more, so that different names stay different.
+    """
     import polars as pl
 
     def escape(text: pl.Series) -> pl.Series:
         return text.zip_with(
             text.cast(pl.Float64, strict=False).is_finite().fill_null(False),
-            text.str.replace(r"^([=+\-@\t\r])", "'$1"),
+            text.str.replace(r"^('*[=+\-@\t\r])", "'$1"),
         )
 
     frame = frame.with_columns(

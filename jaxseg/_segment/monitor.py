@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 import threading
-import warnings
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, ParamSpec, Self, TypeVar
@@ -12,10 +11,10 @@ import jax
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxseg._fits.panel_tests import WALK, discoveries
+from jaxseg._fits.panel_tests import discoveries
 from jaxseg._input.inputs import open_source
 from jaxseg._input.panel import fingerprint, listing
-from jaxseg._online import blocks, steps
+from jaxseg._online import blocks, steps, whitening
 from jaxseg._online.steps import State
 from jaxseg._output.report import plain
 from jaxseg._runtime import archives, checks, files
@@ -25,7 +24,7 @@ from jaxseg._segment.segment import segment
 
 _P = ParamSpec("_P")
 _T = TypeVar("_T")
-VERSION = 1
+VERSION = 2
 _BLOCK = 256  # rows of one call
 _STEADY = 0.01  # the level at which training data is tested for a change
 _FDR = 0.05
@@ -50,25 +49,32 @@ class Alarm:
     directions: list[int]
 
 
-def _require_steady(y: np.ndarray, periods: tuple[float, ...], seen: np.ndarray) -> None:
+def _steady_periods(
+    y: np.ndarray, periods: tuple[float, ...] | None, check: bool
+) -> tuple[float, ...]:
+    """Return the periods that were given, or else those that the training rows show."""
+    seen = ~np.isnan(y)
     if len(y) < steps.FEWEST_ROWS or seen.sum(axis=0).max() < steps.FEWEST_ROWS:
         raise ValueError(
             f"the training data is too short: it has {seen.sum(axis=0).max()} rows of values; give "
             f"at least {steps.FEWEST_ROWS}, and better 200"
         )
-    found = segment(y, alpha=_STEADY, period=periods or None, progress=False)
-    if len(points := found.change_points):
+    if not check and periods is not None:
+        return periods
+    given = None if periods is None else periods or 0
+    readings = np.where(whitening.repeats_in(y)[1], np.nan, y)
+    found = segment(readings, alpha=_STEADY, period=given, progress=False)
+    points = found.change_points
+    if check and len(points):
         raise ValueError(
             f"the training data holds a change, after row {points[-1]} (p = {found.p_value:.1g}); "
             "train on the rows after it, or set check=False (--no-check)"
         )
-    doubt = None
-    if found.periods and not periods:
-        doubt = f"a season; give period={found.periods[0]:g}"
-    elif found.has_trend or (found.noise and found.noise.correlation > WALK):
-        doubt = "a trend or no steady level; watch its differences"
-    if doubt:
-        warnings.warn(f"expect false alarms: the training data seems to have {doubt}", stacklevel=3)
+    if periods is not None:
+        return periods
+    # A week of hours holds the day as well.
+    usable = [x for x in found.periods if 2 <= x <= len(y) / 2]
+    return tuple(x for x in usable if not any(other > x and other % x == 0 for other in usable))
 
 
 def _without_mesh(method: Callable[_P, _T]) -> Callable[_P, _T]:
@@ -88,13 +94,14 @@ class Monitor:
     """Watch many series for a change of mean, as their rows arrive.
 
     It learns the baseline and the noise from the training rows, and goes on learning. After an
-    alarm it takes a new level from the next eight rows, and carries on.
+    alarm the panels that moved take a new level from their next eight values, and it carries on.
 
     Args:
         train: The rows just before those to be watched, without a change: an (n, d) array, a frame
             or a file. It needs 30 rows, and works best from 200.
         patience: The mean number of rows to a false alarm.
-        period: The length of a season, or of several: in rows, or for dated rows as "7d".
+        period: The length of a season, or of several: in rows, or for dated rows as "7d". By
+            default they are found in the training rows; 0 turns that off.
         baseline: The panels' means, if they are known exactly.
         check: Refuse training data in which `segment` finds a change at the level 0.01.
         device: As for `segment`. A GPU is slow to start each row, so only very many panels gain.
@@ -128,8 +135,11 @@ class Monitor:
         checks.require_finite(y, allow_nan=True)
         (n, d), seen = y.shape, ~np.isnan(y)
         route = choose(device, _USUAL_ROWS * d)
-        periods = steps.periods_of(timing.in_rows(period, timing.tick_of(source)), n)
-        _require_steady(y if check else 0 * y, periods, seen)
+        given = None
+        if period is not None:
+            in_rows = np.ravel(timing.in_rows(period, timing.tick_of(source)))
+            given = steps.periods_of(in_rows[in_rows != 0], n)
+        periods = _steady_periods(y, given, check)
         self.panel_names: Sequence[Any] = list(map(plain, source.names or range(d)))
         if len(empty := np.flatnonzero(seen.sum(axis=0) < 3)):
             names = listing([self.panel_names[panel] for panel in empty])
@@ -208,7 +218,9 @@ class Monitor:
     def _alarm(self) -> Alarm:
         from scipy.special import ndtr  # slow to import
 
-        signal = jax.device_get(self._program.signal(self._packed))
+        moving, signal = self._program.alarm(self._packed)
+        self._packed = self._packed._replace(moving=moving)
+        signal = jax.device_get(signal)
         count = max(int(discoveries(2 * ndtr(-np.abs(signal.z)), _FDR).sum()), 1)
         moved = np.argsort(-np.abs(signal.z), kind="stable")[:count]
         names, signs = [self.panel_names[panel] for panel in moved], np.sign(signal.z[moved])
@@ -264,6 +276,7 @@ class Monitor:
             self.rows_seen = checks.whole(header["rows_seen"], "rows_seen", 0)
             self._stream, self._inputs = dict(header["stream"]), ()
             self._lock = threading.Lock()
+            stored = _from_version_1(stored, d) if header["version"] == 1 else stored
 
             def read(name: str, like: Any) -> np.ndarray:
                 if (x := stored[name]).shape != like.shape or not np.isfinite(x).all():
@@ -279,6 +292,23 @@ class Monitor:
 
         choose(device, 0)  # so that an absent GPU is not blamed on the file
         return archives.load(path, "Monitor", VERSION, restore)
+
+
+def _from_version_1(stored: Any, d: int) -> dict[str, np.ndarray]:
+    """Then all panels settled together, and a repeated value meant nothing."""
+    old = dict(stored)
+    row, since = old["clock"]
+    moments = whitening.Moments(*old["estimates.moments"])
+    if since < steps.SETTLING:
+        fresh: Any = (float(since) - steps.SETTLING) * (np.arange(len(moments.fresh)) < d)
+        moments = moments._replace(fresh=fresh, mean=0 * fresh, last=0 * fresh, offset=0 * fresh)
+        old["windows.lengths"] = 0 * old["windows.lengths"]
+    return old | {
+        "clock": np.array(row),
+        "level": np.vstack([old["level"], np.zeros(d)]),
+        "model.repeats": np.zeros(d),
+        "estimates.moments": np.array(moments),
+    }
 
 
 def _name(key: tuple) -> str:

@@ -196,3 +196,67 @@ def test_names_in_two_unicode_forms_are_one_panel(read):
     long = FRAME.set_axis(["Zürich", "b", "c"], axis=1).reset_index().melt("date")
     long.loc[:3, "variable"] = unicodedata.normalize("NFD", "Zürich")
     assert_allclose(read(long).values, VALUES)
+
+
+def written(folder, name, *lines):
+    (folder / name).write_text("\n".join(lines) + "\n")
+    return read_panel(folder / name)
+
+
+def test_units_and_multiples_in_cells(tmp_path):
+    rows = [
+        f"{2000 + i},{i}.5 kW,{i + 1}.25{'KM'[i % 2]},{i} {'ms' if i else 's'},{i}M"
+        for i in range(9)
+    ]
+    panel = written(tmp_path, "a.csv", "year,power,volume,mixed,name", *rows)
+    assert list(panel.names) == ["power", "volume"]
+    assert_allclose(panel.values[:2], [[0.5, 1250], [1.5, 2_250_000]])
+    assert "left out: 'mixed', 'name'" in panel.notes
+
+
+def test_months_after_a_point_and_days_after_a_year(tmp_path):
+    rows = [f"{1999 + i // 12}.{i % 12 + 1:02d},{np.sin(i):.3f}" for i in range(8, 30)]
+    assert list(written(tmp_path, "a.csv", "Date,x", *rows).labels[:2]) == ["1999-09", "1999-10"]
+    days = pd.date_range("2019-12-20", periods=50)
+    rows = [f"{day:%y%b%d},{np.sin(i):.3f}".upper() for i, day in enumerate(days)]
+    assert_array_equal(written(tmp_path, "b.csv", "day,x", *rows).times, days)
+
+
+@pytest.mark.parametrize(
+    ("heading", "signal"),
+    [
+        ("length,mean_coverage,max_coverage,read_count", 1),
+        ("Ratio,MedianRatio,CopyNumber,zscore", 0),
+    ],
+)
+def test_one_samples_several_measures_are_one_panel(heading, signal, tmp_path, rng):
+    x = rng.uniform(1, 2, (30, 4)).round(3)
+    rows = [f"chr1,{1 + 100 * i},{100 * i + 100},{','.join(map(str, x[i]))}" for i in range(30)]
+    panel = written(tmp_path, "a.csv", "chrom,start,end," + heading, *rows)
+    assert_allclose(panel.values, x[:, [signal]])
+
+
+def test_a_genomes_minus_one_is_missing_among_ratios_and_not_among_log_ratios(tmp_path, rng):
+    for x, missing in ((rng.uniform(0.5, 2, 30), 4), (rng.uniform(-0.5, 2, 30), 0)):
+        x[:4] = -1
+        rows = [f"chr1,{1000 * i + 1},{value:.3f}" for i, value in enumerate(x)]
+        assert np.isnan(written(tmp_path, "a.csv", "chrom,pos,s", *rows).values).sum() == missing
+
+
+@pytest.mark.parametrize(
+    ("name", "lines", "cause"),
+    [
+        ("a.jsonl", ["[1, 2.5]", "[2, 3.5]", "[1, 0]"], "JSON"),
+        (
+            "a.csv",
+            [
+                "Chromosome,Position,Ref,Alt,R,A",
+                *(f"1,{9 * i},A,G,{i % 7},9" for i in range(1, 20)),
+            ],
+            "counts of each allele",
+        ),
+    ],
+)
+def test_what_would_be_misread_is_refused(name, lines, cause, tmp_path):
+    with pytest.raises(ValueError, match=cause):
+        written(tmp_path, name, *lines)

@@ -46,7 +46,7 @@ def test_patience_is_near_the_nominal(noise):
     waits = []
     for seed in range(60):
         y = NOISES[noise](1200, seed)
-        alarms = jaxseg.Monitor(y[:200], 500, check=False).update(y[200:])
+        alarms = jaxseg.Monitor(y[:200], 500, period=0, check=False).update(y[200:])
         waits.append(alarms[0].row if alarms else 1000)
     assert 0.6 < sum(waits) / np.sum(np.array(waits) < 1000) / 500 < 3.5
 
@@ -89,15 +89,64 @@ def test_a_wild_value_or_row_is_no_alarm():
     assert jaxseg.Monitor(y[:200], 1e5).update(y[200:]) == []
 
 
-def test_a_given_season_is_taken_out():
+@pytest.mark.parametrize("period", [None, "7d"])
+def test_a_season_is_taken_out_whether_given_or_not(period):
     y = panels(1500, D) + 6 * (np.arange(1500) % 7 > 4)[:, None]
     y[1200:, :5] += 1
     frame = pd.DataFrame(y, pd.date_range("2020-01-06", periods=1500)).add_prefix("p")
-    with pytest.warns(UserWarning, match="give period=7"):
-        jaxseg.Monitor(frame[:200])
-    [alarm] = jaxseg.Monitor(frame[:200], 1e5, period="7d").update(frame[200:].iloc[:, ::-1])
+    [alarm] = jaxseg.Monitor(frame[:200], 1e5, period=period).update(frame[200:].iloc[:, ::-1])
     assert 1000 < alarm.row < 1025
     assert alarm.panels[0] in {f"p{j}" for j in range(5)}
+
+
+def named(alarms):
+    return {panel for alarm in alarms for panel in alarm.panels}
+
+
+@pytest.mark.parametrize("size", [50, 4])
+@pytest.mark.parametrize("later", [2, 6, 9, 14])
+@pytest.mark.parametrize("gap", [0, 30])
+def test_an_alarm_erases_no_other_fault(size, later, gap):
+    for seed in range(8):
+        y = panels(400, D, seed=seed)
+        y[250:, 0] += 50
+        y[250 + later :, 1] += size
+        y[245 : 245 + gap, 1] = np.nan
+        alarms = jaxseg.Monitor(y[:200], 1e5, period=0, check=False).update(y[200:])
+        assert named(alarms) >= {0, 1}
+        assert len(alarms) <= 2
+
+
+@pytest.mark.parametrize(("moved", "size"), [(20, 0.4), (20, 1.5), (5, 1), (8, 5), (1, 2)])
+def test_one_change_is_one_alarm(moved, size):
+    counts = []
+    for seed in range(20):
+        y = panels(700, D, seed=seed)
+        y[300:, :moved] += size
+        counts.append(len(jaxseg.Monitor(y[:200], 1e6, period=0, check=False).update(y[200:])))
+    assert counts.count(1) >= 17
+
+
+def test_held_values_are_one_reading():
+    y = np.repeat(panels(300, D), 4, axis=0)
+    y[1000:, :3] += 8
+    [alarm] = jaxseg.Monitor(y[:400], 1e5).update(y[400:])
+    assert (600 < alarm.row < 625, sorted(alarm.panels[:3])) == (True, [0, 1, 2])
+
+
+def test_a_sensor_that_sticks_is_named_once_and_a_constant_one_when_it_moves():
+    y = panels(700, D)
+    y[300:, 3] = y[299, 3]
+    y[:, 5] = 20 + 1e-3 * (np.arange(700) >= 500)
+    alarms = jaxseg.Monitor(y[:200], 1e5).update(y[200:])
+    assert [(alarm.panels[0], alarm.row // 20) for alarm in alarms] == [(3, 5), (5, 15)]
+
+
+def test_a_jump_shows_in_random_walks():
+    for seed in range(5):
+        y = panels(500, D, seed=seed).cumsum(axis=0)
+        y[400:, :4] += 15
+        assert 200 < jaxseg.Monitor(y[:200], 1e5).update(y[200:])[0].row < 208
 
 
 def test_a_known_baseline_is_held_to():
@@ -140,9 +189,7 @@ def test_totals_that_wrap_round_lose_nothing(rng):
     z = rng.normal(size=(64, 3)).astype("f")
     now = windows.empty(3, np.float32)._replace(totals=np.full((2, 3), 2**31 - 9, np.int32))
     for row, values in enumerate(z):
-        now = windows.added(
-            now, values, np.ones(3), jax.numpy.uint32((2**32 - 30 + row) % 2**32), np.False_
-        )
+        now = windows.added(now, values, np.ones(3), jax.numpy.uint32((2**32 - 30 + row) % 2**32))
     for slot in np.flatnonzero(now.lengths):
         sums, counts = windows.contents(now, slot)
         assert_allclose(sums, z[-now.lengths[slot] :].sum(axis=0), atol=0.01)

@@ -51,10 +51,21 @@ def test_a_version_1_summary_with_scattered_gaps_places_a_given_change():
     assert 15 in jaxseg.segment(HERE / "summary_v1_scattered.npz", 1).confidence_sets[0]
 
 
-def test_a_stored_monitor_goes_on():
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_stored_monitor_goes_on(version):
     """It was trained on the first 200 of these rows, and has seen 50 more."""
     y = np.sin(np.arange(300 * 20).reshape(300, 20) ** 2)
     y[270:, 4] += 5
-    monitor = jaxseg.Monitor.load(HERE / "monitor_v1.npz")
+    monitor = jaxseg.Monitor.load(HERE / f"monitor_v{version}.npz")
     [alarm] = monitor.update(y[250:])
     assert (alarm.change_point, alarm.panels[0], monitor.patience) == (70, 4, 50_000)
+
+
+def test_a_monitor_of_version_1_that_was_settling_takes_its_new_level(tmp_path):
+    stored = dict(np.load(HERE / "monitor_v1.npz"))
+    stored["clock"][1] = 0  # just after an alarm
+    np.savez(tmp_path / "state.npz", **stored)
+    y = np.sin(np.arange(400 * 20).reshape(400, 20) ** 2) + 30
+    y[350:, 4] += 5
+    [alarm] = jaxseg.Monitor.load(tmp_path / "state.npz").update(y[250:])
+    assert (alarm.change_point, alarm.panels[0]) == (150, 4)

@@ -16,7 +16,7 @@ from jaxseg._input.tables.table import Table
 
 _PACKED = (".gz", ".bgz", ".bz2", ".xz", ".zip")
 _NO_TABLES = {
-    "JSON": rb'(\xef\xbb\xbf)?\s*(\[\s*[\[{]|\{\s*"|\[[-\d\s.,eE]+\]\s*$)',
+    "JSON": rb'(\xef\xbb\xbf)?\s*(\[\s*[\[{]|\{\s*"|\[[-\d\s.,eE]+\]\s*($|\[))',
     "HTML or XML": rb"(?i)(\xef\xbb\xbf)?\s*<(\?xml|!doctype|html|table)",
     "compressed with Zstandard": rb"\x28\xb5\x2f\xfd",
 }

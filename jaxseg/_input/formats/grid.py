@@ -8,7 +8,7 @@ import polars as pl
 from jaxseg._input.formats.text import Rows
 from jaxseg._input.options import ReadOptions, as_list, option
 from jaxseg._input.panel import listing
-from jaxseg._input.tables import numbers, times
+from jaxseg._input.tables import numbers, times, units
 from jaxseg._input.tables.hints import role_of
 from jaxseg._input.tables.numbers import MISSING, NUMBER, TEXT
 from jaxseg._input.tables.table import Table
@@ -49,6 +49,21 @@ class _Grid:
         self.columns = np.flatnonzero(written[index].any(axis=0))
         self.index = index[:, self.columns]
         self.written, self.values, self.kinds = (x[self.index] for x in (written, values, kinds))
+        self._read_units(rows.separator, options)
+
+    def _read_units(self, separator: str | None, options: ReadOptions) -> None:
+        """A first column is left as it is: times such as "2 s" are labels."""
+        sample = self.index[:: len(self.index) // 8 + 1][1:]
+        for column in np.flatnonzero((self.kinds[1:] == TEXT).any(axis=0)):
+            tried = self.cells.gather(sample[:, column] % len(self.cells))
+            if column == 0 or 3 * sum(map(units.may_have, tried)) <= len(tried):
+                continue
+            if found := units.split(self.cells.gather(self.index[:, column] % len(self.cells))):
+                values, kinds = numbers.parse(
+                    found[0], separator, options.decimal, as_list(options.missing)
+                )
+                self.values[:, column] = values * found[1]
+                self.kinds[:, column] = kinds
 
     def row(self, row: int) -> pl.Series:
         return self.cells.gather(self.index[row])

@@ -5,7 +5,7 @@ import re
 import numpy as np
 import polars as pl
 
-DECLARATION = r"(?m)^((?:fixed|variable)Step\s+chrom=.*)"
+DECLARATION = r"(?m)^((?:fixed|variable)Step\s.*\bchrom=.*)"
 
 
 def _track(text: str) -> pl.DataFrame:

@@ -143,7 +143,7 @@ def panel(table: Table, options: ReadOptions) -> Panel:
         if roles.across:
             names = _names(table, roles.naming, np.arange(len(table))) if roles.naming else None
     matrix = spread(values)
-    missing_codes.remove(matrix, table.notes, not options.missing, roles.sites is None)
+    missing_codes.remove(matrix, table.notes, not options.missing, roles.sites is not None)
     labels = None if roles.sites else roles.axis.labels
     return Panel(
         matrix,

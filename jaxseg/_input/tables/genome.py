@@ -28,16 +28,19 @@ _SEGMENTED = {"segmean", "segmentmean", "segmedianlogr", "meanlog2copyratio"}
 _GC = re.compile("(pct|percent)?gc(content|pct|percent|perc|frac|fraction|ratio)?")
 _GENE = re.compile("(hugo|hgnc)symbol|genes?(name|symbol)?")
 _BAF = re.compile("baf|ballelefreq(uency)?")
-_OF_THE_BIN = re.compile("map|mappability|width|bases|blacklist|valid|ideal|rmask|strand")
+_OF_THE_BIN = re.compile("map|mappability|width|length|bases|blacklist|valid|ideal|rmask|strand")
 # The signal in one sample's file, best first, and what its tools write beside that.
 _SIGNALS = (
     "log2|log2copyratio|log2ratio|log2tnratiocorrected",
     ".*(logrratio|logr|lrr)",
-    "copy",
+    "copy|ratio",
+    "(mean|average|avg)(coverage|depth)",
     "counts?|reads|readcount|depth|coverage",
 )
 _BESIDE = re.compile(
     ".*(depth|weight|spread|reads|counts?|corgc|cormap|state|baf|ballelefreq|copynumber|status)|[xyr]"
+    r"|(min|max|median|normali[sz]ed|subclone)(coverage|ratio|cn|population)|z|zscore|pct\d+x"
+    r"|genotype|uncertaintyofgt"
 )
 
 
@@ -188,6 +191,21 @@ def locate(table: Table, found: dict[str, int]) -> tuple[Table, Sites]:
 def refuse_segments(table: Table) -> None:
     if len(table.columns) < 30 and _SEGMENTED & {reduced(name) for name in table.names or ()}:
         raise ValueError(SEGMENTS)
+
+
+def refuse_allele_counts(table: Table, columns: list[int]) -> None:
+    """A pileup has several counts for each sample, which would pass for as many samples."""
+    has_alleles = {"ref", "alt"} <= {reduced(name) for name in table.names or ()}
+    if (
+        has_alleles
+        and len(columns) > 1
+        and all(map(table.is_whole, columns))
+        and table.numbers[:, columns].max() > 2
+    ):
+        raise ValueError(
+            "the file holds counts of each allele, several for each sample; give log ratios and "
+            f"B-allele frequencies, or name the columns to segment with {option('value', 'COLUMN')}"
+        )
 
 
 SEGMENTS = (

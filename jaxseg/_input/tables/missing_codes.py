@@ -11,7 +11,7 @@ _NINES = [(10**digits - 1) / 10**places for digits in range(2, 10) for places in
 _CODES = [
     *(-code for code in _NINES if code > 9.9),
     *(code for code in _NINES if code > 99),
-    *(-32768, -32767, 1e20, -1e20, 1e30, -1e30, 9.96921e36),
+    *(-0.99, -0.999, -32768, -32767, 1e20, -1e20, 1e30, -1e30, 9.96921e36),
 ]
 
 
@@ -22,11 +22,13 @@ def _gaps(held: np.ndarray, code: float) -> tuple[np.ndarray, bool]:
     return gaps, bool(np.any(high > low) and code < 0 <= low[high > low].min())
 
 
-def remove(values: np.ndarray, notes: list[str], act: bool, suspect_any: bool) -> None:
+def remove(values: np.ndarray, notes: list[str], act: bool, is_genome: bool) -> None:
     """Make a usual code missing where it repeats far from the rest. Point out other suspects."""
     extremes = blocks.extremes(values)
     usual = set(extremes[np.isin(extremes, _CODES)].tolist())
-    others = {np.fmin.reduce(extremes[0]), np.fmax.reduce(extremes[1])} if suspect_any else set()
+    others = {np.fmin.reduce(extremes[0]), np.fmax.reduce(extremes[1])}
+    if is_genome:  # whose extremes are deletions and amplicons, but for a ratio of -1
+        others &= {-1.0}
     for code in sorted(usual | {float(code) for code in others if np.isfinite(code) and code}):
         held = values[:, holders := np.flatnonzero((extremes == code).any(axis=0))]
         if (count := np.count_nonzero(held == code)) < 3 and code not in usual:
@@ -34,7 +36,11 @@ def remove(values: np.ndarray, notes: list[str], act: bool, suspect_any: bool) -
         gaps, alien_sign = _gaps(held, code)
         strange = ~(gaps < _ORDINARY) | alien_sign
         gap = np.median(gaps[strange & ~np.isnan(gaps)]) if np.any(gaps >= _ORDINARY) else 0
-        far = code in usual and (gap > _FAR or alien_sign)
+        # Readings do not repeat to the last decimal at their extreme.
+        is_exact = code % 1 != 0 and gap >= _ORDINARY and code < -9
+        is_fractional = np.nanmean(held[held != code] % 1 > 0) > 0.5 if alien_sign else False
+        far = code in usual and ((gap > _FAR and abs(code) > 1) or alien_sign or is_exact)
+        far |= code == -1 and is_fractional and is_genome
         if far and count > 1 and act:
             values[:, holders] = np.where((held == code) & strange, np.nan, held)
             notes.append(
@@ -56,4 +62,5 @@ def usual_range(values: np.ndarray) -> np.ndarray:
 def are_codes(values: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
     """Say which later values are a usual code, and far from the range of their panel."""
     is_far = np.maximum(low - values, values - high) > _FAR * (high - low)
+    is_far &= abs(values) > 1
     return np.isin(values, _CODES) & (is_far | (values < 0) & (low >= 0))

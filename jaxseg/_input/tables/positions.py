@@ -44,6 +44,9 @@ def column_axis(table: Table, column: int, date_format: str | None) -> Axis:
                 return Axis([column], labels)
             return Axis([column], labels, named[codes], cyclic=True)
     table.refuse(column, ~np.isfinite(keys), "a number like the others")
+    if (seconds := times.dotted_months(keys)) is not None:
+        months = times.as_dates(seconds).astype("M8[M]").astype(str).tolist()
+        return Axis([column], months, seconds, seconds)
     if cyclic and keys.max() < 100 and (turned := times.unwrapped(keys)) is not None:
         return Axis([column], labels, turned, cyclic=True)
     if keys.min() > 1e5 and times.dates(table.text(column).head(50)) is not None:  # as 20210131

@@ -205,6 +205,7 @@ def assign(table: Table, options: ReadOptions) -> Roles:
     values = [c for c in values if c not in echoes]
     if sites and not chosen and values:
         genome.refuse_segments(table)
+        genome.refuse_allele_counts(table, values)
         values, weight = genome.samples(table, sites, values)
     if not (chosen or values):
         raise ValueError(

@@ -125,6 +125,7 @@ def _readings(labels: pl.Series) -> list[np.ndarray]:
         if re.match(shape, labels[0] or "") and labels.str.contains(shape).all():
             days = (labels + rest).str.to_date(pattern, strict=False)
             return [days.cast(pl.Float64).to_numpy() * DAY]
+    is_compact = labels.str.contains(r"^\d\d[A-Za-z]{3}\d\d$").all()  # either number is the year
     days = labels.str.replace(_CLOCK, "").str.to_lowercase().str.replace_all(" de ", " ")
     days = days.str.replace_all(_ACCENTS, "").str.replace(r"/[0-9]{4}-[0-9]{2}-[0-9]{2}$", "")
     days = days.str.replace(rf"^(?:x|{_WEEKDAY}\W+)(\d|[a-z]{{3}})", "$1")
@@ -142,6 +143,7 @@ def _readings(labels: pl.Series) -> list[np.ndarray]:
         days = days.str.replace(r"^(\d\d?-\w+-)\d\d(\d\d)$", "${1}${2}")
     long_year = bool(days.head(20).str.contains(r"\d{4}").any())
     formats = [(days, f) for f in (_DAYS if long_year else _SHORT_DAYS)]
+    formats += [(days, "%y-%b-%d")] * is_compact
     formats += [(days + "-1", f + "-%d") for f in _MONTHS if ("%Y" in f) == long_year]
 
     def read(text: pl.Series, pattern: str) -> np.ndarray:
@@ -257,6 +259,15 @@ def clock_times(labels: pl.Series) -> np.ndarray | None:
     spaced = " " + labels.fill_null("")
     is_time = spaced.str.contains("^" + _CLOCK).to_numpy()
     return np.where(is_time, _seconds(spaced), np.nan) if is_time.mean() >= _MOST else None
+
+
+def dotted_months(keys: np.ndarray) -> np.ndarray | None:
+    """Return the seconds from 1970 of numbers such as 1991.01 to 1991.12, if they all are such."""
+    years = np.floor(keys)
+    months = np.round(100 * (keys - years), 6)
+    if are_years(years) and np.isin(months, np.arange(1, 13)).all() and len(np.unique(months)) > 2:
+        return from_calendar(years, months)
+    return None
 
 
 def are_years(keys: np.ndarray) -> bool:

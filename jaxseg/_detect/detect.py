@@ -12,7 +12,7 @@ from jaxtyping import Bool, Float
 
 from jaxseg._core.eager import Array
 from jaxseg._core.forms import namespace
-from jaxseg._detect import derived, sketch
+from jaxseg._detect import derived, sketch, standardize
 from jaxseg._detect.derived import Change
 from jaxseg._detect.inference import infer
 from jaxseg._runtime import blocks, checks, limits, route
@@ -50,6 +50,15 @@ def _detection(
     found = infer(sketched, xp.zeros(len(y) - 1, bool), alpha, change, True)
     mass, p_value = (xp.where(failed, np.nan, x) for x in (found.probabilities, found.p_value))
     return Detection(mass.astype(y.dtype), found.is_change & ~failed, p_value.astype(y.dtype))
+
+
+def _from_first_values(y: np.ndarray) -> np.ndarray:
+    """Take off the levels, which float32 might not hold, and with them their rounding errors."""
+    first = np.nan_to_num(y[(y == y).argmax(axis=0), np.arange(y.shape[1])])
+    y = y - first
+    spans = np.maximum(*map(np.abs, blocks.extremes(y)))
+    is_constant = spans <= standardize.ROUNDING * np.finfo(y.dtype).eps * np.abs(first)
+    return y * ~is_constant if is_constant.any() else y
 
 
 _compiled = jax.jit(
@@ -108,7 +117,7 @@ def detect(
     if isinstance(data, np.ndarray) and not checks.is_traced(keep):
         # Padding must neither set the levels nor be blamed for a failure.
         checks.require_finite(data := np.where(keep, data, np.nan), allow_nan=True)
-        data = data - np.nan_to_num(data[(data == data).argmax(axis=0), np.arange(d)])
+        data = _from_first_values(data)
         blocks.warn_if_rounded(data)
     # Compiling takes longer than the host does, so data that is there stays there.
     stays = is_traced or isinstance(data, jax.Array)

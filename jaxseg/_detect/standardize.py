@@ -8,6 +8,7 @@ from jaxseg._core.forms import column_sums, divide, namespace
 
 _WILD = 4.0  # noise scales that a value may lie from the median of itself and its neighbours
 _LARGEST_STEP = 200.0  # in noise scales: no less plain than 10^6, and its square fits float32
+ROUNDING = 4  # spacings of floats, by which a few operations can move a constant
 _HUBER = 3.0  # usual sizes, at which a step is capped. A third of the steps may be jumps.
 _NORMAL_STEP = 1.128  # the mean absolute difference of two standard normal values
 
@@ -33,7 +34,13 @@ def winsorized(y: Array, limit: Array | float, before: Array, after: Array) -> A
     return low(high(y, low(before, after) - limit), high(before, after) + limit)
 
 
-def _in_units(steps: Array, scale: Array) -> Array:
+def _in_units(steps: Array, scale: Array, level: Array) -> Array:
+    """Divide by the scale. Where that is only the rounding of the level, so are the small steps."""
+    xp = namespace(steps)
+    spacing = np.finfo(steps.dtype).eps * abs(level)
+    if xp is not np or (scale <= 2 * spacing)[scale > 0].any():
+        is_rounding = (scale <= spacing / 2) | (abs(steps).max(axis=0) <= 2 * spacing)
+        steps = xp.where(abs(steps) <= ROUNDING * spacing * is_rounding, 0, steps)
     return (steps * divide(1 + 0 * scale, scale)).clip(-_LARGEST_STEP, _LARGEST_STEP)
 
 
@@ -41,7 +48,7 @@ def complete_steps(y: Float[Array, "n d"]) -> Float[Array, "n-1 d"]:
     """Return the steps of panels without gaps. Those of a constant panel are zero."""
     n, scale = len(y), noise_scale(y[1:] - y[:-1], len(y) - 1)
     z = winsorized(y, _WILD * scale, y[np.r_[2, : n - 1]], y[np.r_[1:n, n - 3]])
-    return once(_in_units(z[1:] - z[:-1], scale))
+    return once(_in_units(z[1:] - z[:-1], scale, y[0]))
 
 
 def bridged_steps(y: Float[Array, "n d"], seen: Bool[Array, "n d"]) -> Float[Array, "n-1 d"]:
@@ -64,7 +71,9 @@ def bridged_steps(y: Float[Array, "n d"], seen: Bool[Array, "n d"]) -> Float[Arr
     one = xp.where(last < 0, at(after, following), before)
     z = once(winsorized(y, _WILD * scale, one, xp.where(following == n, at(before, last), after)))
     across = xp.where((last >= 0) & (coming < n), at(z, coming) - at(z, last), 0)
-    steps = _in_units(across, scale) / (coming - last).astype(y.dtype)
+    steps = _in_units(across, scale, divide(column_sums(y), count)) / (coming - last).astype(
+        y.dtype
+    )
     line = steps.cumsum(axis=0)
     line -= divide(column_sums(line * seen), count)
     shrunk = ~seen * line / xp.maximum(divide(column_sums(line**2 * seen), count) / 1.3, 1)

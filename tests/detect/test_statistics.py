@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+import jaxseg
 from jaxseg._detect import cusums, decision, season, sketch, standardize, statistics, views, windows
 from tests.oracles import panels
 
@@ -125,3 +126,20 @@ def test_mass_becomes_as_many_changes_as_it_expects(bumps, expected):
     mass = 1e-6 + sum(size * shape / shape.sum() for shape, size in shapes)
     found = decision.change_points(mass, np.array(1000), 0.5, mass < 0)
     assert_allclose(np.flatnonzero(found), expected, atol=2)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("gaps", [False, True])
+def test_a_last_bit_is_not_a_step(dtype, gaps):
+    level = np.array(0.3, dtype)
+    y = np.where(np.arange(50)[:, None] < [30, 1, 50], level, np.nextafter(level, 1))
+    y[::3, 1] = level
+    y[20:, 2] += dtype(1e-5)
+    steps = standardize.bridged_steps(y, y == y) if gaps else standardize.complete_steps(y)
+    assert np.argwhere(steps).tolist() == [[19, 2]]
+
+
+def test_a_last_bit_is_no_change(rng):
+    y = np.c_[rng.normal(size=(80, 3)), np.where(np.arange(80) < 30, 0.7 + 0.1, 0.8)]
+    assert not len(jaxseg.segment(y).change_points)
+    assert not jaxseg.detect(y).is_change.any()

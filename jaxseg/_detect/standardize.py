@@ -71,9 +71,8 @@ def bridged_steps(y: Float[Array, "n d"], seen: Bool[Array, "n d"]) -> Float[Arr
     one = xp.where(last < 0, at(after, following), before)
     z = once(winsorized(y, _WILD * scale, one, xp.where(following == n, at(before, last), after)))
     across = xp.where((last >= 0) & (coming < n), at(z, coming) - at(z, last), 0)
-    steps = _in_units(across, scale, divide(column_sums(y), count)) / (coming - last).astype(
-        y.dtype
-    )
+    level = divide(column_sums(y), count)
+    steps = _in_units(across, scale, level) / (coming - last).astype(y.dtype)
     line = steps.cumsum(axis=0)
     line -= divide(column_sums(line * seen), count)
     shrunk = ~seen * line / xp.maximum(divide(column_sums(line**2 * seen), count) / 1.3, 1)

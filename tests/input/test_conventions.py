@@ -212,6 +212,8 @@ def test_units_and_multiples_in_cells(tmp_path):
     assert list(panel.names) == ["power", "volume"]
     assert_allclose(panel.values[:2], [[0.5, 1250], [1.5, 2_250_000]])
     assert "left out: 'mixed', 'name'" in panel.notes
+    rows = [f"{i * 5 % 7}.25M,{i * 3 % 5}" for i in range(9)]
+    assert_allclose(written(tmp_path, "b.csv", "volume,x", *rows).values[1], [5_250_000, 3])
 
 
 def test_months_after_a_point_and_days_after_a_year(tmp_path):

@@ -52,11 +52,12 @@ class _Grid:
         self._read_units(rows.separator, options)
 
     def _read_units(self, separator: str | None, options: ReadOptions) -> None:
-        """A first column is left as it is: times such as "2 s" are labels."""
+        """Times such as "2 s" in the first column are left as they are, as labels."""
         sample = self.index[:: len(self.index) // 8 + 1][1:]
         for column in np.flatnonzero((self.kinds[1:] == TEXT).any(axis=0)):
             tried = self.cells.gather(sample[:, column] % len(self.cells))
-            if column == 0 or 3 * sum(map(units.may_have, tried)) <= len(tried):
+            are_labels = column == 0 and tried.str.ends_with("s").any()
+            if are_labels or 3 * sum(map(units.may_have, tried)) <= len(tried):
                 continue
             if found := units.split(self.cells.gather(self.index[:, column] % len(self.cells))):
                 values, kinds = numbers.parse(

@@ -35,9 +35,8 @@ class State(NamedTuple):
     limits: Float[Array, "4 levels"]
     estimates: whitening.Estimates
     windows: windows.Windows
-    level: Float[
-        Array, "5 d"
-    ]  # the origin, the centre from it, the last two rows, the last reading
+    # The origin, the centre from it, the last two rows, and the last reading.
+    level: Float[Array, "5 d"]
     clock: UInt32[Array, ""]  # the rows since training
     pooled: Float[Array, " 2"]  # the rows learned from, and the panels that are worth one
 
@@ -73,8 +72,9 @@ def advance(state: State, values: Array) -> tuple[State, Array]:
     old = Moments(*state.estimates.moments)
     d = len(values)
     is_repeated = values == reading
-    reading = jnp.where(jnp.isfinite(values), values, reading)
-    seen = jnp.isfinite(values) & ~(is_repeated & (state.model.repeats == whitening.HELD))
+    is_finite = jnp.isfinite(values)
+    reading = jnp.where(is_finite, values, reading)
+    seen = is_finite & ~(is_repeated & (state.model.repeats == whitening.HELD))
     # A sensor that was reported to be stuck starts afresh, and so is silent until it moves again.
     is_stuck = is_repeated & (state.model.repeats == whitening.STUCK)
     seen &= ~(is_stuck & (old.fresh[:d] <= 0))

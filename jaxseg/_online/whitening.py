@@ -216,7 +216,6 @@ def residuals(
     is_on = model.shares[d:] > 0
     x = jnp.where(seen, x, 0)
     reach = _WILD * jnp.sqrt(jnp.maximum(old.square[:d], 1))
-    no_factors = jnp.zeros_like(old.mean[d:])
     x = x.clip(-reach, reach)
     f = _factors(model.directions, x, seen.astype(x.dtype))
     x = _channels(x - matmul(f, known.loadings), f)
@@ -224,15 +223,12 @@ def residuals(
     rho, before = autocorrelation(old, d), old.last - old.mean
     now = jnp.where(observed > 0, x - old.mean, rho * before)
     innovation = now + old.mean - rho * old.last
-    stuck = _channels(is_stuck.astype(x.dtype), no_factors)
-    clipped = jnp.where(
-        stuck > 0,
-        jnp.where(old.last < 0, -1, 1) * model.clip,
-        innovation.clip(-model.clip, model.clip),
-    )
+    clipped = innovation.clip(-model.clip, model.clip)
     # A persistent channel would forget a jump after one row. So it follows only a part at a time.
-    excess = innovation - innovation.clip(-model.clip, model.clip)
+    excess = innovation - clipped
     last = now + old.mean - excess * observed * (old.residual != 0) * rho.clip(0) ** 4
+    stuck = _channels(is_stuck.astype(x.dtype), jnp.zeros_like(f))
+    clipped = jnp.where(stuck > 0, jnp.where(old.last < 0, -1, 1) * model.clip, clipped)
     error = (clipped - old.offset) * observed
 
     f, waves = now[d:], _waves(model, row)

@@ -9,7 +9,7 @@ from benchmarks.common import row, table
 from benchmarks.scenarios import HARDER, NONE, data, design
 
 REPETITIONS = int(os.environ.get("REPETITIONS", 1000))
-FEWER = max(REPETITIONS // 5, 1)
+FEWER = max(REPETITIONS // 4, 1)
 
 table("False alarms at the 5% level", "noise, without a change", "runs", "rejected")
 for designs, runs in ((NONE, REPETITIONS), (HARDER, FEWER)):

@@ -1,22 +1,29 @@
 """Remake the package's weights and calibration. A second run with the same folder resumes."""
 
 import argparse
-import shutil
 from pathlib import Path
 
-from jaxseg._detect import detect
-from training import calibrate, train, workers
+import jax
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from jaxseg._detect import network
+from training import calibrate, train
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser("python -m training", description=__doc__)
-    parser.add_argument("folder", type=Path, help="for checkpoints and 10 GB of simulations")
+    parser.add_argument("folder", type=Path, help="for checkpoints and compiled programs")
     parser.add_argument("--steps", type=int, default=train.STEPS)
-    parser.add_argument("--null-batches", type=int, default=calibrate.BATCHES)
-    parser.add_argument("--output", type=Path, default=Path(detect.__file__).parent)
+    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--null-series", type=int, default=calibrate.SERIES)
+    parser.add_argument("--output", type=Path, default=Path(network.__file__).parent)
     given = parser.parse_args()
     given.folder.mkdir(parents=True, exist_ok=True)
-    workers.prepare(given.folder)
-    train.train(given.folder, given.steps)
-    table = calibrate.calibrate(given.folder, given.null_batches)
-    shutil.copy(given.folder / "weights.npz", given.output)
-    train.save(given.output / "calibration.npz", **table)
+    jax.config.update("jax_compilation_cache_dir", str(given.folder / "compiled"))
+    threadpool_limits(1, "blas")  # whose idle threads would spin, and take a third of the time
+    train.train(given.folder, given.steps, given.seed)
+    weights = dict(np.load(given.folder / "weights.npz"))
+    scores = calibrate.scored(weights, given.null_series, given.seed)
+    train.save(given.folder / "null.npz", scores=scores)
+    train.save(given.output / "weights.npz", **weights)
+    train.save(given.output / "calibration.npz", **calibrate.fitted(scores))

@@ -1,29 +1,44 @@
-"""The null distribution of the network's log odds of any change, from fresh simulations."""
+"""The null distribution of the log odds of any change, from fresh simulations."""
 
-from pathlib import Path
+from concurrent.futures import ThreadPoolExecutor
 
+import jax
 import numpy as np
 from scipy.optimize import minimize
 
 from jaxseg._detect import network, significance
-from jaxseg._detect.statistics import Features
-from training import examples, noise, workers
+from training import examples, objective
+from training.train import THREADS
 
-BATCHES = 2000
+SERIES = 24_000
 _LEVEL = 0.05
-_RIDGE = 40.0  # towards the fit to all kinds, by cross-validation, or errors would set the maximum
+_RIDGE = 60.0  # towards the fit to all kinds, or errors would set the maximum
 _FEWEST = 10  # exceedances, below which a tail probability is extrapolated
+_EXTRAPOLATED = 100.0  # log odds
 
 
-def _scored(folder: Path, number: int) -> np.ndarray:
-    """Return n, d, the kind of noise, and the log odds of each kind of change that is absent."""
-    batch, weights = examples.batch((1, number), null=True), dict(np.load(folder / "weights.npz"))
-    each = zip(*batch.features, strict=True)
-    each = (Features(a.astype(np.float32), b.astype(np.float32), live) for a, b, live in each)
-    outputs = np.array([network.logits(weights, x)[:, 1] for x in each])
-    odds = np.log(np.sum(np.exp(outputs.clip(-60, 60)) * batch.allowed[..., None], axis=1) + 1e-20)
-    odds = np.where(batch.known & ~batch.labels.any(axis=1), odds, np.nan)
-    return np.column_stack([batch.features.live.sum(axis=1), batch.panels, batch.noise, odds])
+def scored(weights: network.Weights, series: int, seed: int) -> np.ndarray:
+    """Return n, d, the group and the three log odds of about so many series without a change."""
+    outputs = jax.jit(objective.outputs, compiler_options=examples.options())
+
+    def of_batch(job: tuple[examples.Source, int]) -> np.ndarray:
+        batch = examples.batch(job[0].shape, (seed, 1, job[1]), 0.0)
+        columns = (
+            batch.inputs.rows,
+            batch.panels,
+            objective.groups(batch),
+            outputs(weights, batch).log_odds,
+        )
+        return np.column_stack(columns)[np.asarray(batch.is_allowed).sum(axis=1) >= 3]
+
+    total = sum(source.share for source in examples.SOURCES)
+    jobs = [
+        (source, number)
+        for source in examples.SOURCES
+        for number in range(round(series * source.share / total / examples.count(source.shape)))
+    ]
+    with ThreadPoolExecutor(THREADS) as pool:
+        return np.vstack(list(pool.map(of_batch, jobs)))
 
 
 def _quantile_regression(x: np.ndarray, y: np.ndarray) -> np.ndarray:
@@ -43,23 +58,31 @@ def _tail(groups: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
     """
     p = np.append([1, 0.8, 0.6], np.geomspace(0.4, _FEWEST / np.median(list(map(len, groups))), 12))
     excess = np.max([np.quantile(x, 1 - p) for x in groups], axis=0)
-    return np.append(excess, excess[-1] + 80), np.append(np.log(p), np.log(p[-1]) - 80)
-
-
-def fitted(scored: np.ndarray) -> dict[str, np.ndarray]:
-    """Return the table that `significance.p_values` reads."""
-    terms, tables = significance.size_terms(scored[:, 0], scored[:, 1]), []
-    for odds in scored[:, 3:].T:
-        groups = [(scored[:, 2] == kind) & ~np.isnan(odds) for kind in range(len(noise.KINDS))]
-        common = _quantile_regression(terms[known := ~np.isnan(odds)], odds[known])
-        rest = odds - terms @ common
-        quantiles = common + [_quantile_regression(terms[rows], rest[rows]) for rows in groups]
-        excess = odds - np.max(terms @ quantiles.T, axis=1)
-        tables.append((quantiles, *_tail([excess[rows] for rows in groups])))
-    return dict(
-        zip(("quantiles", "excess", "log p"), map(np.array, zip(*tables, strict=True)), strict=True)
+    log_p = np.log(p)
+    return np.append(excess, excess[-1] + _EXTRAPOLATED), np.append(
+        log_p, log_p[-1] - _EXTRAPOLATED
     )
 
 
-def calibrate(folder: Path, batches: int = BATCHES) -> dict[str, np.ndarray]:
-    return fitted(np.vstack(list(workers.results(_scored, folder, range(batches)))))
+def _table(terms: np.ndarray, log_odds: np.ndarray, groups: list[np.ndarray]) -> tuple:
+    is_null = np.any(groups, axis=0)
+    common = _quantile_regression(terms[is_null], log_odds[is_null])
+    rest = log_odds - terms @ common
+    quantiles = common + [_quantile_regression(terms[rows], rest[rows]) for rows in groups]
+    excess = log_odds - np.max(terms @ quantiles.T, axis=1)
+    return quantiles, *_tail([excess[rows] for rows in groups])
+
+
+def fitted(scores: np.ndarray) -> dict[str, np.ndarray]:
+    """Return the tables that `significance.p_values` reads, one for each hypothesis."""
+    n, d, group, any_change, moved, not_drifted = scores.T
+    terms = significance.size_terms(n, d)
+    members = {name: group == i for i, name in enumerate(objective.GROUPS)}
+    without_drift = members | {"faint drift": members["white"]}
+    tables = (
+        _table(terms, any_change, list(without_drift.values())),
+        _table(terms, moved, list(without_drift.values())),
+        _table(terms, not_drifted, list(members.values())),
+    )
+    columns = map(np.array, zip(*tables, strict=True))
+    return dict(zip(("quantiles", "excess", "log p"), columns, strict=True))

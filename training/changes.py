@@ -1,158 +1,298 @@
-"""Changes of mean, slope and variance: where they fall, which panels move, how far and how fast."""
+"""Changes of mean and of slope: where they fall, which panels move, how far and how fast."""
 
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
 import numpy as np
-from numpy.random import Generator
-from scipy.ndimage import gaussian_filter1d, uniform_filter1d
-from scipy.signal import lfilter
+from jax import lax
 
-from training.noise import chance, log_uniform, one_of, oscillator, pick, spread
+from jaxseg._core.eager import once
+from training.dice import Dice, chosen
+from training.noise import Noise
+from training.table import Table
 
-
-def change_points(rng: Generator, n: int, most: float, least: int = 0) -> np.ndarray:
-    least = least or one_of(rng, {2: 35, 3: 15, 5: 50})
-    count = min(1 if chance(rng, 0.2) else int(log_uniform(rng, 1, most + 1)), n // least - 1)
-    if count < 1:
-        return np.array([n // 2])
-    shares = rng.dirichlet(np.full(count + 1, rng.choice([0.3, 1, 2, 2, 6, 1000])))
-    return np.cumsum(least + rng.multinomial(n - least * (count + 1), shares))[:-1]
+_MOST_BENDS = 6
+_LARGEST_GRADUAL = 100.0  # times the limit of detection, whose running sums float32 resolves
 
 
-def episodes(rng: Generator, points: np.ndarray, n: int, length: int) -> np.ndarray:
-    """Return the ends of short stretches that start at every other one of these points."""
-    starts = points[::2][np.diff(points[::2], append=n + 1) > length + 3]
-    ends = starts + length + rng.integers(2, size=len(starts))
-    return np.union1d(starts, ends) if len(starts) else points
+class Places(NamedTuple):
+    points: jax.Array  # (most,): the rows before each change, or n for none
+    count: jax.Array
+    length: jax.Array  # of two equal segments that would show a typical change as well
+    room: jax.Array  # the length of a short segment
 
 
-def resolution(noise: np.ndarray, length: float, gap: int = 0) -> np.ndarray:
-    """Return each panel's standard error of a jump over a `gap`, from up to `length` rows."""
-    noise = noise[:1024]
-    sums, errors = np.cumsum(noise - noise.mean(axis=0), axis=0), []
-    usable = max(min(length, len(noise) / 6), 1)
-    for window in {1, int(usable**0.5), int(usable)}:
-        at = np.arange(window, max(len(sums) - window - gap, window + 1), max(len(sums) // 40, 1))
-        a, b, c, d = (sums.take(at + i, 0, mode="clip") for i in (-window, 0, gap, gap + window))
-        errors.append((np.std(d - c - b + a, axis=0) + 1e-3) / window)
-    best, longest = np.min(errors, axis=0), np.argmin(errors, axis=0) > 0
-    return best * np.where(longest, np.sqrt(min(usable / length, 1)), 1)
+class Changes(NamedTuple):
+    mean: jax.Array  # (n, d)
+    gain: jax.Array  # (n, d), by which the noise is multiplied
+    points: jax.Array
+    is_gradual: jax.Array
+    is_in_each: jax.Array  # whether the first panel alone shows every change
 
 
-def directions(rng: Generator, count: int, d: int, loadings: np.ndarray) -> tuple[np.ndarray, str]:
-    """Return jumps that just show under independent noise, in standard errors, and their way."""
-    moved = np.ones((1, d), bool)
-    if d > 1 and chance(rng, 0.4 if d < 600 else 0.55):
-        order = rng.random((count if chance(rng, 0.6) else 1, d))
-        few = int(log_uniform(rng, 1, one_of(rng, {d: 1, min(d, 8): 1 + 2 * (d >= 600)}) + 1))
-        moved = order <= np.partition(order, few - 1, axis=1)[:, [few - 1]]
-    way = pick(rng, signs=3, normal=2.5, together=2.2, few=1, factors=3.5 * bool(len(loadings)))
-    x = rng.standard_normal((count, d))
-    if way == "signs" or d == 1:
-        x = np.sign(x) * rng.uniform(1, rng.choice([1, 1.5, 2]), x.shape)
-    elif way == "together":
-        common = rng.choice([-1, 1], (count, 1)) * rng.uniform(0.6, 1.4, (count, 1))
-        x = common * (1 + spread(rng, 1) * (0.6 * rng.standard_normal(d) + 0.3 * rng.random() * x))
-    elif way != "normal":
-        basis = rng.standard_normal((3, d)) if way == "few" else loadings
-        x = rng.standard_normal((count, len(basis))) @ basis
-    x, few = x * moved, moved[0].sum()
-    needed = min(3 * np.sqrt(2 * d), few * (2 * np.log(d) + 2)) + 10
-    return x * np.sqrt(needed / np.mean(np.sum(x**2, axis=1))), way
+def _places(
+    dice: Dice,
+    table: Table,
+    most: int,
+    count: jax.Array,
+    least: jax.Array,
+    unevenness: jax.Array,
+    episode: jax.Array,
+) -> Places:
+    """Every other segment has the length `episode`, unless that is zero."""
+    number = jnp.arange(most + 1)
+    is_episode = (episode > 0) & (number % 2 == 1)
+    least = jnp.where(is_episode, episode, least)
+    count = jnp.minimum(count, jnp.sum(jnp.cumsum(least) <= table.rows) - 1).clip(1, most)
+    is_used = number <= count
+    least = jnp.minimum(least, jnp.floor(table.rows / 2)) * is_used
+    shares = jnp.cumsum(jnp.exp(unevenness * dice.normal(most + 1)) * is_used * ~is_episode)
+    ends = jnp.cumsum(least) + jnp.round((table.rows - least.sum()).clip(0) * shares / shares[-1])
+    lengths = jnp.maximum(jnp.diff(ends, prepend=0), 1)
+    harmonic = 2 / (1 / lengths[1:] + 1 / lengths[:-1])
+    length = jnp.exp(jnp.mean(jnp.log(harmonic), where=is_used[1:]))
+    room = 0.8 / jnp.mean(1 / lengths, where=is_used)
+    return Places(jnp.where(is_used[1:], ends[:-1], 4 * table.n), count, length, room)
 
 
-def strength(rng: Generator, faint: float = 27) -> float:
-    ranges = {(0.9, 2.2): faint, (1.6, 6): 38, (5, 40): 26, (40, 1e6): 9}
-    return log_uniform(rng, *one_of(rng, ranges))
+def _directions(
+    dice: Dice, table: Table, count: int, loadings: jax.Array
+) -> tuple[jax.Array, dict, jax.Array]:
+    """Return jumps that just show under independent noise, in standard errors."""
+    d = table.panels
+    few = dice.log_uniform(1, dice.one_of(d, jnp.minimum(d, 8), weights=(1, 1 + 2 * (d > 300))) + 1)
+    few = jnp.where(dice.chance(jnp.where(d > 300, 0.5, 0.4)), jnp.floor(few), d)
+    first = jnp.floor(dice.uniform(0, d, (count, 1))) * dice.chance(0.6)
+    is_moved = ((jnp.arange(table.d) - first) % d < few) & table.is_panel
+    way = dice.pick(
+        signs=3, normal=2.5 * (d > 1), together=2.2, few=d > 3, factors=3.5 * loadings.any()
+    )
+    x = dice.normal(count, table.d)
+    common = dice.sign(count, 1) * dice.uniform(0.6, 1.4, (count, 1))
+    basis = jnp.where(
+        way["few"], dice.normal(*loadings.shape) * (np.arange(len(loadings)) < 3)[:, None], loadings
+    )
+    mixture = (dice.normal(count, len(basis)) + 0.7 * common * (np.arange(len(basis)) == 0)) @ basis
+    x = is_moved * chosen(
+        way,
+        mixture,
+        signs=jnp.sign(x) * (1 + dice.spread(0.5) * jnp.abs(x)),
+        normal=x + 0.3 * jnp.sign(x),
+        together=common
+        * (1 + dice.spread(1) * (0.6 * dice.normal(table.d) + 0.3 * dice.uniform() * x)),
+    )
+    needed = jnp.minimum(3 * jnp.sqrt(2 * d), few * (2 * jnp.log(d) + 2)) + 10
+    squares = jnp.sum(x**2, axis=1, keepdims=True) + 1e-12
+    return x * jnp.sqrt(needed / (squares**0.7 * squares.mean() ** 0.3)), way, few
 
 
-def segment_levels(rng: Generator, vectors: np.ndarray, episodes: bool) -> np.ndarray:
+def _strength(dice: Dice, faint: jax.Array | float) -> jax.Array:
+    ranges = (0.9, 2.0), (1.6, 6), (5, 40), (40, 1e4)
+    return dice.one_of(*(dice.log_uniform(*x) for x in ranges), weights=(faint, 38, 24, 9))
+
+
+def _levels(
+    dice: Dice,
+    vectors: jax.Array,
+    are_episodes: jax.Array,
+    are_varied: jax.Array,
+    may_recur: jax.Array,
+) -> jax.Array:
     """Turn a vector for each segment into levels: a walk, classes, states or excursions."""
     count = len(vectors)
-    style = pick(rng, walk=4, classes=2.2, states=1.8, excursions=2 + 12 * episodes)
-    if chance(rng, 0.5):
-        uneven = rng.choice([0.3, 0.7, 1.2, 4], p=[0.45, 0.3, 0.15, 0.1])
-        vectors = vectors * np.exp(np.minimum(uneven * np.abs(rng.standard_normal((count, 1))), 12))
-    if style == "excursions":
-        vectors = vectors if chance(rng, 0.5) else vectors[0] * rng.uniform(0.8, 1.4, (count, 1))
-        return vectors * ((np.arange(count) + (not episodes and chance(rng, 0.2))) % 2)[:, None]
-    if style == "walk" or np.linalg.matrix_rank(vectors[:, :50], rtol=0.3) < 2:
-        return vectors.cumsum(axis=0)
-    states = rng.integers(2, 6) if style == "states" else count
-    order = np.cumsum(rng.integers(1, states, count)) if style == "states" else np.arange(count)
-    return 0.75 * vectors[order % min(states, count)] if states <= count else vectors.cumsum(axis=0)
+    number = jnp.arange(count)
+    style = dice.pick(
+        walk=4,
+        classes=3.2 * are_varied,
+        states=1.8 * are_varied * may_recur,
+        excursions=2 * may_recur + 60 * are_episodes,
+    )
+    unevenness = dice.one_of(0.0, 0.3, 0.7, 1.2, 4.0, weights=(10, 4.5, 3, 1.5, 1))
+    vectors *= jnp.exp(jnp.minimum(unevenness * jnp.abs(dice.normal(count, 1)), 6))
+    states = jnp.floor(dice.uniform(2, 6))
+    state = jnp.cumsum(jnp.floor(dice.uniform(1, states, (count,)))) % states
+    repeated = (number == 0) * dice.uniform(0.9, 1.1 + dice.spread(0.4), (count, 1))
+    mixing = chosen(
+        style,
+        walk=1.0 * np.tri(count),
+        classes=0.75 * jnp.eye(count),
+        states=0.75 * (state[:, None] == number),
+        excursions=jnp.where(dice.chance(0.5), jnp.eye(count), repeated) * (number % 2)[:, None],
+    )
+    return mixing @ vectors
 
 
-def response(rng: Generator, mean: np.ndarray, width: float, room: float) -> np.ndarray:
-    """Let the panels follow a step function as real systems do. `room` is a short segment's length.
+def _followed(
+    dice: Dice, table: Table, mean: jax.Array, width: jax.Array, room: jax.Array
+) -> jax.Array:
+    """Let the panels follow a step function as real systems do.
 
     A change that spreads to both sides is at its middle, and one that has an onset is there.
     """
-    (n, d), mean = mean.shape, mean - mean[0]
-    transient = {"ringing": 1.5 * (room > 20), "fading": 2 * (room > 8)}
-    way = pick(rng, spread=3.5, lag=3.5, delays=0.7 * (d > 1), **transient)
-    if way == "delays" or (d > 1 and way == "spread" and chance(rng, 0.4)):
-        delays = np.round(rng.standard_normal(d) * min(width / 3, 5)).astype(int)
-        mean = np.take_along_axis(mean, np.clip(np.arange(n)[:, None] - delays, 0, n - 1), 0)
-    if way == "spread":
-        if chance(rng, 0.5):
-            return uniform_filter1d(mean, 2 * int(width / 2) + 1, 0, mode="nearest")
-        return gaussian_filter1d(mean, width / 4, 0, mode="nearest")
-    if way == "delays":
-        return mean
-    groups = rng.integers(rng.choice([1, 1, 3, 5]), size=d)
-    period = log_uniform(rng, 10, room / 1.5)
-    for group in np.unique(groups):
-        x = mean[:, groups == group]
-        rho = np.exp(-(log_uniform(rng, 0.3, 10) if group else 3) / width)
-        if way == "ringing":  # a controller brings most panels back
-            steps = np.diff(x, axis=0, prepend=0)
-            ring = oscillator(steps, period * rng.uniform(0.7, 1.4), log_uniform(rng, 0.3, 1.5))
-            x = x * rng.choice([0, 0.2, 1]) + 1.5 * ring
-        elif way == "fading":  # a shock, and a partial recovery
-            slow = np.exp(-1 / (room * rng.uniform(0.25, 1.5)))
-            x = x - rng.uniform(0.4, 1) * lfilter([0, 1 - slow], [1, -slow], x, axis=0)
-        for _ in range(1 + chance(rng, 0.2)):
-            x = lfilter([1 - rho], [1, -rho], x, axis=0)
-        mean[:, groups == group] = x
-    return mean
-
-
-def bends(rng: Generator, y: np.ndarray, segment: np.ndarray) -> np.ndarray:
-    """Return a continuous broken line, whose bends show against the noise `y`."""
-    length = len(y) / (segment[-1] + 1)
-    vectors = directions(rng, segment[-1] + 1, y.shape[1], y[:0])[0]
-    walked = np.diff(y, axis=0).std(axis=0) * np.sqrt(length)
-    errors = np.where(y.std(axis=0) > 0.2 * walked, walked, 4 * resolution(y, length)) / length
-    slopes = (vectors * errors * min(strength(rng), 300)).cumsum(axis=0)
-    slopes = (slopes - slopes[0] * chance(rng, 0.5))[segment]
-    return slopes.cumsum(axis=0) - slopes
-
-
-def scales(rng: Generator, count: int, d: int) -> np.ndarray:
-    """Return each segment's scale of noise, for all panels alike or each its own."""
-    size = log_uniform(
-        rng, *one_of(rng, {(0.15 + 0.3 / np.sqrt(d), 1.4): 6, (0.7, 1.6): 3, (2, 6): 1})
+    d = table.d
+    way = dice.pick(spread=3.5, lag=4, ringing=1.5 * (room > 20), fading=2 * (room > 8))
+    is_slower = dice.chance(dice.one_of(0.0, 0.0, 0.6), (d,))
+    rho = jnp.exp(-jnp.where(is_slower, dice.log_uniform(0.5, 10, (d,)), 3) / width)
+    second = rho * dice.chance(0.2) * 0.7
+    fades = way["fading"] * dice.uniform(0.4, 1) + way["ringing"] * dice.one_of(
+        1.0, 0.8, 0.0, shape=(d,)
     )
-    odd = (np.arange(count)[:, None] + chance(rng, 0.35)) % 2
-    logs = size * (odd + 0.3 * rng.standard_normal((count, 1)))
-    if d > 1 and chance(rng, 0.4):
-        logs = logs * (rng.random(d) < rng.uniform(0.2, 1))
-        logs += 0.4 * min(size, 1) * rng.standard_normal((count, d))
-    return np.exp(logs - np.median(logs, axis=0))
+    period = dice.log_uniform(10, room / 1.5) * dice.uniform(0.8, 1.25, (d,))
+    radius = jnp.exp(
+        -1
+        / jnp.where(
+            way["ringing"], period * dice.log_uniform(0.3, 1.5), room * dice.uniform(0.25, 1.5)
+        )
+    )
+    angle = way["ringing"] * 2 * np.pi / period
+    cosine = radius * jnp.cos(angle)
+    sine = radius * jnp.sin(angle)
+
+    def step(state: tuple, level: jax.Array) -> tuple[tuple, jax.Array]:
+        last, shock, turn, lagged, twice = state
+        shock, turn = cosine * shock - sine * turn + level - last, sine * shock + cosine * turn
+        target = level + fades * (shock - level) + turn
+        lagged = target + rho * (lagged - target)
+        twice = lagged + second * (twice - lagged)
+        return (level, shock, turn, lagged, twice), twice
+
+    from_onset = lax.scan(step, (0 * mean[0],) * 5, mean)[1]
+
+    reach = jnp.maximum(jnp.floor(width / 2), 1)
+    sums = jnp.cumsum(mean, axis=0)
+    low, high = (
+        (table.t[:, 0] + x).clip(0, table.n - 1).astype(np.int32) for x in (-reach - 1, reach)
+    )
+    spread = once(sums[high] - sums[low]) / jnp.maximum(high - low, 1)[:, None]
+    return jnp.where(way["spread"], spread, from_onset)
 
 
-def regimes(rng: Generator, segment: np.ndarray, sizes: np.ndarray) -> np.ndarray:
-    """Return a segment's own movement: an activity's rhythm, a class's spread, a fault's unrest."""
-    y = np.zeros((len(segment), len(sizes)))
-    way, size = pick(rng, rhythm=4, spread=3, unrest=3), log_uniform(rng, 0.12, 0.8)
-    for label in np.flatnonzero(rng.random(segment[-1] + 1) < 0.75):
-        rows = np.flatnonzero(segment == label)
-        x, period = rng.standard_normal((len(rows), 3)), log_uniform(rng, 3, len(rows) / 3)
-        if way == "rhythm":
-            phase = 2 * np.pi * rows[:, None] / period * [1, 1, 2] + rng.uniform(0, 7, 3)
-            x = (np.sin(phase) + 0.1 * x) * 2  # it averages out, so it may exceed the jump
-        elif way == "unrest":
-            fading = np.geomspace([1], log_uniform(rng, 0.02, 1), len(x))
-            x = oscillator(x, 3 * period, 0.7) * fading
-            x *= (label > 0) / x.std()
-        y[rows] = x @ rng.standard_normal((3, len(sizes))) * log_uniform(rng, 0.3, 1) * size * sizes
-    return y
+def _regimes(dice: Dice, table: Table, segment: jax.Array, places: Places) -> jax.Array:
+    """Return segments' own movement: an activity's rhythm, a class's spread, a fault's unrest."""
+    count = len(places.points) + 1
+    way = dice.pick(rhythm=4, spread=3, unrest=3)
+    period = dice.log_uniform(3, places.room / 3, (count, 1))[segment]
+    phase = 2 * np.pi * table.t / period * np.array([1, 1, 2]) + dice.uniform(0, 7, (3,))
+    white = dice.normal(table.n, 3)
+    slow = jnp.sin(phase / 3) + jnp.sin(phase / 4.7) + jnp.sin(phase / 7.3)
+    x = chosen(
+        way,
+        rhythm=2 * jnp.sin(phase) + 0.2 * white,
+        spread=white,
+        unrest=0.7 * slow * (segment > 0)[:, None],
+    )
+    sizes = dice.log_uniform(0.3, 1, (count, 1)) * dice.chance(0.75, (count, 1))
+    return x * sizes[segment] * dice.log_uniform(0.08, 0.5)
+
+
+def _errors(table: Table, x: jax.Array, length: jax.Array, gap: jax.Array) -> jax.Array:
+    """Return each series' least standard error of a jump, from up to `length` rows on each side."""
+    usable = jnp.minimum(length, table.rows / 6).clip(1)
+    errors = table.jump_errors(x, jnp.stack([1, jnp.sqrt(usable), usable]), gap) + 1e-4
+    is_short_memory = errors[2] < 1.1 * errors[1]
+    return errors.min(axis=0) * jnp.where(
+        is_short_memory, jnp.sqrt(jnp.floor(usable) / length), 1
+    ).clip(0, 1)
+
+
+def of_mean(dice: Dice, table: Table, noise: Noise, may_vary: jax.Array) -> Changes:
+    """`may_vary` says whether the noise may change along with the mean."""
+    rows, clutter = table.rows, table.clutter
+    most = min(table.n // 4, 24 if table.d > 64 else 64)
+    way = dice.pick(free=77, episodes=17 * (rows > 15), blocks=6 * (rows > 47))
+    limit = jnp.minimum(rows / dice.one_of(12.0, 7.0, 3.5, weights=(5 * clutter, 3.5, 1.5)), most)
+    count = jnp.where(
+        dice.chance(jnp.where(clutter < 1, 0.45, 0.3)), 1, jnp.floor(dice.log_uniform(1, limit + 1))
+    )
+    count = chosen(
+        way, count, episodes=2 * jnp.ceil(count / 3), blocks=jnp.floor(dice.uniform(3, 10))
+    )
+    least = jnp.where(way["episodes"], 4, dice.one_of(2.0, 3.0, 5.0, weights=(35, 15, 50)))
+    unevenness = dice.one_of(2.0, 1.2, 0.7, 0.7, 0.4, 0.4 * way["episodes"]) * ~way["blocks"]
+    may_recur = (unevenness > 0) | (count < 10)  # or it would be a season
+    episode = jnp.floor(dice.log_uniform(2, 9)) * way["episodes"]
+    places = _places(dice, table, most, count, least, unevenness, episode)
+    segment = jnp.sum(table.t >= places.points, axis=1)
+
+    # In a machine or a body, a change tends to bring all of these at once.
+    along = jnp.where((rows > 60) & dice.chance(0.15 * clutter), 0.7, 0.07 * clutter) * (
+        places.room > 5
+    )
+    is_gradual = (places.room > 5) & dice.chance(
+        0.04 + along + 0.09 * clutter + 0.3 * way["blocks"]
+    )
+    width = dice.log_uniform(1.5, jnp.minimum(0.6 * places.room, 60))
+    gap = jnp.floor(width / 2) * is_gradual
+
+    vectors, direction, few = _directions(dice, table, most + 1, noise.loadings)
+    is_hidden = direction["together"] | direction["factors"]  # factors do not average out of it
+    y = noise.own + noise.common * (
+        is_hidden | (table.panels < 2.5 * noise.loadings.any(axis=1).sum() + 4)
+    )
+    errors = _errors(table, y, places.length, gap)
+    shared = jnp.exp(table.over_panels(jnp.log(errors)))
+    errors = jnp.where(
+        ~direction["factors"] & dice.chance(0.6),
+        jnp.sqrt(errors * jnp.maximum(errors, shared)),
+        shared,
+    )
+    probe = vectors[1] / errors
+    along_jump = _errors(table, y @ probe[:, None], places.length, gap)[0]
+    vectors *= jnp.maximum(3.5 * is_hidden * along_jump / jnp.sum(vectors[1] ** 2 + 1e-12), 1)
+    # In clean data, as in the paper, what matters is the limit of detection.
+    strength = _strength(dice, jnp.where(clutter < 1, 110, 22)) * (1 + 0.4 * is_gradual)
+    strength *= jnp.sqrt(1 + jnp.log(rows / places.length / 2).clip(0) / 2.5) * (1 + 0.2 * clutter)
+    has_many_factors = noise.loadings.any(axis=1).sum() >= 3
+    are_varied = (few >= 4) & (~is_hidden | (direction["factors"] & has_many_factors))
+    levels = _levels(dice, vectors * errors * strength, ~way["free"], are_varied, may_recur)
+    levels -= levels[0]
+    jumps = jnp.abs(jnp.diff(levels, axis=0))
+    sizes = jnp.exp(
+        jnp.mean(jnp.log(jumps + 1e-3 * errors), axis=0, where=(places.points < table.n)[:, None])
+    )
+    is_gradual &= jnp.max(jumps / errors) < 10 * _LARGEST_GRADUAL
+
+    is_inside = jax.nn.one_hot(segment, most + 1)
+    steps = is_inside @ levels
+    mean = jnp.where(is_gradual, _followed(dice, table, steps, width, places.room), steps)
+    regimes = _regimes(dice, table, segment, places) * (dice.chance(along) & may_vary)
+    slopes = dice.normal(most + 1)[segment] * dice.log_uniform(0.07, 0.5) / places.length
+    drift = jnp.cumsum(slopes) * ((places.room > 5) & dice.chance(0.1 * clutter))
+    mean += jnp.column_stack([regimes, drift]) @ (dice.normal(4, table.d) * sizes)
+    # None is so loud as to hide the jump.
+    quiet = dice.uniform(shape=(most + 1, 1)) + dice.spread(1) * dice.uniform(shape=levels.shape)
+    quiet = jnp.exp(
+        -dice.log_uniform(0.5, 3) * quiet * (dice.chance(0.08 + 0.8 * along) & may_vary)
+    )
+    is_in_each = jnp.all((jumps[:, 0] > 4 * errors[0]) | (places.points > table.n))
+    return Changes(mean, is_inside @ quiet, places.points, is_gradual, is_in_each)
+
+
+def of_slope(
+    dice: Dice, table: Table, y: jax.Array, are_apart: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """Return a continuous broken line whose bends show against the noise `y`, and the bends.
+
+    Two near bends are a gradual change of mean, so they can be kept apart.
+    """
+    rows = table.rows
+    count = jnp.floor(dice.log_uniform(1, jnp.minimum(rows / 25, _MOST_BENDS) + 1))
+    least = jnp.floor(jnp.where(are_apart, rows / 5, jnp.minimum(rows / 15 + 3, 20)))
+    places = _places(dice, table, _MOST_BENDS, count, least, dice.uniform(0, 1), jnp.zeros(()))
+    vectors = _directions(dice, table, _MOST_BENDS, jnp.zeros((3, table.d)))[0]
+    usable = jnp.minimum(places.length, rows / 6).clip(1)
+    single, wide = table.jump_errors(y, jnp.stack([1, usable]))
+    growth = jnp.where(
+        wide < single,
+        3.5 * jnp.sqrt(usable / places.length),
+        2.5 * jnp.sqrt(places.length / usable),
+    )
+    slopes = (
+        vectors
+        * wide
+        * growth
+        / places.length
+        * jnp.minimum(_strength(dice, 20), jnp.where(are_apart, 12, 300))
+    )
+    return jnp.maximum(table.t - places.points, 0) @ slopes, places.points

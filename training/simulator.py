@@ -1,155 +1,125 @@
-"""The prior that the network learns from: one draw is a panel with its true changes."""
+"""The prior that the network learns from: one draw is a table with its true changes."""
 
 from typing import NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
-from numpy.random import Generator
 
-from training import changes, noise, observation
-from training.noise import chance, log_uniform, one_of, pick
+from training import background, changes, noise, observation
+from training.dice import Dice
+from training.table import Table
 
-MEAN, SLOPE, VARIANCE = range(3)
+# Of series without a change, whose false alarms are each held to the level. The last is not.
+GROUPS = (*noise.KINDS, "trend", "link", "season", "faint drift")
+_SOURCES = 6  # series, at most, of which all panels may be mixtures
+
+
+class Shape(NamedTuple):
+    """The size of the arrays, and the least of it that the data fills."""
+
+    n: int
+    d: int
+    fewest_rows: int
+    fewest_panels: int
 
 
 class Draw(NamedTuple):
-    y: np.ndarray
-    breaks: np.ndarray  # (n,): whether a given edge lies before the row
-    labels: np.ndarray  # (n, 3): whether the mean, the slope or the variance changes before the row
-    known: np.ndarray  # (3,): whether those labels are beyond dispute
-    kind: int  # of the slowest noise, in `noise.KINDS`
-    times: np.ndarray | None = None  # (n,), if they are uneven
+    y: jax.Array  # (n, d), with NaN for gaps and padding
+    breaks: jax.Array  # (n,): whether a given edge lies before the row
+    labels: jax.Array  # (n,): whether a change of the kind that is asked for does
+    is_slope: jax.Array  # whether that kind is slope, and not mean
+    group: jax.Array  # in `GROUPS`
 
 
-def panel_count(rng: Generator, n: int) -> int:
-    widths = {(1, 1): 12, (2, 11): 18, (11, 65): 15, (65, 600): 20, (600, 20_000): 35}
-    low, high = one_of(rng, widths)
-    most = one_of(rng, {70_000: 30, 250_000: 54, 10**6: 10, 2_500_000: 6}) / n  # values cost time
-    if low > most or (low > 64 and n > 400 and chance(rng, 0.6)):
-        return int(log_uniform(rng, 1, min(65, 8 + 40_000 / n)))
-    return int(log_uniform(rng, low, min(high, most, 1000 if n > 400 else high)))
+def _table(dice: Dice, shape: Shape) -> Table:
+    rows = jnp.floor(dice.uniform(shape.fewest_rows, shape.n + 1)).clip(max=shape.n)
+    panels = jnp.floor(dice.log_uniform(shape.fewest_panels, shape.d + 1)).clip(max=shape.d)
+    clutter = jnp.where(dice.chance(0.5 if shape.d > 64 else 0.3), 0.1, 1.1)
+    return Table(shape.n, shape.d, rows, panels, clutter)
 
 
-def thinned(marks: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    """Keep these rows. A mark on a row that is left out passes to the next one."""
-    return np.diff(marks.cumsum(axis=0)[rows], axis=0, prepend=0) > 0
+def _recombined(dice: Dice, table: Table, y: jax.Array) -> jax.Array:
+    """Make the panels mixtures of a few series, or some of them copies of others."""
+    sources = y[:, :_SOURCES]
+    count = dice.log_uniform(1, jnp.minimum(table.panels, _SOURCES) + 1)
+    mixing = (
+        dice.normal(sources.shape[1], table.d)
+        * (jnp.arange(1, sources.shape[1] + 1) <= count)[:, None]
+    )
+    original = jnp.floor(dice.uniform(0, count, (table.d,)))
+    copying = 1.0 * (jnp.arange(sources.shape[1])[:, None] == original)
+    is_mixed = dice.chance(0.04) & (table.panels > 2)
+    is_copy = dice.chance(dice.uniform(0.1, 0.9) * dice.chance(0.04), (table.d,)) & (
+        np.arange(table.d) > 0
+    )
+    return jnp.where(is_mixed | is_copy, sources @ jnp.where(is_mixed, mixing, copying), y)
 
 
-def _add_mean(rng: Generator, to: Draw, own: np.ndarray, loadings: np.ndarray, clutter: float):
-    """Return a mean that changes, and add to the draw its labels and what changes along with it."""
-    (n, d), (y, _, labels, known, *_) = own.shape, to
-    most = n / one_of(rng, {12: 5 * clutter, 7: 3.5, 3.5: 1.5})
-    points = changes.change_points(rng, n, min(most, 70))
-    length = n / (len(points) + 1) / 1.5
-    way = pick(rng, free=75, episodes=19 * (n > 15), blocks=6 * (n > 47))
-    if way == "episodes":
-        length = int(log_uniform(rng, 2, 9))
-        points = changes.episodes(rng, points, n, length)
-    elif way == "blocks":  # on and off by the clock, but too slowly for a weekly season
-        length = int(log_uniform(rng, max(8, n / 40), n / 4))
-        points = np.arange(rng.integers(length // 2, length + 1), n - 3, length)
-    labels[points, MEAN] = True
-    segment, room = labels[:, MEAN].cumsum(), np.quantile(np.diff([*points, n]), 0.25)
-    vectors, direction = changes.directions(rng, len(points) + 1, d, loadings)
-    # In a machine or a body, a change tends to bring all of these at once.
-    along = 0.7 if n > 60 and chance(rng, 0.17 * clutter) else 0.09 * clutter
-    gradual = room > 5 and chance(rng, 0.12 + along + 0.07 * clutter)
-    width = log_uniform(rng, 1.5, min(0.6 * room, 80)) * gradual
-    hidden, gap = direction in ("together", "factors"), int(width / 2)
-    errors = changes.resolution(y if hidden or d < 8 else own, length, gap)
-    errors = errors if direction != "factors" and chance(rng, 0.6) else np.quantile(errors, 0.7)
-    if hidden:  # a factor does not average out over panels, so the jump must show in its score
-        jump = vectors[np.argsort(squares := np.sum(vectors**2, axis=1))[len(vectors) // 2]]
-        error = changes.resolution(y @ (jump / errors)[:, None], length, gap)[0]
-        vectors = vectors * max(3.5 * error / np.median(squares), 1)
-    # In clean data, as in the paper, what matters is the limit of detection.
-    strength = changes.strength(rng, faint=90 if clutter < 1 else 27) * (1 + 0.4 * gradual)
-    levels = changes.segment_levels(rng, vectors * errors * strength, way != "free")
-    mean, sizes = levels[segment], np.median(np.abs(np.diff(levels, axis=0)), axis=0)
-    if gradual and np.abs(levels / errors).max() < 2800:
-        mean, known[1:] = changes.response(rng, mean, width, room), False
-    if chance(rng, 0.8 * along):
-        scales = changes.scales(rng, len(levels), d)  # none so loud as to hide the jump
-        y[:] = (y - y.mean(axis=0)) * (scales / scales.max(axis=0))[segment]
-        labels[points, VARIANCE] = True
-    if room > 5 and chance(rng, along):
-        y[:], known[1:] = y + changes.regimes(rng, segment, sizes), False
-    if room > 5 and chance(rng, 0.11 * clutter):
-        slopes = rng.standard_normal(levels.shape) * sizes * log_uniform(rng, 0.07, 0.5) / length
-        mean, known[SLOPE] = mean + slopes[segment].cumsum(axis=0), False
-    return mean
+def _with_breaks(dice: Dice, table: Table, y: jax.Array) -> tuple[jax.Array, jax.Array]:
+    count = dice.log_uniform(1, jnp.minimum(table.rows / 10, 30)) * dice.chance(0.05)
+    breaks = dice.chance(count / table.rows, (table.n,)) & (table.rows >= 30)
+    shifts = dice.normal(16, table.d) * dice.log_uniform(0.01, 10) * table.deviation(y)
+    return y + shifts[jnp.cumsum(breaks) % 16] * breaks.any(), breaks
 
 
-def _complete(rng: Generator, rows: int, d: int, null: bool, mixed: bool) -> Draw:
-    times = observation.uneven_times(rng, rows, 1e5 / rows / d) if chance(rng, 0.12) else None
-    n = rows if times is None else int(times[-1]) + 1
-    # Some data is clean, with little `clutter` such as trends, wild values or slow noise.
-    clutter = one_of(rng, {0.1: 65 if d > 64 else 24, 1.1: 80})
-    labels, known, breaks = np.zeros((n, 3), bool), np.ones(3, bool), np.zeros(n, bool)
-    scales, mean, moves = np.ones((n, 1)), np.zeros((n, 1)), not null and chance(rng, 0.64)
-    if n >= 12 and chance(rng, 0.26 + 0.03 * clutter):
-        points = changes.change_points(rng, n, min(n / 20, 6))
-        if chance(rng, 0.6):
-            points = changes.episodes(rng, points, n, int(log_uniform(rng, 4, 30)))
-        labels[points, VARIANCE] = True
-        scales = changes.scales(rng, len(points) + 1, d)[labels[:, VARIANCE].cumsum()]
-    burst = np.max(scales / np.median(scales, axis=0)) > 4  # it throws slow noise to a new level
-    if chance(rng, 0.14 * clutter):
-        scales, known[VARIANCE] = scales * noise.volatility(rng, n, d), False
+def draw(key: jax.Array, shape: Shape, share_changed: jax.Array | float) -> Draw:
+    """Draw one table, which has changes of the kind that is asked for with the given chance."""
+    dice = Dice(key)
+    table = _table(dice, shape)
+    clutter = table.clutter
+    is_slope = dice.chance(0.1) & (table.rows >= 12)
+    is_changed = dice.chance(share_changed)
+    moves = jnp.where(is_slope, dice.chance(0.1), is_changed)
+    bends = jnp.where(
+        is_slope, is_changed, dice.chance(0.07 * clutter * (1 - 0.6 * moves)) & (table.rows >= 20)
+    )
+    # Through a link a change of variance would move the mean, and a line would bend.
+    is_linked = dice.chance(0.13 + 0.13 * clutter) & ~is_slope
 
-    slow = {"persistent": 8, "walk": 12, "smooth": 7, "cycle": 3, "mixed": 26 * (d > 1)}
-    kind = pick(rng, white=24, ARMA=22, **{name: x * clutter for name, x in slow.items()})
-    tails, loadings = log_uniform(rng, 2.5, 10) * chance(rng, 0.28), np.zeros((0, d))
-    own = noise.own_noise(rng, np.broadcast_to(scales, (n, d)), kind, tails)
-    y, known[MEAN] = own.astype(float), not burst or kind == "white"
-    if d > 1 and chance(rng, 0.4 + 0.13 * clutter):
-        common = pick(rng, white=38, ARMA=30, persistent=14, walk=8, smooth=6, cycle=4)
-        common = kind if kind in noise.PROCESSES[2:] and chance(rng, 0.6) else common
-        loadings = noise.loadings(rng, d)
-        if kind in noise.PROCESSES[:2] and common != "white":
-            kind = "ARMA factor" if common == "ARMA" else "slow factor"
-        shared = scales if chance(rng, 0.6 * (not burst or common == "white")) else np.ones((n, 1))
-        y += noise.scores(rng, shared[:, [0] * len(loadings)], common, tails) @ loadings
-    drawn = Draw(y, breaks, labels, known, noise.KINDS.index(kind))
+    drawn = noise.drawn(dice, table, ~is_linked)
+    is_high = dice.chance(dice.uniform(0.1, 0.5), (table.n, table.d))
+    modes = is_high * dice.log_uniform(3, 12) * (dice.chance(0.04) & (drawn.kind < 2))
+    drawn = drawn._replace(own=drawn.own + modes)
+    changed = changes.of_mean(dice, table, drawn, ~is_linked)
+    moves &= ~(is_slope & changed.is_gradual)
+    mean = changed.mean * moves
+    errors = (drawn.own + drawn.common) * jnp.where(moves, changed.gain, 1)
+    broken_line, bend_points = changes.of_slope(dice, table, errors, ~is_slope)
 
-    if moves:
-        mean = _add_mean(rng, drawn, own, loadings, clutter)
-    if moves and chance(rng, 0.04):  # hardly any noise, or none
-        y, known[VARIANCE] = mean + y * rng.choice([0, 1e-6]), False
-    else:
-        if n >= 12 and chance(rng, 0.04 if moves else 0.25):
-            points = changes.change_points(rng, n, min(n / 25, 8), least=min(n // 15 + 3, 20))
-            labels[points, SLOPE] = True
-            known[MEAN] &= all(np.diff(points) > n / 6)  # two near bends are a gradual change
-            y += changes.bends(rng, y, labels[:, SLOPE].cumsum())
-        y += mean
-        for part, p in ((noise.trend, 0.22), (noise.season, 0.2), (noise.season, 0.04)):
-            y += part(rng, n, d) if chance(rng, p * max(clutter, 0.3)) else 0
-        # Through a link a change of variance moves the mean, and a held wild value is a segment.
-        linked = chance(rng, 0.26) and (moves or not labels[:, VARIANCE].any())
-        y = y if linked or mixed else observation.published(rng, y, clutter)
-        noise.add_wild_values(rng, y, labels[:, MEAN], clutter)
-        if linked:
-            y = observation.measured(rng, y, mean, labels[:, MEAN])
-            known[1:] &= not labels.any() and kind in ("white", "ARMA")
-    if times is None:
-        return drawn._replace(y=y)
-    return Draw(y[times], breaks[times], thinned(labels, times), known, drawn.kind, times)
+    sixth = jnp.maximum(table.rows / 6, 1)[None]
+    trend, is_faint = background.trend(
+        dice, table, table.jump_errors(errors, sixth)[0] / np.sqrt(3)
+    )
+    has_trend = dice.chance(0.04 + 0.2 * clutter + 0.2 * is_slope)
+    shapes = background.pattern(dice, table) * dice.chance(0.06 + 0.2 * clutter)
+    season = background.season(dice, table, shapes)
+    season += background.season(dice, table, background.pattern(dice, table)) * dice.chance(0.03)
+    is_noiseless = dice.chance(0.04) & is_changed & ~is_linked
+    y = mean + broken_line * bends + trend * (has_trend & ~is_noiseless)
+    y += (errors + season) * jnp.where(is_noiseless, dice.one_of(0.0, 1e-5), 1)
 
+    linked = observation.measured(dice, table, y, errors, mean, shapes[:, :1])
+    y = jnp.where(is_linked, linked, observation.published(dice, table, y))
+    points = changed.points[0]
+    y += background.wild_values(dice, table, points) * ~(is_linked | is_noiseless)
+    recombined = _recombined(dice, table, y)
+    # A mixture of the first few panels would lose a change in the others.
+    is_shown = ~is_changed | (changed.is_in_each & ~is_slope)
+    y = jnp.where(is_shown, recombined, y)
+    y, breaks = _with_breaks(dice, table, y)
 
-def draw(rng: Generator, rows: int, d: int, null: bool = False) -> Draw:
-    """Draw d panels of so many rows. With `null`, their mean does not change."""
-    mixed = d > 2 and chance(rng, 0.06)  # from a few series, with no noise of their own
-    drawn = _complete(rng, rows, int(log_uniform(rng, 1, min(d, 8))) if mixed else d, null, mixed)
-    y, breaks = drawn[:2]
-    if mixed:
-        y = y @ rng.standard_normal((y.shape[1], d)) ** rng.choice([1, 3])
-    if d > 1 and chance(rng, 0.05):
-        copies = rng.random(d) < rng.uniform(0.1, 0.9)
-        y[:, copies] = y[:, rng.integers(0, int(log_uniform(rng, 1, d + 1)), copies.sum())]
-    if rows >= 30 and chance(rng, 0.06):
-        breaks[rng.integers(1, rows, int(log_uniform(rng, 1, min(rows / 10, 40))))] = True
-        shifts = rng.standard_normal((breaks.sum() + 1, d)) * log_uniform(rng, 0.01, 10)
-        y += shifts[breaks.cumsum()] * np.diff(y, axis=0).std(axis=0)
-    if rows >= 12 and chance(rng, 0.3 if d > 64 else 0.15):
-        y[observation.missing(rng, rows, d)] = np.nan
-    return drawn._replace(y=y)
+    is_absent = observation.missing(dice, table) | observation.absent_rows(dice, table, points)
+    y = jnp.where(is_absent | (table.t >= table.rows) | ~table.is_panel, np.nan, y)
+    of_mean, of_slope = ((table.t == x).any(axis=1) for x in (changed.points, bend_points))
+    labels = jnp.where(is_slope, of_slope, of_mean) & is_changed
+
+    is_drift = drawn.is_faint_drift | (has_trend & is_faint & (drawn.kind < 2) & ~is_slope)
+    group = drawn.kind
+    for name, applies in (
+        ("trend", has_trend | bends),
+        ("link", is_linked),
+        ("season", shapes.any()),
+    ):
+        group = jnp.where(applies, GROUPS.index(name), group)
+    return Draw(y, breaks, labels, is_slope, jnp.where(is_drift, len(GROUPS) - 1, group))

@@ -1,8 +1,11 @@
-"""Fitting the network with Muon, on fresh simulations and replayed ones."""
+"""Fitting the network with Muon. Each step draws its own tables, or some that were drawn lately."""
 
-import pickle
+import collections
+import functools
+import itertools
+from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,45 +14,82 @@ import optax
 
 from jaxseg._detect import network
 from jaxseg._runtime import files
-from training import examples, objective, workers
+from training import examples, objective
+from training.examples import SOURCES, Batch
 
-STEPS = 20_000
-_RATE = 0.002
-_REPLAYED = 6000  # batches that are kept on disk, in about 10 GB
-_FALSE_ALARMS = 0.06  # at even odds, to which the weights of the null series steer each group
+STEPS = 22_000
+THREADS = 3  # each runs its own programs, which on a CPU is faster than to share out their kernels
+_RATE = 0.0045
+_BATCHES = 4  # in a step
+RECENT = 120  # batches of each source that may be used again
+_SHARE_CHANGED = 0.58
+_FALSE_ALARMS = 0.07  # at even odds, to which the weights of the null series steer each stratum
+_LARGEST_GRADIENT = 1.5  # of a batch, in the recent mean of their norms
+_AHEAD = 200  # steps whose batches are being drawn
 _CHECKPOINT = 250  # steps
+
+
+class _State(NamedTuple):
+    step: Any
+    weights: network.Weights
+    moments: optax.OptState
+    null_weights: Any  # of each stratum's series without a change
+    usual_norm: Any  # of a batch's gradient
+    losses: Any  # their recent means: of the places, and of the two tests
 
 
 def _optimizer(steps: int) -> optax.GradientTransformation:
     def rate(step: jax.Array) -> jax.Array:
-        return _RATE * jnp.minimum((step + 1) / 100, 1.4 * (1 - step / steps) + 0.003).clip(max=1)
+        return _RATE * jnp.minimum((step + 1) / 60, (1 - step / steps) + 0.002).clip(max=1)
 
     def matrices(weights: network.Weights) -> dict:
-        whole = optax.contrib.MuonDimensionNumbers(-2, -1)
-        return {name: None if name == "out" else whole for name in weights}
+        whole = optax.contrib.MuonDimensionNumbers()
+        return {name: None if name == "judge" else whole for name in weights}
 
     muon = optax.contrib.muon(
-        rate, weight_decay=0.02, consistent_rms=0.2, muon_weight_dimension_numbers=matrices
+        rate,
+        adam_learning_rate=lambda step: rate(step) / 2,
+        weight_decay=0.02,
+        consistent_rms=0.2,
+        muon_weight_dimension_numbers=matrices,
     )
-    return optax.chain(optax.clip_by_global_norm(4), muon)
+    return optax.chain(optax.zero_nans(), muon)
 
 
-def initial_weights(batch: examples.Batch) -> network.Weights:
-    rng, weights = np.random.default_rng(0), {}
-    for name, shape in network.shapes(*(x.shape[-1] for x in batch.features[:2])).items():
-        size = (0.2 if name.endswith(("out", "context")) else 1) / np.sqrt(shape[-2])
+def initial_weights(inputs: int, seed: int) -> network.Weights:
+    rng = np.random.default_rng(seed)
+    weights = {}
+    for name, shape in network.shapes(inputs).items():
+        starts_small = name.endswith(("judge", "context")) or (
+            name.endswith("out") and "embed" not in name
+        )
+        size = (0.1 if starts_small else 1) / np.sqrt(shape[0])
         weights[name] = jnp.asarray(size * rng.standard_normal(shape), np.float32)
     return weights
 
 
-@jax.jit
-def _gradient(weights: network.Weights, batch: examples.Batch, null_weights: jax.Array) -> tuple:
-    """Also weigh more the groups that raise more false alarms (Sagawa et al. 2020)."""
-    gradient, (parts, scores) = jax.grad(objective.loss, has_aux=True)(weights, batch, null_weights)
-    null = batch.known[:, 0] & ~batch.labels[..., 0].any(axis=1)
-    excess = ((scores[:, 0] > 0) - _FALSE_ALARMS) * null
-    null_weights = null_weights.at[objective.groups(batch)].multiply(jnp.exp(0.04 * excess))
-    return gradient, parts, jnp.clip(null_weights, 0.3, 12)
+def _gradient(weights: network.Weights, batch: Batch, null_weights: jax.Array) -> tuple:
+    """Also return how far each stratum's false alarms exceed their share (Sagawa et al. 2020)."""
+    gradient, (parts, log_odds) = jax.grad(objective.loss, has_aux=True)(
+        weights, batch, null_weights
+    )
+    is_null = ~batch.labels.any(axis=1) & ~objective.is_undecided(batch)
+    excess = ((log_odds > 0) - _FALSE_ALARMS) * is_null
+    return gradient, parts, jnp.zeros_like(null_weights).at[objective.strata(batch)].add(excess)
+
+
+def schedule(steps: int, seed: int) -> np.ndarray:
+    """Return the source and the number of each batch of each step."""
+    rng = np.random.default_rng(seed)
+    shares = np.array([source.share for source in SOURCES])
+    sources = rng.choice(len(SOURCES), steps * _BATCHES, p=shares / shares.sum())
+    numbers = np.zeros_like(sources)
+    for i, source in enumerate(SOURCES):
+        use = np.arange(np.sum(sources == i))
+        newest = use // source.uses
+        age = rng.random(len(use)) * np.minimum(newest + 1, RECENT) * (use % source.uses > 0)
+        numbers[sources == i] = newest - age.astype(int)
+    return np.stack([sources, numbers], axis=1).reshape(steps, _BATCHES, 2)
 
 
 def save(path: Path, **arrays: Any) -> None:
@@ -57,41 +97,70 @@ def save(path: Path, **arrays: Any) -> None:
         np.savez_compressed(file, **arrays)
 
 
-def train(folder: Path, steps: int = STEPS) -> None:
+def train(folder: Path, steps: int = STEPS, seed: int = 0) -> None:
     """Write weights.npz in the folder, and resume from its checkpoint if it has one."""
-    optimizer, checkpoint = _optimizer(steps), folder / "checkpoint.npz"
-    weights = initial_weights(examples.batch((0, 0), 512))
-    state = 0, weights, optimizer.init(weights), np.ones(objective.GROUPS, np.float32)
-    if checkpoint.exists():
-        with np.load(checkpoint) as stored:
-            state = jax.tree.unflatten(jax.tree.structure(state), list(stored.values()))
+    optimizer = _optimizer(steps)
+    checkpoint = folder / "checkpoint.npz"
+    options = examples.options()
+    gradient_of = jax.jit(_gradient, compiler_options=options)
 
-    @jax.jit
-    def descend(weights: network.Weights, moments: optax.OptState, *gradients: Any) -> tuple:
-        total = jax.tree.map(lambda *x: sum(x), *gradients)
-        updates, moments = optimizer.update(total, moments, weights)
-        return optax.apply_updates(weights, updates), moments
+    @functools.partial(jax.jit, compiler_options=options)
+    def descend(state: _State, *contributions: tuple) -> _State:
+        gradients, parts, excess = jax.tree.map(lambda *x: jnp.stack(x), *contributions)
+        norms = jnp.nan_to_num(jax.vmap(optax.tree.norm)(gradients), nan=1e30)
+        shares = jnp.minimum(_LARGEST_GRADIENT * state.usual_norm / (norms + 1e-9), 1)
+        gradient = jax.tree.map(lambda x: jnp.tensordot(shares, x, 1), gradients)
+        updates, moments = optimizer.update(gradient, state.moments, state.weights)
+        return _State(
+            step=state.step + 1,
+            weights=optax.apply_updates(state.weights, updates),
+            moments=moments,
+            null_weights=(state.null_weights * jnp.exp(0.02 * excess.sum(axis=0))).clip(0.4, 4),
+            usual_norm=0.99 * state.usual_norm + 0.01 * norms.clip(0, 5 * state.usual_norm).mean(),
+            losses=state.losses
+            + (parts.mean(axis=0) - state.losses) / jnp.minimum(state.step + 1, _CHECKPOINT),
+        )
 
-    def batch(number: int) -> examples.Batch:
-        return pickle.loads(examples.stored(folder, number).read_bytes())
+    with ThreadPoolExecutor(THREADS) as drawing, ThreadPoolExecutor(_BATCHES) as learning:
 
-    (start, weights, moments, null_weights), totals, seen = state, 0, 0
-    numbers = range(start + 1, steps + 1)
-    for step, _ in zip(numbers, workers.results(examples.stored, folder, numbers), strict=True):
-        gradient, parts, null_weights = _gradient(weights, fresh := batch(step), null_weights)
-        gradients = [gradient]
-        # Short series are the dearest to simulate, so batches of many are replayed the most.
-        for ages in np.random.default_rng(step).random((2, 2)) ** 1.3 * min(step, _REPLAYED):
-            again = max((batch(step - int(age)) for age in ages), key=lambda x: len(x.noise))
-            gradient, _, null_weights = _gradient(weights, again, null_weights)
-            gradients.append(gradient)
-        weights, moments = descend(weights, moments, *gradients)
-        totals, seen = totals + np.asarray(parts), seen + len(fresh.noise)
-        (folder / f"batch{step - _REPLAYED - _CHECKPOINT}.pickle").unlink(missing_ok=True)
-        if step % _CHECKPOINT == 0 or step == steps:
-            leaves = jax.tree.leaves((step, weights, moments, null_weights))
-            save(checkpoint, **{str(i): x for i, x in enumerate(leaves)})
-            save(folder / "weights.npz", **weights)
-            losses = np.round(np.ravel(totals) / max(seen, 1), 3)
-            print(f"step {step}: the losses on fresh series are {losses}", flush=True)
-            totals, seen = 0, 0
+        @functools.lru_cache(RECENT * len(SOURCES) * 2)
+        def batch(source: int, number: int) -> Future[Batch]:
+            return drawing.submit(
+                examples.batch, SOURCES[source].shape, (seed, 0, number), _SHARE_CHANGED
+            )
+
+        def contribution(state: _State, drawn: Future[Batch]) -> tuple:
+            return jax.block_until_ready(
+                gradient_of(state.weights, drawn.result(), state.null_weights)
+            )
+
+        list(drawing.map(examples.programs, (source.shape for source in SOURCES)))
+        weights = initial_weights(batch(0, 0).result().inputs.named.shape[-1], seed)
+        even = np.ones(objective.STRATA, np.float32)
+        state = _State(
+            np.int32(0),
+            weights,
+            optimizer.init(weights),
+            even,
+            np.float32(10),
+            np.zeros(3, np.float32),
+        )
+        if checkpoint.exists():
+            with np.load(checkpoint) as stored:
+                state = jax.tree.unflatten(jax.tree.structure(state), list(stored.values()))
+
+        first = int(state.step)
+        state = jax.device_put(state, jax.devices()[0])
+        upcoming = (
+            [batch(*which) for which in each] for each in schedule(steps, seed)[first:].tolist()
+        )
+        waiting = collections.deque(itertools.islice(upcoming, _AHEAD))
+        for step in range(first + 1, steps + 1):
+            waiting.extend(itertools.islice(upcoming, 1))
+            state = descend(
+                state, *learning.map(functools.partial(contribution, state), waiting.popleft())
+            )
+            if step % _CHECKPOINT == 0 or step == steps:
+                save(checkpoint, **{str(i): x for i, x in enumerate(jax.tree.leaves(state))})
+                save(folder / "weights.npz", **state.weights)
+                print(f"step {step}: the losses are {np.round(state.losses, 3)}", flush=True)

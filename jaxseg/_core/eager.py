@@ -4,6 +4,7 @@ Code that is written in these and in `forms.namespace` is pure JAX under a trace
 compiling for a small problem on the host.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, TypeAlias
 
@@ -33,6 +34,21 @@ def fold(step: Callable[[Any, Any], Any], state: Any, items: Any) -> Any:
     for item in zip(*leaves, strict=True):
         state = step(state, jax.tree.unflatten(structure, item))
     return state
+
+
+def accumulated(step: Callable[[Any, Any], tuple[Any, Any]], state: Any, items: Any) -> Any:
+    """Return the outputs of `step`, which gives the next state and an output, as for `lax.scan`."""
+    if not _is_eager(state, items):
+        return lax.scan(step, *alike((state, items)))[1]
+    outputs = []
+
+    def recorded(state: Any, item: Any) -> Any:
+        state, output = step(state, item)
+        outputs.append(output)
+        return state
+
+    fold(recorded, state, items)
+    return np.stack(outputs)
 
 
 def each(function: Callable[[Any], Any], items: Any) -> Any:
@@ -70,6 +86,19 @@ def shifted(x: Array, by: int, axis: int = 0, size: int | None = None) -> Array:
     return result
 
 
+def extended(x: Array, before: int, size: int) -> Array:
+    """Return `size` entries along the last axis, of which the first and any past its end are zero.
+
+    XLA stores a concatenation, where it would fuse a pad, and then not vectorize what reads it.
+    """
+    xp = namespace(x)
+    x = x[..., : size - before]
+    after = size - before - x.shape[-1]
+    zero = 0 * x[..., :1]  # a constant would be turned into a pad
+    left, right = (xp.broadcast_to(zero, (*x.shape[:-1], count)) for count in (before, after))
+    return xp.concatenate([left, x, right], axis=-1)
+
+
 def running_max(x: Array, reverse: bool = False) -> Array:
     if namespace(x) is jnp:
         return lax.cummax(x, reverse=reverse)
@@ -100,6 +129,28 @@ def grouped(how: str, x: Array, groups: Array, count: int) -> Array:
     reduce = np.add.reduceat if how == "add" else np.maximum.reduceat
     result[groups[starts]] = x if len(starts) == len(x) else reduce(x, starts)
     return result
+
+
+def top(x: Array, axis: int = 0) -> Array:
+    """Return the maximum, with a derivative that holds in any compiled program.
+
+    That of JAX's own looks for an equal value, and is NaN if XLA has rounded that otherwise.
+    """
+    if namespace(x) is np:
+        return x.max(axis=axis)
+    return _top(x, axis)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+def _top(x: Array, axis: int) -> Array:
+    return x.max(axis=axis)
+
+
+@_top.defjvp
+def _top_jvp(axis: int, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    [x], [tangent] = primals, tangents
+    is_first = jax.nn.one_hot(x.argmax(axis=axis), x.shape[axis], dtype=x.dtype, axis=axis)
+    return _top(x, axis), jnp.sum(tangent * is_first, axis=axis)
 
 
 def largest(x: Array, count: int) -> Array:

@@ -71,16 +71,17 @@ def eigen_factor(gram: Float[Array, "m m"]) -> tuple[Array, Array]:
 
 
 @jax.custom_jvp
-def rotated(x: Float[Array, "m d"]) -> Float[Array, "m m"]:
-    """Return m columns with the same Gram matrix, for a smooth function of that alone."""
-    return eigen_factor(outer(x))[0]
+def factored(gram: Float[Array, "m m"]) -> Float[Array, "m m"]:
+    """Return m columns with this Gram matrix, for a smooth function of that alone."""
+    return eigen_factor(gram)[0]
 
 
-@rotated.defjvp
-def _rotated_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    # Only the Gram matrix of the result is used, so the rotation may be held fixed.
-    factor, inverse = eigen_factor(outer(*primals))
-    return factor, matmul(matmul(tangents[0], primals[0].T), inverse)
+@factored.defjvp
+def _factored_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    # Any rotation will do, so it is held fixed. Eigenvectors have no derivative at a tie.
+    factor, inverse = eigen_factor(*primals)
+    moved = matmul(tangents[0], inverse)
+    return factor, moved - matmul(factor, matmul(inverse.T, moved)) / 2
 
 
 def _add_up(steps: Float[Array, "n-1 d"]) -> Float[Array, "n d"]:

@@ -5,6 +5,8 @@ import numpy as np
 DAY = 86_400.0
 CALENDAR = {"year": 365.2425 * DAY, "week": 7 * DAY, "day": DAY}
 _MOST_HARMONICS = 12
+_PROFILE_HARMONICS = 128  # of a sharp season, such as office hours
+_MOST_TERMS = 2**22  # values of those harmonics
 _UNITS = {
     "year": CALENDAR["year"],
     "month": CALENDAR["year"] / 12,
@@ -44,11 +46,12 @@ def harmonics(periods: tuple[float, ...], most: int = _MOST_HARMONICS) -> tuple[
 
 
 def seasons(
-    frequencies: list[float], n: float, tick: float | None
+    frequencies: list[float], profile: float, n: float, tick: float | None
 ) -> tuple[tuple[float, ...], tuple[float, ...]]:
     """Return the periods of which these frequencies are harmonics, and their harmonics.
 
     A period is one of the calendar, or else a whole number, if n ticks cannot tell it from that.
+    `profile` is the period of a season of any shape, or zero.
     """
     periods: list[float] = []
     exact, calendar = set(), [in_ticks(x, tick) for x in CALENDAR.values()] if tick else []
@@ -67,7 +70,13 @@ def seasons(
             periods.append(whole if fits else 1 / frequency)
         exact.add(near[0] if near else 1 / periods[-1])
     short = tuple(p for p in periods if p == round(p) <= _MOST_HARMONICS)  # may have any shape
-    frequencies = sorted({round(f, 12) for f in (*exact, *harmonics(short))})
+    exact.update(harmonics(short))
+    if profile:
+        repeats = [profile / period for period in periods]
+        if not periods or any(abs(x - round(x)) < 1e-6 for x in repeats):
+            periods += [round(profile, 6)] * (not np.isclose(periods, profile).any())
+            exact.update(harmonics((profile,), min(_PROFILE_HARMONICS, _MOST_TERMS // int(n))))
+    frequencies = sorted({round(f, 12) for f in exact})
     return tuple(round(period, 2 if period in calendar else 1) for period in periods), tuple(
         frequencies
     )

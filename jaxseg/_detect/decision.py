@@ -1,10 +1,12 @@
-"""From the network's log odds to change points."""
+"""From the probabilities of a change to change points."""
 
 import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxseg._core.eager import Array, fold, grouped, running_max, shifted
 from jaxseg._core.forms import namespace
+
+_NEGLIGIBLE = 1e-12  # probability
 
 
 def change_points(mass: Float[Array, " n"], rows: Array, least: float, given: Array) -> Array:
@@ -41,10 +43,13 @@ def cells(is_change: Bool[Array, " n"]) -> Array:
     return xp.where(backwards, last, following)
 
 
-def nearest_to(is_change: Bool[Array, " n"], odds: Array, z: Array) -> tuple[Array, Array]:
-    """Return at each change the total odds, and the largest z-score, of the splits nearest it."""
-    nearest = cells(is_change)
-    return grouped("add", odds, nearest, len(odds)), grouped("max", z, nearest, len(z))
+def log_odds_near(is_change: Bool[Array, " n"], mass: Array, weighted_odds: Array) -> Array:
+    """Return at each change the log odds that the probability of its nearest splits came with."""
+    terms = namespace(mass).stack([weighted_odds, mass], axis=1)
+    total, weight = grouped("add", terms, cells(is_change), len(mass)).T
+    return namespace(mass).where(
+        weight > _NEGLIGIBLE, total / (weight + _NEGLIGIBLE), np.log(_NEGLIGIBLE)
+    )
 
 
 def discoveries(p: Float[Array, " n"], alpha: Array) -> Bool[Array, " n"]:

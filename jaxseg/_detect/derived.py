@@ -9,7 +9,7 @@ from jaxtyping import Float
 
 from jaxseg._core.eager import Array
 from jaxseg._core.forms import divide, matmul, namespace
-from jaxseg._detect.network import Kind
+from jaxseg._detect.inference import Kind
 
 Derived = Literal["regression", "covariance", "distribution"]
 Change = Literal[Kind, Derived]

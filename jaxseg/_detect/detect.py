@@ -29,13 +29,19 @@ class Detection:
 
     Attributes:
         probabilities: The chance of a change at each split, differentiable in the data: (n-1,).
+        logits: Their log odds, for a loss. They are finite wherever a change is allowed: not
+            beside the first or the last row, nor in padding.
         is_change: Where the changes are: (n-1,). None is marked unless `p_value` <= `alpha`.
-        p_value: The p-value of "no change", whatever `alpha` is. NaN if a value is infinite.
+        p_value: The p-value of "the level did not move", whatever `alpha` is. NaN if a value is
+            infinite.
+        drift_p_value: That of "it did not move, or only drifted faintly". It is never smaller.
     """
 
     probabilities: Float[jax.Array, " n-1"]
     is_change: Bool[jax.Array, " n-1"]
     p_value: Float[jax.Array, ""]
+    drift_p_value: Float[jax.Array, ""]
+    logits: Float[jax.Array, " n-1"]
 
 
 def _detection(
@@ -47,9 +53,21 @@ def _detection(
     if change in derived.DERIVED:
         y, change = derived.panels(change, y, covariates).astype(y.dtype), "mean"
     sketched = sketch.of_values(y, y.dtype) if xp is np else sketch.of_panels(y, y.dtype)
-    found = infer(sketched, xp.zeros(len(y) - 1, bool), alpha, change, True)
-    mass, p_value = (xp.where(failed, np.nan, x) for x in (found.probabilities, found.p_value))
-    return Detection(mass.astype(y.dtype), found.is_change & ~failed, p_value.astype(y.dtype))
+    found = infer(sketched, None, alpha, change, True)
+    is_allowed = found.probabilities > 0
+    chances = xp.where(is_allowed, found.probabilities, 0.5)
+    logits = xp.where(is_allowed, xp.log(chances) - xp.log1p(-chances), -np.inf)
+
+    def unless_failed(x: Array) -> Array:
+        return xp.where(failed, np.nan, x).astype(y.dtype)
+
+    return Detection(
+        probabilities=unless_failed(found.probabilities),
+        is_change=found.is_change & ~failed,
+        p_value=unless_failed(found.p_value),
+        drift_p_value=unless_failed(found.drift_p_value),
+        logits=unless_failed(logits),
+    )
 
 
 def _from_first_values(y: np.ndarray) -> np.ndarray:

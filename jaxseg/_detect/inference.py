@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Callable
 from importlib import resources
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple, get_args
 
 import jax
 import numpy as np
@@ -11,23 +11,26 @@ from jaxtyping import Bool, Float
 
 from jaxseg._core.eager import Array, shifted
 from jaxseg._core.forms import namespace
-from jaxseg._detect import decision, network, significance, statistics
-from jaxseg._detect.network import KINDS, Kind
+from jaxseg._detect import decision, inputs, network, posterior, significance, spread
+from jaxseg._detect.grid import Grid
+from jaxseg._detect.periods import Periods
 from jaxseg._detect.sketch import Sketch
 from jaxseg._runtime import route
 from jaxseg._runtime.compiler import quick
 
+Kind = Literal["mean", "slope", "variance"]
+KINDS = get_args(Kind)
 _ENOUGH = 0.5  # probability in a window for one more change
+_LEAST, _MOST = 1e-30, 1 - 1e-7  # probabilities, whose logits are finite in float32
 
 
 class Inference(NamedTuple):
     probabilities: Float[Array, " n-1"]
     is_change: Bool[Array, " n-1"]
     p_value: Float[Array, ""]
-    p_values: Float[Array, " kinds"]  # of each kind of change, by the odds alone
-    odds: Float[Array, " n-1"]  # which add up over a stretch to those of a change in it
-    z: Float[Array, " n-1"]  # of a plain test, for p-values past the simulations
-    lines: Float[Array, "2 lines"]  # the frequencies of a possible season, and their weights
+    drift_p_value: Float[Array, ""]
+    weighted_odds: Float[Array, " n-1"]  # the probabilities times their log odds, for p-values
+    periods: Periods
 
 
 @functools.cache
@@ -37,13 +40,15 @@ def trained(name: str) -> dict[str, np.ndarray]:
         return {key: x.astype(np.float32) for key, x in np.load(file).items()}
 
 
-def calibration(change: Kind) -> dict[str, np.ndarray]:
-    return {name: x[KINDS.index(change)] for name, x in trained("calibration").items()}
+def p_values(log_odds: Array, n: Array, d: Array, hypothesis: int = network.PRIOR) -> Array:
+    """Return those of one of `network.HYPOTHESES`."""
+    table = {name: x[hypothesis] for name, x in trained("calibration").items()}
+    return significance.p_values(log_odds, n, d, table)
 
 
 def infer(
     sketch: Sketch,
-    breaks: Array,
+    breaks: Array | None,
     alpha: Any,
     change: Kind,
     seasonal: bool,
@@ -51,63 +56,83 @@ def infer(
     longest: int = 0,
 ) -> Inference:
     """Run the method on a sketch, with given edges at `breaks`, in JAX or at once in NumPy."""
-    features, frame, lines = statistics.features(sketch, breaks, seasonal, times, longest)
-    xp, n, inner = namespace(features.nodes), frame.live.sum(), frame.inner > 0
-    outputs, kind = network.logits(trained("weights"), features), KINDS.index(change)
-    allowed = inner & shifted(inner, 1) & shifted(inner, -1)  # a single row is an outlier
-    mass = xp.exp(-xp.logaddexp(0, -outputs[:, 0, kind])) * allowed
-    each = xp.exp(outputs[:, 1].clip(-70, 70)).T * inner * allowed.any()
-    odds, z = each[kind], statistics.z_scores(features, change) * inner
+    if change == "variance":
+        sketch = spread.of(sketch)
+    _, given, frame, periods = inputs.named_inputs(
+        sketch, breaks, change == "slope", seasonal, times, longest
+    )
+    xp = namespace(given.named)
+    grid = Grid(len(frame.live), xp)
+    found = posterior.of(given, network.judged(trained("weights"), given, grid), grid)
 
-    def tested(odds: Array, z: Array, kind: Kind = change) -> Array:
-        return significance.p_values(odds, z, n, frame.panels, calibration(kind))
-
-    p_value = tested(odds.sum(), z.max())
-    others = xp.stack([tested(x.sum(), 0, name) for x, name in zip(each, KINDS, strict=True)])
+    is_inner = frame.inner > 0
+    is_allowed = is_inner & shifted(is_inner, 1) & shifted(is_inner, -1)  # one row is an outlier
+    mass = found.probabilities.clip(_LEAST, _MOST) * is_allowed
+    weighted_odds = found.weighted_odds * is_allowed
+    n, d = given.rows, frame.panels
+    tests = (network.NO_MOVEMENT, network.FAINT_DRIFT)
+    p_value, drift_p_value = (p_values(found.log_odds[i], n, d, i) for i in tests)
+    p_value = xp.where(is_allowed.any(), p_value, 1)
+    drift_p_value = xp.maximum(drift_p_value, p_value)
 
     # Given that there is a change, the probabilities add up to one or more.
-    found = decision.change_points(mass / mass.sum().clip(1e-9, 1), n, _ENOUGH, allowed & False)
-    own = xp.where(found, tested(*decision.nearest_to(found, odds, z)), 1)
-    best = xp.where(own.min() < 1, own.argmin(), mass.argmax())
-    found = (decision.discoveries(own, alpha) | (xp.arange(len(mass)) == best)) & (p_value <= alpha)
+    candidates = decision.change_points(
+        mass / mass.sum().clip(1e-9, 1), n, _ENOUGH, is_allowed & False
+    )
+    log_odds = decision.log_odds_near(candidates, mass, weighted_odds)
+    own = xp.where(candidates, p_values(log_odds, n, d), 1)
+    best = xp.where(
+        candidates.any(), xp.where(candidates, log_odds, -np.inf).argmax(), mass.argmax()
+    )
+    is_change = (decision.discoveries(own, alpha) | (xp.arange(len(mass)) == best)) & (
+        p_value <= alpha
+    )
 
     # A change among empty rows may be at any of them, and is marked at the first.
-    present = sketch.observed[:-1] > 0
-    after, splits = present.cumsum(), xp.diff(frame.source, prepend=frame.source[:1]).clip(1)
-    mass, odds = ((x / splits.astype(x.dtype))[after] for x in (mass, odds))
-    return Inference(mass, found[after] & present, p_value, others, odds, z[after], lines)
+    is_present = sketch.observed[:-1] > 0
+    after = is_present.cumsum()
+    splits = xp.diff(frame.source, prepend=frame.source[:1]).clip(1).astype(mass.dtype)
+    return Inference(
+        probabilities=(mass / splits)[after],
+        is_change=is_change[after] & is_present,
+        p_value=p_value,
+        drift_p_value=drift_p_value,
+        weighted_odds=(weighted_odds / splits)[after],
+        periods=periods,
+    )
 
 
 def compiled() -> Callable[..., Inference]:
     return quick(infer, route.default_device(), "change", "seasonal", "longest")
 
 
-def padded(arrays: Any, rows: int, width: Callable[[int], int] = int) -> Any:
-    """Add so many empty rows to each array of a tree, and empty columns up to a `width`."""
-
-    def pad(x: np.ndarray) -> np.ndarray:
-        return np.pad(x, [(0, rows), *((0, width(m) - m) for m in x.shape[1:])]) if x.ndim else x
-
-    return jax.tree.map(pad, arrays)
+def _rounded_up(length: int, steps: int) -> int:
+    """Return the next of so many sizes in each doubling."""
+    return length and int(np.ceil(2 ** (np.ceil(steps * np.log2(length)) / steps)))
 
 
 def in_few_sizes(
     sketch: Sketch,
-    breaks: np.ndarray,
+    breaks: np.ndarray | None,
     alpha: float,
     change: Kind,
     seasonal: bool,
     times: Any = None,
 ) -> Inference:
     """Run `infer` compiled, on a host's sketch that is padded so that few programs serve all."""
+    n = len(sketch.seen)
+    more_rows = _rounded_up(max(n, 128), 3 if n > 2048 else 1) - n
+    longest = 0 if times is None else _rounded_up(int(times[-1]) + 2, 1)
 
-    def size(length: int, steps: int) -> int:
-        return length and int(np.ceil(2 ** (np.ceil(steps * np.log2(length)) / steps)))
+    def padded(x: np.ndarray) -> np.ndarray:
+        columns = ((0, _rounded_up(m, 2) - m) for m in x.shape[1:])
+        return np.pad(x, [(0, more_rows), *columns]) if x.ndim else x
 
-    rows = size(max(n := len(sketch.seen), 128), 3 if n > 2048 else 1) - n
-    longest = 0 if times is None else size(int(times[-1]) + 2, 1)
-    sketch, breaks, times = padded((sketch, breaks, times), rows, lambda m: size(m, 2))
+    seen = np.split(sketch.seen, [sketch.panels.shape[1]], axis=1)
+    sketch, breaks, times, seen = jax.tree.map(padded, (sketch, breaks, times, seen))
+    if sketch.seen.shape[1] > 1:
+        sketch = sketch._replace(seen=np.hstack(seen))
     with jax.enable_x64(False):
-        found = compiled()(sketch, breaks, alpha, change, seasonal, times, longest)
-    found, at_splits = jax.device_get(found), ("probabilities", "is_change", "odds", "z")
+        found = jax.device_get(compiled()(sketch, breaks, alpha, change, seasonal, times, longest))
+    at_splits = ("probabilities", "is_change", "weighted_odds")
     return found._replace(**{name: getattr(found, name)[: n - 1] for name in at_splits})

@@ -1,107 +1,141 @@
-"""The network that turns statistics at every scale into each split's log odds of a change.
+"""The network, which judges for each cell how far to believe each test.
 
-All coarse scales share their weights, so n is free. Evidence passes from fine scales to coarse ones
-and back by gated linear recurrences, as in a U-Net (Ronneberger, Fischer and Brox 2015).
+All scales share their weights, so n is free. What cells learn passes to their neighbours by
+convolutions, and up and down the tree by gated linear recurrences, as in a U-Net (Ronneberger,
+Fischer and Brox 2015).
 """
 
-import itertools
 from collections.abc import Mapping
-from typing import Literal, get_args
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
 from jaxseg._core.eager import Array, shifted
 from jaxseg._core.forms import matmul, namespace
-from jaxseg._detect import windows
-from jaxseg._detect.statistics import Features
-from jaxseg._detect.windows import FINE
+from jaxseg._detect.grid import Grid
+from jaxseg._detect.inputs import Inputs
 
 Weights = Mapping[str, Array]
-Kind = Literal["mean", "slope", "variance"]
-KINDS = get_args(Kind)
+# The odds of a change are given three times: as the simulator has them, and for each of two tests,
+# against the noise that is most easily mistaken for one. The second also has faint drifts in that.
+HYPOTHESES = ("prior", "no movement", "at most a faint drift")
+PRIOR, NO_MOVEMENT, FAINT_DRIFT = range(3)
 _WIDTH = 48
-_REACHES = {"rows": (1,), "scales": (2, 4, 1), "splits": (4, 2, 1)}  # of each stage's convolutions
+_HIDDEN = 96
+_BLOCKS = ("first", "second", "third")
+_EVIDENCE = 12
+_COSTS = 8
+_OUTPUTS = (len(HYPOTHESES) * _EVIDENCE, len(HYPOTHESES), _COSTS, 2, 1)
 
 
-def shapes(node_features: int, row_features: int) -> dict[str, tuple[int, ...]]:
+class Judgement(NamedTuple):
+    gates: Float[Array, "cells hypotheses evidence"]  # from 0 to 1, for the log likelihood ratios
+    offsets: Float[Array, "cells hypotheses"]  # to their gated sum
+    sharpness: Float[Array, "cells costs"]  # the weight of each test in placing the change
+    margins: Float[Array, "cells 2"]  # the log prior odds that it lies before the cell, or after
+    stop: Float[Array, " cells"]  # the log odds that this cell decides, and not the two below it
+
+
+def shapes(inputs: int) -> dict[str, tuple[int, int]]:
     """Return the shape of each layer. Its last row is the bias."""
-    found: dict[str, tuple[int, ...]] = {"out": (_WIDTH + 1, 2 * len(KINDS))}
-    for name, inputs in (("rows", row_features), ("scales", node_features)):
-        found |= {f"embed {name}": (inputs + 1, 64), f"embed {name} 2": (65, _WIDTH)}
-    for stage, reaches in _REACHES.items():
-        for part, inputs in (("in", 3), ("context", 2), ("out", 1)):
-            found[f"{stage} {part}"] = (len(reaches), inputs * _WIDTH + 1, _WIDTH)
-    return found | dict.fromkeys(["up", "down"], (_WIDTH + 1, 2 * _WIDTH))
+    sizes = {"embed": (inputs, _HIDDEN), "embed out": (_HIDDEN, _WIDTH)}
+    for block in _BLOCKS:
+        sizes[f"{block} in"] = (3 * _WIDTH, _WIDTH)
+        sizes[f"{block} context"] = (2 * _WIDTH, _WIDTH)
+        sizes[f"{block} out"] = (_WIDTH, _WIDTH)
+    sizes |= dict.fromkeys(["up", "down"], (_WIDTH, 2 * _WIDTH))
+    sizes["judge"] = (_WIDTH, sum(_OUTPUTS))
+    return {name: (rows + 1, columns) for name, (rows, columns) in sizes.items()}
 
 
 def _sigmoid(x: Array) -> Array:
     return 0.5 + 0.5 * namespace(x).tanh(x / 2)
 
 
-def _dense(layer: Array, *inputs: Array) -> Array:
-    edges = itertools.pairwise(np.cumsum([0, *(x.shape[1] for x in inputs)]))
-    return sum((matmul(x, layer[a:b]) for x, (a, b) in zip(inputs, edges, strict=True)), layer[-1])
+def _silu(x: Array) -> Array:
+    half = x / 2
+    return half + half * namespace(x).tanh(half)
+
+
+def _dense(layer: Array, x: Array) -> Array:
+    product = matmul(x, layer[:-1])
+    product += layer[-1]
+    return product
 
 
 def _normalized(x: Array) -> Array:
-    return x / (matmul(x * x, namespace(x).full((_WIDTH, 1), 1 / _WIDTH, x.dtype)) + 1e-3) ** 0.5
+    mean_square = matmul(x * x, namespace(x).full((_WIDTH, 1), 1 / _WIDTH, x.dtype))
+    return x * (mean_square + 1e-3) ** -0.5
 
 
-def _embedded(weights: Weights, stage: str, x: Array) -> Array:
-    x = _dense(weights[f"embed {stage}"], x)
-    return _dense(weights[f"embed {stage} 2"], x * _sigmoid(x))
-
-
-def _blocks(weights: Weights, stage: str, x: Array, members: Array) -> Array:
-    """Apply residual convolutions that also see the mean and a 4-norm over each node's scale."""
-    xp, live = namespace(x), members.sum(axis=0)[:, None]
+def _block(weights: Weights, name: str, x: Array, members: Array) -> Array:
+    """Apply a residual convolution that also sees the mean and a 4-norm over each cell's scale."""
+    xp = namespace(x)
     sizes = xp.maximum(members.sum(axis=1, keepdims=True), 1)
-    for i, reach in enumerate(_REACHES[stage]):
-        inner, context, outer = (weights[f"{stage} {part}"][i] for part in ("in", "context", "out"))
-        u = _normalized(x) * live
-        peaks = (matmul(members, (xp.maximum(u, 0) ** 2) ** 2) / sizes**0.5 + 1e-2) ** 0.25
-        pooled = matmul(members.T, _dense(context, matmul(members, u) / sizes, peaks - 1))
-        u = _dense(inner, u, shifted(u, -reach), shifted(u, reach)) + pooled
-        x += _dense(outer, u * _sigmoid(u))
-    return x
+    u = _normalized(x) * members.sum(axis=0)[:, None]
+    squares = xp.maximum(u, 0) ** 2
+    peaks = (matmul(members, squares * squares) / sizes.clip(1, 1024) ** 0.5 + 1e-2) ** 0.25
+    peaks = peaks * (sizes.clip(1, 1024) / sizes) ** 0.25
+    context = _dense(weights[f"{name} context"], xp.hstack([matmul(members, u) / sizes, peaks - 1]))
+    kernel = weights[f"{name} in"]
+    padded = shifted(u, -1, size=len(u) + 2)
+    u = matmul(members.T, context + kernel[-1])
+    for tap in range(3):
+        u += matmul(padded[tap : tap + len(x)], kernel[tap * _WIDTH : (tap + 1) * _WIDTH])
+    return x + _dense(weights[f"{name} out"], _silu(u))
 
 
-def _halved(x: Array, size: int) -> Array:
-    x = namespace(x).pad(x, ((1, 2 * size - len(x)), (0, 0)))
-    return (x[:-1:2] + x[2::2]) / 4 + x[1::2] / 2
+def _gated(layer: Array, x: Array, is_live: Array) -> tuple[Array, Array]:
+    gate, value = namespace(x).split(_dense(layer, _normalized(x)), 2, axis=1)
+    return _sigmoid(gate) * is_live[:, None], value * is_live[:, None]
 
 
-def _doubled(x: Array, size: int) -> Array:
-    return namespace(x).stack([x, (x + shifted(x, 1)) / 2], axis=1).reshape(-1, _WIDTH)[:size]
+def _up(gate: Array, value: Array, grid: Grid) -> Array:
+    """Half of the state is the mean over a cell's two children, and half the larger."""
+    xp = namespace(gate)
+    takes_larger = (np.arange(_WIDTH) % 2).astype(gate.dtype)
+    states = [value[grid.cells[0]]]
+    for cells in grid.cells[1:]:
+        below = shifted(states[-1], 0, size=2 * (cells.stop - cells.start))
+        left, right = below[::2], below[1::2]
+        children = (left + right + takes_larger * abs(left - right)) / 2
+        states.append(value[cells] + gate[cells] * (children - value[cells]))
+    return xp.vstack(states)
 
 
-def logits(weights: Weights, features: Features) -> Float[Array, "n 2 kinds"]:
-    """Return two log odds for each kind of change before each row.
+def _down(gate: Array, value: Array, grid: Grid) -> Array:
+    xp = namespace(gate)
+    state = 0 * value[grid.cells[-1]]
+    states = []
+    for cells in reversed(grid.cells):
+        parents = xp.repeat(state, 2, axis=0)[: cells.stop - cells.start]
+        state = value[cells] + gate[cells] * (parents - value[cells])
+        states.append(state)
+    return xp.vstack(states[::-1])
 
-    The first is of a change at that very split. The second adds up, by `logsumexp` over a stretch
-    of splits, to that of a change somewhere in the stretch.
-    """
-    xp, n, count = namespace(features.nodes), len(features.live), features.live.sum()
-    sizes, dtype = windows.sizes(n), features.nodes.dtype
-    scale, split = map(xp.asarray, windows.layout(n))
-    live = (split > 0) & (split < count) & (1 << scale < count.clip(9))
-    scales = (live & (scale == xp.arange(FINE, FINE + len(sizes))[:, None])).astype(dtype)
-    rows = (features.live & (xp.arange(n) > 0)).astype(dtype)[None]
-    parts = [slice(*edges) for edges in itertools.pairwise(np.cumsum([0, *sizes]))]
 
-    def gated(name: str, x: Array) -> tuple[Array, Array]:
-        gate, value = xp.split(_dense(weights[name], _normalized(x)), 2, axis=1)
-        return _sigmoid(gate) * live[:, None], value * live[:, None]
+def judged(weights: Weights, inputs: Inputs, grid: Grid) -> Judgement:
+    xp = namespace(inputs.named)
+    is_live = grid.live_cells(inputs.rows).astype(inputs.named.dtype)
+    members = is_live * (grid.cell_scale == xp.arange(1, len(grid.widths))[:, None]).astype(
+        is_live.dtype
+    )
 
-    fine = _blocks(weights, "rows", _embedded(weights, "rows", features.rows), rows)
-    x = _embedded(weights, "scales", features.nodes)
-    (gate, value), states = gated("up", x), [_normalized(fine) * rows.T]
-    for part, size in zip(parts, sizes, strict=True):
-        states.append(value[part] + gate[part] * _halved(states[-1], size))
-    x = _blocks(weights, "scales", x + xp.vstack(states[1:]), scales)
-    (gate, value), state = gated("down", x), 0 * x[parts[-1]]
-    for part, size in zip(parts[::-1], sizes[::-1], strict=True):
-        state = value[part] + gate[part] * _doubled(state, size)
-    fine = _blocks(weights, "splits", fine + _doubled(state, n), rows)
-    return 4 * _dense(weights["out"], _normalized(fine)).reshape(n, 2, len(KINDS)) - 5
+    x = _dense(weights["embed"], inputs.named)
+    x = _dense(weights["embed out"], _silu(x))
+    x = _block(weights, _BLOCKS[0], x, members)
+    x = x + _up(*_gated(weights["up"], x, is_live), grid)
+    x = _block(weights, _BLOCKS[1], x, members)
+    x = x + _down(*_gated(weights["down"], x, is_live), grid)
+    x = _block(weights, _BLOCKS[2], x, members)
+    outputs = 3 * _dense(weights["judge"], _normalized(x))
+
+    gates, offsets, sharpness, margins, stop = xp.split(outputs, np.cumsum(_OUTPUTS[:-1]), axis=1)
+    return Judgement(
+        gates=_sigmoid(gates - 3).reshape(-1, len(HYPOTHESES), _EVIDENCE),
+        offsets=2 * offsets - 3,
+        sharpness=xp.exp((sharpness - 1.5).clip(-20, 5)),
+        margins=margins,
+        stop=stop[:, 0] - 1,
+    )

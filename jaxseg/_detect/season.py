@@ -1,60 +1,99 @@
-"""Finding the lines of the pooled periodogram, and fitting them."""
+"""Fitting a season: a profile by phase, sinusoids, and an amplitude that may follow the level.
 
-import functools
+All are fitted to steps, where a change of level is one row, and that row is weighted down.
+"""
+
+from collections.abc import Callable
 
 import numpy as np
 from jaxtyping import Float
 
-from jaxseg._core.eager import Array, grouped, largest
-from jaxseg._core.forms import matmul, namespace
+from jaxseg._core.eager import Array, fold, grouped, shifted
+from jaxseg._core.forms import divide, matmul, namespace
+from jaxseg._detect.frame import Frame
+from jaxseg._detect.periods import Periods
 
-_LINES = 8
-_FEWEST_CYCLES = 3.3
-_REACH = 16  # ordinates on each side that give the background, which is 4 to 8 Fourier frequencies
-
-
-def spectral_lines(
-    steps: Float[Array, "n m"], times: Array, longest: int = 0
-) -> Float[Array, "2 lines"]:
-    """Return the frequencies of the sharpest peaks, and for each a weight from 0 (noise) to 1.
-
-    Under a trace, times that outrun the rows must stay below `longest`.
-    """
-    xp, dtype = namespace(steps), steps.dtype
-    span = (times := times.round().astype(np.int32))[-1] + 1
-    length = int(span) if xp is np else max(len(steps), longest)
-    most = max(1 << (length - 1).bit_length(), _LINES)
-    spectrum = xp.fft.rfft(grouped("add", steps, times, length).T, 2 * most)
-    # The grid is set by the rows that are there, so that padding does not move it.
-    half = 2 << ((2 << np.arange(30, dtype=np.int32)) < span).sum()
-    index = xp.arange(-_REACH, most + 1 + _REACH)
-    folded = xp.maximum(half - abs(half - abs(index)), 1)
-    power = (spectrum.real**2 + spectrum.imag**2).sum(axis=0)[folded * (most // half)]
-    power = xp.log(power / xp.sin(np.pi / 2 * (folded / half).astype(dtype)) ** 2 + 1e-3)
-    near, index = [power[i : i + most + 1] for i in range(2 * _REACH + 1)], index[_REACH:-_REACH]
-    excess = near[_REACH] - sum(near) / len(near)
-    # Laurent and Massart's (2000) bound for the largest of `span` chi-square variables, whose
-    # degrees of freedom show in their spread.
-    freedom = 0.33 + (0.8 / (abs(excess).mean(where=index <= half) + 1e-3)) ** 2
-    tail = (xp.log(span.astype(dtype)) + 3) / xp.minimum(freedom, 8)
-    excess -= xp.log(1.6 + xp.sqrt(2 * tail) + 1.5 * tail)
-    peak = near[_REACH] >= functools.reduce(xp.maximum, near[_REACH - 3 : _REACH + 4])
-    peak &= (index <= half) & (index / (2 * half) * span >= _FEWEST_CYCLES) & (span >= 12)
-    best = largest(excess := xp.where(peak, excess, -1), _LINES)
-    left, top, right = (power[best + _REACH + shift] for shift in (-1, 0, 1))
-    vertex = ((right - left) / xp.maximum(2 * (2 * top - left - right), 1e-3)).clip(-0.5, 0.5)
-    return xp.stack([(best + vertex) / (2 * half), (3 * excess[best]).clip(0, 1)]).astype(dtype)
+Smoother = Callable[[Array, Array], Array]  # from steps and their weights, to fitted values
+_ROUNDS = 3
+_AMPLITUDE_VARIANCE = 0.1  # a priori, relative to the mean amplitude
+_FEWEST_ROWS = 8  # on each side, that give the amplitude
 
 
-def seasonal_steps(steps: Array, weights: Array, times: Array, lines: Array) -> Array:
-    """Fit the steps of sinusoids by weighted least squares. Their amplitudes may drift linearly."""
-    xp, (frequencies, gates), t = namespace(steps), lines, times.astype(steps.dtype)
-    phase = 2 * np.pi * (frequencies[:, None] * t - xp.floor(frequencies[:, None] * t))
-    size = (gates / xp.sin(np.pi * xp.maximum(frequencies, 1e-6)))[:, None]
-    waves = xp.vstack([size * xp.sin(phase), size * xp.cos(phase)])
-    # Time itself keeps a trend out of the fit.
-    basis = xp.vstack([waves, (t / xp.maximum(t[-1], 1) - 0.5) * waves, t])
-    basis = xp.diff(basis, prepend=basis[:, :1])
-    weighted, ridge = basis * weights, 1e-3 * weights.sum() + 0.1
-    normal = matmul(weighted, basis.T) + ridge * xp.eye(len(basis), dtype=steps.dtype)
-    return matmul(basis[:-1].T, xp.linalg.solve(normal, matmul(weighted, steps))[:-1])
+def _by_phase(frame: Frame, period: Array) -> Smoother:
+    xp = namespace(frame.times)
+    n = len(frame.times)
+    phase = frame.times.round().astype(np.int32) % xp.maximum(period, 1)
+    order = xp.argsort(phase, stable=True)
+    bins = xp.arange(1, n + 1, dtype=frame.times.dtype)[:, None]
+    length = xp.maximum(period, 1).astype(bins.dtype)
+    # A step over missing ticks holds theirs too, so a full correction would overshoot.
+    density = (frame.inner.sum() / xp.maximum(frame.times[-1], 1)).clip(0, 1) * (period > 0)
+
+    def fitted(steps: Array, weights: Array) -> Array:
+        terms = xp.column_stack([steps * weights[:, None], weights])
+        sums = grouped("add", terms[order], phase[order], n)
+        profile = (sums[:, :-1] / (sums[:, -1:] + 1e-12)).cumsum(axis=0)
+        profile -= profile[-1] * bins / length  # what does not come back is a trend
+        profile -= matmul((bins <= length).T / length, profile)
+        return density * profile[phase]
+
+    return fitted
+
+
+def _by_sinusoids(frame: Frame, periods: Periods) -> Smoother:
+    """Their amplitudes may drift linearly, which also makes up for an inexact frequency."""
+    xp = namespace(frame.times)
+    t = frame.times
+    turns = periods.frequencies[:, None] * t
+    angles = 2 * np.pi * (turns - xp.floor(turns))
+    sizes = (periods.strengths / xp.sin(np.pi * xp.maximum(periods.frequencies, 1e-6)))[:, None]
+    waves = xp.vstack([sizes * xp.sin(angles), sizes * xp.cos(angles)])
+    waves = xp.vstack([waves, (t / xp.maximum(t[-1], 1) - 0.5) * waves])
+    basis = xp.vstack([waves, t])  # time itself keeps a trend out of the fit
+    basis = basis - shifted(basis, -1, axis=1)
+
+    def fitted(steps: Array, weights: Array) -> Array:
+        weighted = basis * weights
+        ridge = (1e-3 * weights.sum() + 0.1) * xp.eye(len(basis), dtype=t.dtype)
+        coefficients = xp.linalg.solve(matmul(weighted, basis.T) + ridge, matmul(weighted, steps))
+        return matmul(waves.T, coefficients[:-1])
+
+    return fitted
+
+
+def _amplitude(residuals: Array, season: Array, frame: Frame, periods: Periods) -> Array:
+    """Regress what is left of the steps on the season's, over a period to each side of a row."""
+    xp = namespace(residuals)
+    n = len(residuals)
+    period = xp.where(periods.period > 0, periods.period, 1 / (periods.frequencies[0] + 1e-6))
+    rows = period * frame.inner.sum() / xp.maximum(frame.times[-1], 1)
+    reach = rows.round().clip(_FEWEST_ROWS, n + _FEWEST_ROWS).astype(np.int32)
+    norms = frame.norms(residuals)
+    terms = xp.stack([matmul(x * season, frame.shares) for x in (residuals, season)])
+    sums = shifted((terms * frame.step_weights(norms) ** 2).cumsum(axis=1), -1, 1, n + 1)
+    row = xp.arange(n)
+    products, squares = sums[:, (row + reach + 1).clip(0, n)] - sums[:, (row - reach).clip(0)]
+    ridge = frame.typical(norms) ** 2 / (frame.panels * _AMPLITUDE_VARIANCE)
+    return 1 + divide(products, squares.clip(0) + ridge).clip(-1, 5)
+
+
+def fitted(values: Float[Array, "n m"], frame: Frame, periods: Periods) -> Float[Array, "n m"]:
+    """Return each column's season, by backfitting with reweighted least squares."""
+    xp = namespace(values)
+    smoothers = []
+    if xp is not np or periods.period:
+        smoothers.append(_by_phase(frame, periods.period))
+    if xp is not np or periods.strengths.any():
+        smoothers.append(_by_sinusoids(frame, periods))
+    if not smoothers:
+        return 0 * values
+
+    def refit(season: Array, _: int) -> Array:
+        for smoother in smoothers:
+            residuals = frame.steps(values - season)
+            season = season + smoother(residuals, frame.step_weights(frame.norms(residuals)) ** 4)
+        return season
+
+    season = fold(refit, 0 * values, np.arange(_ROUNDS))
+    steps = frame.steps(season)
+    return season * _amplitude(frame.steps(values) - steps, steps, frame, periods)[:, None]

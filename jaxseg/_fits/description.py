@@ -5,12 +5,13 @@ import dataclasses
 import numpy as np
 
 from jaxseg._core import terms
+from jaxseg._detect.periods import Periods
 from jaxseg._detect.sketch import Sketch
 from jaxseg._detect.standardize import noise_scale
 from jaxseg._detect.views import effective_panels
 from jaxseg._fits.estimate import Estimate, Noise, Request
 from jaxseg._fits.factors import factors
-from jaxseg._fits.means import levels, products, squares
+from jaxseg._fits.means import products, squares
 from jaxseg._fits.panel_tests import WALK, autocorrelation
 from jaxseg._fits.panels import Structure
 
@@ -38,8 +39,30 @@ def _tolerance(structure: Structure, covariates: np.ndarray, seen: np.ndarray) -
     return float(rest @ rest / (trend @ trend + 1e-300))
 
 
+def _information(seen: np.ndarray, structure: Structure) -> np.ndarray:
+    """Return the share of the evidence for a trend and for each wave that each column's gaps leave.
+
+    Its completed values follow the fit, and so overstate its terms and understate its noise.
+    """
+    rows = seen.any(axis=1)
+    share = seen[rows].mean(axis=0)
+    if share.min() == 1:
+        return np.ones(1)
+    plain = dataclasses.replace(structure, trend=False, frequencies=())
+    line = np.where(np.column_stack([seen, rows]), structure.terms[:1].T, np.nan)
+    spreads = np.nansum(plain.fit(line).residuals ** 2, axis=0)
+    return share * np.vstack(
+        [spreads[:-1] / (spreads[-1] + 1e-300), *[share] * len(structure.frequencies)]
+    )
+
+
 def _plain_terms(
-    x: np.ndarray, structure: Structure, covariates: np.ndarray | None, panels: float, is_pool: bool
+    x: np.ndarray,
+    information: np.ndarray,
+    structure: Structure,
+    covariates: np.ndarray | None,
+    panels: float,
+    is_pool: bool,
 ) -> np.ndarray:
     """Say whether the trend and each wave stand out from AR(1) noise, pooled or in one column."""
     fit, frequencies = structure.fit(x), np.array([0, *structure.frequencies])
@@ -57,6 +80,7 @@ def _plain_terms(
     spectrum *= variance
     gains = squares(structure.terms_within(seen))[:, None] * fit.coefficients**2
     gains = np.vstack([gains[0], (gains[1::2] + gains[2::2]) / 2])  # a wave is a cosine and a sine
+    gains *= information
     if covariates is not None:
         gains[0] *= _tolerance(structure, covariates, seen)
     searched = np.log(np.where(frequencies > 0, n, 1)) + 4
@@ -117,12 +141,30 @@ def _outliers(steps: np.ndarray, panels: float, alpha: float) -> np.ndarray:
     return rows[returns & (size[rows] > bound * np.median(near, axis=1))]
 
 
+def _completed(x: np.ndarray, rows: np.ndarray, structure: Structure) -> np.ndarray:
+    """Put in each column's own gaps its fit, and an AR(1) forecast of its residual.
+
+    The description is of sums over columns, and takes no test of a change from them.
+    """
+    if not np.isnan(x[rows]).any():
+        return x
+    fit = structure.fit(x)
+    fitted = np.nan_to_num(structure.curves(np.nan_to_num(fit.means), fit.slopes, fit.coefficients))
+    residuals = np.nan_to_num(fit.residuals)
+    rho = np.clip(_lagged(residuals, 1) / (squares(residuals) + 1e-9), 0, 1)
+    row = np.arange(len(x))[:, None]
+    last = np.maximum.accumulate(row * (x == x))
+    completed = np.full_like(x, np.nan)
+    completed[rows] = (fitted + np.take_along_axis(residuals, last, 0) * rho ** (row - last))[rows]
+    return completed
+
+
 def described(
     estimate: Estimate,
     sketch: Sketch,
     values: np.ndarray | None,
     edges: np.ndarray,
-    lines: np.ndarray,
+    found: Periods,
     request: Request,
 ) -> Estimate:
     """Add to an estimate what is left between its changes.
@@ -132,30 +174,37 @@ def described(
         sketch: The panels, less their covariates.
         values: The panels as they are, if the sketch has them all, with their wild values.
         edges: Of the segments.
-        lines: The frequencies at which to look for a season.
+        found: Where to look for a season.
         request: Whose periods, if any, are taken as given.
     """
-    n, panels, rows = edges[-1], float(sketch.usable), np.flatnonzero(sketch.observed)
-    steps = np.asarray(sketch.pool if sketch.pooled else sketch.panels, float)
-    x = levels(steps[:, steps.any(axis=0)].T).T
-    x[np.asarray(sketch.observed) == 0] = np.nan
+    n = edges[-1]
+    panels = float(sketch.usable)
+    rows = np.flatnonzero(sketch.observed)
+    is_pool = bool(sketch.pooled)
+    span = np.ptp(terms.elapsed(request.times, n)) + 1
+    lines = found.frequencies[found.strengths > 0].astype(float)
     tried = Structure(
         edges, None, True, tuple(lines), False, request.change == "slope", request.times
     )
-    is_pool = bool(sketch.pooled)
+    columns = sketch.pool if is_pool else sketch.panels
+    is_used = columns.any(axis=0)
+    seen = np.broadcast_to(sketch.seen[:, -columns.shape[1] :], columns.shape)[:, is_used]
+    x = _completed(np.where(seen, columns[:, is_used].astype(float), np.nan), rows, tried)
     is_tried = request.trend or len(lines)
     trend, *waves = (
-        _plain_terms(x, tried, request.covariates, panels, is_pool) if is_tried else [False]
+        _plain_terms(x, _information(seen, tried), tried, request.covariates, panels, is_pool)
+        if is_tried
+        else [False]
     )
     trend = bool(trend) and request.trend
-    span = np.ptp(terms.elapsed(request.times, n)) + 1
-    periods, frequencies = terms.seasons(lines[np.array(waves, bool)].tolist(), span, request.tick)
+    plain = lines[np.array(waves, bool)].tolist()
+    periods, frequencies = terms.seasons(plain, float(found.period), span, request.tick)
     fit = dataclasses.replace(tried, trend=trend, frequencies=frequencies).fit(x)
     lengths = np.diff(np.unique(np.searchsorted(rows, edges).clip(0, _SAMPLED_ROWS)))
     noise = _noise(fit.residuals[rows[:_SAMPLED_ROWS]], lengths, panels, is_pool)
     moves = np.diff(fit.residuals[rows], axis=0)
     if values is not None:
-        raw = np.diff(values[rows][:, steps.any(axis=0)], axis=0)
+        raw = np.diff(values[rows][:, is_used], axis=0)
         scale = noise_scale(np.nan_to_num(raw), np.sum(raw == raw, axis=0))
         moves += np.nan_to_num(raw / scale - np.diff(x[rows], axis=0), posinf=0, neginf=0)
     moves *= np.sqrt(noise.effective_panels / panels)

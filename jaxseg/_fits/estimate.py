@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from jaxseg._detect.network import Kind
+from jaxseg._detect.inference import Kind
 
 
 @dataclasses.dataclass(frozen=True)
@@ -73,6 +73,7 @@ class Estimate:
     weights_fell_back: bool = False
     path: Callable[[], tuple[np.ndarray, np.ndarray]] | None = None
     p_value: float | None = None
+    drift_p_value: float | None = None
     p_values: np.ndarray | None = None
     confidence_sets: list[np.ndarray] | None = None
     noise: Noise | None = None

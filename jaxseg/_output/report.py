@@ -39,6 +39,7 @@ def as_dict(result: Findings) -> dict[str, Any]:
         "labels": list(map(plain, result.labels)),
         "is_boundary": result.is_boundary.tolist(),
         "p_value": result.estimate.p_value,
+        "drift_p_value": result.estimate.drift_p_value,
         "p_values": None if p_values is None else list(map(plain, p_values)),
         "confidence_sets": None if sets is None else [points.tolist() for points in sets],
         "confidence_labels": None
@@ -184,6 +185,12 @@ def as_text(result: Findings) -> str:
         lines.append(f"  and {count - _MOST_LISTED} more, which the JSON and the tables list")
     if (p_value := result.estimate.p_value) is not None:
         lines.append(f"p-value of no common change: {_p(p_value)}")
+        drift = result.estimate.drift_p_value or 0
+        if p_value <= result.request.alpha < drift:
+            lines.append(
+                f"The {result.request.subject} moved, but a faint drift could look the same "
+                f"(p-value {_p(drift)})"
+            )
         if (candidate := result.estimate.candidate) is not None:
             lines.append(f"Strongest candidate: {_place(result, candidate)}, p-value {_p(p_value)}")
     lines += _own(result) + _background(result)

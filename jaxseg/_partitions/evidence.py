@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxseg._core.forms import divide, squared_norms
-from jaxseg._core.reduction import rotated
+from jaxseg._core.forms import divide, outer, squared_norms
+from jaxseg._core.reduction import factored
 from jaxseg._core.scans import cumulative, earlier, running
 from jaxseg._core.segments import Rows
 from jaxseg._partitions import strips
@@ -33,7 +33,7 @@ def of_like_panels(
     """Panels with the same rows and variances need only matrix products."""
     n, d = y.shape
     if d > n:  # only the rows' inner products matter
-        y = cumulative(rotated(y - earlier(y)))
+        y = cumulative(factored(outer(y - earlier(y))))
     is_run = jnp.tri(n, dtype=bool)
     size = cumulative(jnp.where(is_run, mass[:, None], 0))
     about_zero = cumulative(jnp.where(is_run, (mass * squared_norms(y))[:, None], 0))

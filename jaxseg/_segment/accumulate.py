@@ -61,8 +61,6 @@ def empty(n: int, wanted: Collection[Statistic]) -> Sums:
         "steps": {
             "steps": (n - 1, n - 1),
             "observed": (n,),
-            "pairs": (n - 1,),
-            "adjacent": (n - 1,),
             "leaders": (sketch.LEADERS, n + 1),
             "restarts": (n - 1,),  # panels that a summary of version 1 or 2 bridged up to here
             "usable": (),

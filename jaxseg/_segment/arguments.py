@@ -9,7 +9,7 @@ import numpy as np
 from jax.sharding import Mesh
 
 from jaxseg._detect.derived import CHANGES, DERIVED, Change
-from jaxseg._detect.network import Kind
+from jaxseg._detect.inference import Kind
 from jaxseg._fits.estimate import Request
 from jaxseg._fits.winsorize import winsorized
 from jaxseg._input.inputs import open_source, paths_in

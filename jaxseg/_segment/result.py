@@ -31,7 +31,10 @@ class Segmentation:
             segments. The ends of chromosomes are among them.
         labels: The label of the first row after each change.
         is_boundary: Whether each change point is the given end of a chromosome or an arm.
-        p_value: The p-value of "no common change". Below about 0.005 it is extrapolated.
+        p_value: The p-value of "no common change": the level did not move, except as stationary
+            noise or plain wandering moves it. Below about 0.005 it is extrapolated.
+        drift_p_value: That of "the level did not move, or only drifted faintly". Where this is
+            large and `p_value` small, the level moved, but perhaps not in a step.
         p_values: Each change's own p-value, adjusted for the search. NaN if it was given.
         confidence_sets: For each change, the likeliest change points near it.
         panel_change_points: With `per_panel`, each panel's own changes, chromosome ends included.
@@ -65,6 +68,7 @@ class Segmentation:
         self.panel_names: Sequence[Any] = findings.panel_names
         self.labels: list[Any] = findings.labels
         self.p_value: float | None = estimate.p_value
+        self.drift_p_value: float | None = estimate.drift_p_value
         self.p_values: np.ndarray | None = findings.p_values
         self.confidence_sets: list[np.ndarray] | None = findings.confidence_sets
         self.outlier_rows: np.ndarray = estimate.outlier_rows

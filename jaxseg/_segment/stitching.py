@@ -73,6 +73,7 @@ def joined(
         statistic=statistic.copy,
         notes=(f"the rows were fitted in {len(parts)} stretches, each with its own noise",),
         p_value=min(len(parts) * (best.p_value or 0), 1),
+        drift_p_value=min(len(parts) * min(part.drift_p_value or 0 for part in parts), 1),
         p_values=np.minimum([len(parts) * change[1] for change in changes], 1),
         confidence_sets=[change[2] for change in changes],
         noise=middle[len(parts) // 2].noise,

@@ -163,8 +163,6 @@ class Summary:
         n = checks.whole(header["positions"], "positions", 0, limits.MAX_GRAM_ROWS)
         if n and header["version"] == 1:
             stored = _from_version_1(stored)
-        if n and header["version"] <= 2:
-            stored = _from_version_2(stored)
         for name, zero in (accumulate.empty(n, _STATISTICS) if n else {}).items():
             self._sums[name] = np.asarray(stored[name], np.float64)
             if self._sums[name].shape != zero.shape or not np.isfinite(self._sums[name]).all():
@@ -196,13 +194,6 @@ def _from_version_1(stored: Any) -> accumulate.Sums:
     restarts = np.where(restarts > 2 * np.median(restarts), restarts, 0)
     new = {"steps": steps, "observed": observed, "restarts": restarts, "unranked": old["count"]}
     return accumulate.empty(n, ["steps"]) | old | new
-
-
-def _from_version_2(stored: Any) -> accumulate.Sums:
-    """Stand in for the sums over panels that are observed on both sides of a split."""
-    pairs = np.minimum(stored["observed"][1:], stored["observed"][:-1])
-    adjacent = np.diagonal(stored["steps"]) * pairs / max(stored["usable"], 1)
-    return dict(stored) | {"pairs": pairs, "adjacent": adjacent}
 
 
 def contents(summary: Summary) -> tuple[Source, accumulate.Sums]:

@@ -5,7 +5,6 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxseg
-from tests.conftest import weak_case
 from tests.oracles import panels
 
 SHAPES = {"wide": (60, 1000, [15, 42], 0.7), "long": (600, 12, [150, 420], 3.0)}
@@ -117,14 +116,14 @@ def staggered(n, d, truth, jump, seed):
 
 def test_gaps_are_masked_and_late_starts_are_no_change(design):
     n, d, truth, jump = design
-    assert set(truth) <= set(found(staggered(*design, seed=0)))
+    assert found(staggered(*design, seed=0)) == truth
     y = staggered(n, d, [], jump, seed=0)
     result = jaxseg.segment(y)
     assert result.change_points.tolist() == []
     assert_allclose(result.means[0], np.nanmean(y, axis=0))
 
 
-@pytest.mark.parametrize("shape", ["long", pytest.param("wide", marks=weak_case)])
+@pytest.mark.parametrize("shape", ["long", "wide"])
 def test_late_starts_add_no_change_to_true_ones(shape):
     runs = [found(staggered(*SHAPES[shape], seed)) for seed in range(20)]
     assert runs.count(SHAPES[shape][2]) >= 17
@@ -215,7 +214,6 @@ def test_data_without_noise(design):
         assert (result.change_points.tolist(), result.p_value) == ([], 1)
 
 
-@weak_case
 def test_many_weak_changes_are_not_taken_for_a_drift():
     truth = np.arange(50, 2000, 50)
     points = np.array(found(panels(2000, 60, truth, 0.3, seed=1)))
@@ -233,17 +231,14 @@ def test_one_panel():
 
 
 def test_alpha_is_the_line_between_a_change_and_none():
-    y = panels(60, 1000, [25], 0.2)
+    y = panels(60, 1000, [25], 0.13)
     p = jaxseg.segment(y).p_value
     assert 1e-12 < p < 0.05
     assert len(found(y)) == 1
     assert found(y, alpha=p / 1e3) == []
 
 
-@pytest.mark.parametrize(
-    ("noise", "jump"),
-    [("MA(-1)", 0.07), ("AR(0.5)", 0.3), pytest.param("AR(0.5)", 0.2, marks=weak_case)],
-)
+@pytest.mark.parametrize(("noise", "jump"), [("MA(-1)", 0.07), ("AR(0.5)", 0.2)])
 @pytest.mark.slow
 def test_location_sets_cover_a_weak_change(noise, jump):
     results = [
@@ -271,7 +266,7 @@ def test_few_discoveries_are_false(noise):
 @pytest.mark.parametrize(
     ("name", "first", "last"),
     [
-        pytest.param("us_county_unemployment_annual.csv", "2009", "2009", marks=weak_case),
+        ("us_county_unemployment_annual.csv", "2009", "2009"),
         ("us_state_unemployment_2018_2020.csv", "2020-04", "2020-04"),
         ("apple_mobility.csv", "20200312", "20200322"),
     ],

@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 
 import jaxseg
-from tests.conftest import weak_case
 from tests.oracles import panels
 
 SEEDS = range(100, 112)
@@ -38,7 +37,7 @@ def test_a_short_plateau_is_no_loud_stretch():
     assert share_right(draw, [32, 40, 228, 230]) > 0.8
 
 
-@pytest.mark.parametrize("jump", [1.0, pytest.param(0.6, marks=weak_case)])
+@pytest.mark.parametrize("jump", [1.0, 0.6])
 def test_two_rows_that_leave_together_are_a_segment_and_not_outliers(jump):
     truth = [46, 48]
     assert share_right(lambda seed: panels(100, 1000, truth, jump, seed, ar=-0.5), truth) > 0.8

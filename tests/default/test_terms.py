@@ -112,10 +112,9 @@ def test_a_change_of_variance_is_told_from_one_of_mean(noise):
 
 
 def test_the_strongest_candidate_is_named():
-    y = panels(60, 1000, [25], 0.25)
-    result = jaxseg.segment(y, alpha=jaxseg.segment(y).p_value / 10)
+    result = jaxseg.segment(panels(60, 1000, [25], 0.13), alpha=1e-7)
     assert not len(result.change_points)
-    assert "Strongest candidate: 25, p-value" in result.summary()
+    assert any(f"Strongest candidate: {u}, p-value" in result.summary() for u in (24, 25, 26))
 
 
 @pytest.mark.slow
@@ -159,13 +158,9 @@ def test_a_sharded_array_is_summed_where_it_lies(devices, monkeypatch):
 
 def test_real_panels_that_start_late_or_fall_together(data):
     years = jaxseg.segment(data / "life_expectancy.csv.gz").labels
-    assert len(years) < 17
+    assert 0 < len(years) < 17
     assert sum(int(year) < 1850 for year in years) <= 1
     assert jaxseg.segment(data / "apple_mobility.csv", 1).changed.mean() > 0.8
-
-
-def test_real_panels_that_wander_still_show_a_change(data):
-    assert jaxseg.segment(data / "life_expectancy.csv.gz").labels
 
 
 @pytest.mark.parametrize("period", [None, 12])

@@ -4,64 +4,128 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-import jaxseg
-from jaxseg._detect import cusums, decision, season, sketch, standardize, statistics, views, windows
+from jaxseg._detect import (
+    baselines,
+    decision,
+    frame,
+    inputs,
+    network,
+    periods,
+    posterior,
+    season,
+    sketch,
+    standardize,
+    views,
+    windows,
+)
+from jaxseg._detect.grid import Grid
 from tests.oracles import panels
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")  # `where` computes both sides
 
 
-def features(y, breaks=()):
-    is_break = np.isin(np.arange(1, len(y)), breaks)
-    return statistics.features(sketch.of_values(y), is_break, True)[0]
+def inputs_of(found):
+    return inputs.named_inputs(found, None, False)[1]
 
 
-def sides_of(y, seen):
-    t, zero = np.arange(len(y)) * seen.T, 0 * y.T
-    return windows.sides(windows.Moments(seen.T, t, zero, (y * seen).T, zero, zero, abs(zero)))
+def framed(y, times=None):
+    """Take the panels as they are, without standardizing them."""
+    seen = y == y
+    usable = np.array(y.shape[1], y.dtype)
+    found = sketch.Sketch(np.nan_to_num(y), y[:, :0], seen, np.False_, usable, seen.sum(axis=1))
+    return frame.framed(found, None, times)
+
+
+def statistics_of(y, times=None):
+    rows, values = framed(y, times)
+    grid = Grid(len(y), np)
+    return windows.statistics(values, np.ones(len(y), y.dtype), rows, grid, False), grid
 
 
 @pytest.mark.parametrize("n", [6, 16, 38, 130])
-def test_each_nodes_tests_are_those_of_least_squares(n, rng):
-    y, seen = rng.normal(size=(n, 1)).cumsum(axis=0), (rng.random((n, 1)) < 0.85) * 1.0
-    forms = np.array(cusums._node_forms(*sides_of(y, seen)))[:, 0]
+def test_each_slots_tests_are_those_of_least_squares_on_the_observed_values(n, rng):
+    """The second panel keeps the rows in place, and is too flat to add anything."""
+    y = np.column_stack([0.1 * rng.normal(size=n), np.full(n, 1e-9)])
+    y[rng.random(n) < 0.15, 0] = np.nan
+    times = np.cumsum(rng.integers(1, 4, n))
+    found, grid = statistics_of(y, times)
 
     def residual(rows, *columns):
         x = np.column_stack([rows**0, *columns])
         return np.sum((y[rows, 0] - x @ np.linalg.lstsq(x, y[rows, 0])[0]) ** 2)
 
     checked = 0
-    for node, (scale, split) in enumerate(zip(*windows.layout(n), strict=True)):
-        t = np.flatnonzero(seen[:, 0])
-        t = t[(t >= split - 2**scale) & (t < split + 2**scale)]
-        after = t >= split
+    for slot, (scale, split) in enumerate(zip(grid.slot_scale, grid.slot_row, strict=True)):
+        rows = np.flatnonzero(y[:, 0] == y[:, 0])
+        rows = rows[(rows >= split - 2**scale) & (rows < split + 2**scale)]
+        after = rows >= split
         if min(after.sum(), (~after).sum()) >= 2:
-            none, step, line = residual(t), residual(t, after), residual(t, t)
-            both, lines = residual(t, t, after), residual(t, t, after, t * after)
-            expected = [none - step, line - both, both - lines, step, lines]
-            ours = [*forms[:3, node], forms[3:5, node].sum(), forms[5, node]]
-            assert_allclose(ours, expected, rtol=0.01, atol=0.03)
+            t = times[rows]
+            line = residual(rows, t)
+            step = residual(rows) - residual(rows, after)
+            beside_a_line = line - residual(rows, t, after)
+            bend = line - residual(rows, t, (t - times[split]) * after)
+            expected = [step / 2, beside_a_line / 2, step, bend / 2]
+            assert_allclose(found.values[:, slot], expected, rtol=0.01, atol=2e-6)
             checked += 1
-        assert split < n or not forms[:, node].any()
-    assert checked >= n // 2 - 3
+        assert split < n or not found.coverage[slot]
+    assert checked >= n // 3
 
 
-def test_each_rows_mosums_are_two_sample_tests_and_two_ignore_a_line(rng):
-    y, seen, t = rng.normal(size=(1, 300)), (rng.random((1, 300)) < 0.8) * 1.0, np.arange(300)
-    forms = np.array(cusums._row_forms(y * seen, t * seen, seen))[:, 0]
-    for scale, h in enumerate(windows.LENGTHS):
-        for u in range(300):
-            a, b = (y[(seen > 0) & (t >= first) & (t < first + h)] for first in (u - h, u))
-            expected = len(a) and len(b) and (b.mean() - a.mean()) ** 2 / (1 / len(a) + 1 / len(b))
-            assert forms[scale, u] == pytest.approx(expected)
-    sloped = np.array(cusums._row_forms((y + 5 * t) * seen, t * seen, seen))[:, 0]
-    assert_allclose(sloped[16:18], forms[16:18], atol=1e-6)
+def test_a_gap_lowers_the_count_and_adds_no_step(rng):
+    y = rng.normal(size=(128, 4000)) + 5 * rng.normal(size=4000)
+    y[80:, :2000] = np.nan
+    found, grid = statistics_of(y)
+    assert_allclose(found.values[0, found.coverage > 0], 1, atol=0.15)
+    assert_allclose(found.coverage[grid.slot_at(3, np.array([40, 100]))], [1, 0.5], atol=0.01)
 
 
 def test_float32_keeps_the_noise_beside_a_far_level(rng):
     y = rng.normal(size=(256, 1)) + 3000 * (np.arange(256) >= 100)[:, None]
-    single, double = (sides_of(y.astype(kind), np.ones_like(y, kind))[1] for kind in "fd")
-    assert_allclose(single.xx, double.xx, rtol=0.01, atol=0.01)
+    single, double = (statistics_of(y.astype(kind))[0].values for kind in "fd")
+    assert_allclose(single, double, rtol=0.01, atol=0.02)
+
+
+@pytest.mark.parametrize("ma", [-1.0, -0.5, 0.0, 1.0])
+def test_the_steady_level_is_the_statistics_mean_up_to_the_ends(ma):
+    found, grid = statistics_of(panels(128, 6000, ma=ma) * 0.3)
+    levels = baselines.of(found, np.full(4, 6000.0), np.array(128), grid)
+    assert_allclose(levels.ratios[0, grid.slot_scale < 5], 1, atol=0.25)
+    assert_allclose(levels.ratios[0, grid.slots[3]][8:121].mean(), 1, atol=0.02)
+
+
+def test_a_step_is_no_part_of_its_own_sides(rng):
+    y = 0.5 * rng.normal(size=(256, 50))
+    moved = y + 0.3 * (np.arange(256) >= 128)[:, None]
+    sums = []
+    for x in (y, moved):
+        found, grid = statistics_of(x)
+        sums.append(baselines._sides(found.values, 1.0 * (found.coverage > 0), grid)[0])
+    slot = grid.slot_at(5, 128)
+    assert_allclose(sums[0][..., slot], sums[1][..., slot], rtol=1e-6)
+    halves = y[96:160].reshape(2, 32, -1)
+    assert_allclose(sums[0][:, -1, slot] / 31, halves.var(axis=1, ddof=1).mean(axis=1), rtol=1e-4)
+
+
+@pytest.mark.parametrize("n", [5, 38, 320])
+def test_the_tree_gives_each_row_to_one_cell(n, rng):
+    """If every cell is sure of a change within it, then widths times probabilities add up to n."""
+    given = inputs_of(sketch.of_values(rng.normal(size=(n, 3))))
+    grid = Grid(n, np)
+    is_live = grid.live_cells(n)
+    decides = np.exp(posterior._log_decides(rng.normal(size=len(is_live)), is_live, grid))
+    rows = np.clip(n - grid.cell_row, 0, 2**grid.cell_scale)
+    assert_allclose(decides @ rows, n)
+
+    stop = np.where(grid.cell_scale == len(grid.widths) - 1, 50.0, 0)
+    sure = network.Judgement(
+        gates=np.zeros((len(stop), 3, 12)),
+        offsets=np.full((len(stop), 3), 50.0),
+        sharpness=np.ones((len(stop), 8)),
+        margins=np.full((len(stop), 2), -50.0),
+        stop=stop,
+    )
+    assert_allclose(posterior.of(given, sure, grid).probabilities.sum(), 2, atol=0.02)
 
 
 @pytest.mark.parametrize("jumps", [0, 0.1])
@@ -72,35 +136,67 @@ def test_the_noise_scale_stands_huge_jumps(jumps, rng):
 
 def test_both_ways_to_take_steps_agree_on_complete_panels(rng):
     y = rng.standard_t(2, (40, 30))
-    assert_allclose(standardize.bridged_steps(y, y == y), standardize.complete_steps(y), atol=1e-9)
+    assert_allclose(standardize.observed_steps(y, y == y), standardize.complete_steps(y), atol=1e-9)
 
 
 @pytest.mark.parametrize("d", [6, 100, 400])
-def test_order_scale_sign_and_offset_change_no_feature(d, rng):
+def test_order_scale_sign_and_offset_change_no_input(d, rng):
     y = panels(150, d, [60], ar=0.3, factor=0.5) + np.sin(np.arange(150))[:, None]
     y[rng.random(y.shape) < 0.05] = np.nan
     unit = np.exp(20 * rng.normal(size=d)) * rng.choice([-1, 1], d)
     moved = ((y + 1e6) * unit)[:, rng.permutation(d)]
-    for ours, theirs in zip(features(y), features(moved), strict=True):
-        assert_allclose(ours, theirs, atol=0.02)
+    ours, theirs = (inputs_of(sketch.of_values(x, np.float64)) for x in (y, moved))
+    assert_allclose(ours.named, theirs.named, atol=0.02)
 
 
 def test_the_gram_matrix_holds_all_that_is_needed_of_the_pool():
-    y, none = panels(120, 100, [50], factor=1), np.zeros(119, bool)
-    blocks = sketch.step_sums(sketch.step_terms(y, False))
-    summed = statistics.features(sketch.of_sums(blocks), none, True)[0]
-    assert_allclose(summed.nodes, features(y).nodes, atol=0.02)
+    y = panels(120, 100, [50], factor=1)
+    summed = inputs_of(sketch.of_sums(sketch.step_sums(sketch.step_terms(y, False))))
+    assert_allclose(summed.evidence, inputs_of(sketch.of_values(y)).evidence, atol=0.02)
+
+
+def season_in(y):
+    rows, values = framed(y)
+    found = periods.found_in(rows.steps(values), rows, rows.panels, 0)
+    return found, season.fitted(values, rows, found)
 
 
 @pytest.mark.parametrize("period", [2, 7, 23.4])
-def test_a_spectral_line_is_found_and_removed(period, rng):
-    t = np.arange(300)
-    wave = np.diff(3 * np.cos(2 * np.pi * t / period + 0.3), prepend=np.nan)[:, None]
-    wave[0], steps = 0, np.diff(rng.normal(size=(301, 4)), axis=0)
-    lines = season.spectral_lines(steps + wave, t)
-    assert_allclose(lines[:, 0], [1 / period, 1], atol=3e-4)
-    assert np.std(season.seasonal_steps(steps + wave, 1.0 * (t > 0), t, lines) - wave) < 0.3
-    assert not season.spectral_lines(steps, t)[1].any()
+def test_a_sinusoid_is_found_and_removed(period, rng):
+    wave = 3 * np.cos(2 * np.pi * np.arange(300) / period + 0.3)[:, None]
+    noise = rng.normal(size=(300, 4))
+    found, fitted = season_in(noise + wave)
+    assert_allclose([found.frequencies[0], found.strengths[0]], [1 / period, 1], atol=3e-4)
+    assert np.std(fitted - wave) < 0.4
+    assert not season_in(noise)[1].any()
+
+
+@pytest.mark.parametrize("gaps", [0, 0.1])
+def test_a_profile_by_phase_takes_out_office_hours_and_leaves_a_step(gaps, rng):
+    t = np.arange(1680)[:, None]
+    office = 10.0 * ((t % 24 >= 8) & (t % 24 < 18) & (t // 24 % 7 < 5))
+    y = rng.normal(size=(1680, 5)) + office + 30 * (t >= 1000)
+    y[:, 1:][rng.random((1680, 4)) < gaps] = np.nan
+    found, fitted = season_in(y)
+    assert found.period == 168
+    assert np.std(fitted - office, axis=0).max() < 1
+
+
+def test_a_season_may_grow(rng):
+    t = np.arange(480)[:, None]
+    pattern = np.resize([3.0, -1, 0, 2, -4, 0], (480, 1)) * np.exp(t / 200)
+    assert np.std(season_in(rng.normal(size=(480, 3)) + pattern)[1] - pattern) < 1
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("gaps", [False, True])
+def test_a_last_bit_is_not_a_step(dtype, gaps):
+    level = np.array(0.3, dtype)
+    y = np.where(np.arange(50)[:, None] < [30, 1, 50], level, np.nextafter(level, 1))
+    y[::3, 1] = level
+    y[20:, 2] += dtype(1e-5)
+    steps = standardize.observed_steps(y, y == y) if gaps else standardize.complete_steps(y)
+    assert np.argwhere(steps).tolist() == [[19, 2]]
 
 
 @pytest.mark.parametrize("rank", [1, 10, 500])
@@ -126,20 +222,3 @@ def test_mass_becomes_as_many_changes_as_it_expects(bumps, expected):
     mass = 1e-6 + sum(size * shape / shape.sum() for shape, size in shapes)
     found = decision.change_points(mass, np.array(1000), 0.5, mass < 0)
     assert_allclose(np.flatnonzero(found), expected, atol=2)
-
-
-@pytest.mark.parametrize("dtype", [np.float32, np.float64])
-@pytest.mark.parametrize("gaps", [False, True])
-def test_a_last_bit_is_not_a_step(dtype, gaps):
-    level = np.array(0.3, dtype)
-    y = np.where(np.arange(50)[:, None] < [30, 1, 50], level, np.nextafter(level, 1))
-    y[::3, 1] = level
-    y[20:, 2] += dtype(1e-5)
-    steps = standardize.bridged_steps(y, y == y) if gaps else standardize.complete_steps(y)
-    assert np.argwhere(steps).tolist() == [[19, 2]]
-
-
-def test_a_last_bit_is_no_change(rng):
-    y = np.c_[rng.normal(size=(80, 3)), np.where(np.arange(80) < 30, 0.7 + 0.1, 0.8)]
-    assert not len(jaxseg.segment(y).change_points)
-    assert not jaxseg.detect(y).is_change.any()

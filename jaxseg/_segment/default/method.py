@@ -3,23 +3,24 @@
 import dataclasses
 import functools
 
+import jax
 import numpy as np
 
 from jaxseg._core import terms
 from jaxseg._core.reduction import eigen_factor
-from jaxseg._detect import decision, significance, sketch
-from jaxseg._detect.inference import Inference, calibration, in_few_sizes, infer
-from jaxseg._detect.network import KINDS
+from jaxseg._detect import decision, inference, sketch
+from jaxseg._detect.frame import time_unit
+from jaxseg._detect.inference import KINDS, Inference, in_few_sizes, infer
+from jaxseg._detect.periods import Periods
 from jaxseg._detect.sketch import Sketch
-from jaxseg._detect.views import time_unit
 from jaxseg._fits import description
 from jaxseg._fits.estimate import Estimate, Request
-from jaxseg._fits.means import levels
 from jaxseg._fits.panels import Structure
 from jaxseg._input.options import option
 from jaxseg._segment.default import selection
 
-_PLAIN = 0.01  # the p-value at which another kind of change is mentioned
+_PLAIN = 0.005  # the p-value at which another kind of change is mentioned
+_GLANCED_ROWS = 256  # at most, in which one is looked for
 
 
 @dataclasses.dataclass(frozen=True)
@@ -37,13 +38,31 @@ def of_values(y: np.ndarray) -> Sketched:
 def _inferred(found: Sketch, breaks: np.ndarray, request: Request) -> Inference:
     """Run `detect`'s code: at once in NumPy, unless the user named an accelerator."""
     run = in_few_sizes if request.is_compiled else infer
-    is_break = np.isin(np.arange(1, len(found.seen)), breaks)
-    settings = request.alpha, request.change, request.periods is None
+    is_break = np.isin(np.arange(1, len(found.seen)), breaks) if len(breaks) else None
+    settings = request.alpha, request.change, request.periods != ()
     if request.times is None:
         return run(found, is_break, *settings)
     unit = time_unit(request.times)
     result = run(found, is_break, *settings, (request.times - request.times[0]) / unit)
-    return result._replace(lines=result.lines / [[unit], [1]])
+    period, frequencies, strengths = result.periods
+    return result._replace(periods=Periods(period * unit, frequencies / unit, strengths))
+
+
+def _other_kinds(found: Sketch, breaks: np.ndarray, request: Request) -> tuple[str, ...]:
+    """Return notes on the kinds of change that were not asked for, and are plain at a glance."""
+    rows = np.arange(0, len(found.seen), -(-len(found.seen) // _GLANCED_ROWS))
+    glance = jax.tree.map(lambda x: x[rows] if np.ndim(x) else x, found)
+    times = None if request.times is None else request.times[rows]
+    notes = []
+    for kind in KINDS:
+        other = dataclasses.replace(request, change=kind, times=times, is_compiled=False)
+        if kind != request.change:
+            result = _inferred(glance, np.searchsorted(rows, breaks), other)
+            notes += [
+                f"the {request.change} does not change, but the {kind} plainly does; "
+                f"{option('change', kind)} finds where"
+            ] * bool(result.drift_p_value <= min(request.alpha, _PLAIN))
+    return tuple(notes)
 
 
 def _seasonal_noise(structure: Structure, residuals: np.ndarray, waves: slice) -> np.ndarray:
@@ -63,20 +82,22 @@ def _adjusted(data: Sketched, known: np.ndarray, edges: np.ndarray, request: Req
     found, structure = data.sketch, Structure(edges, known, trend=True, times=request.times)
     waves = slice(0 if request.covariates is None else len(request.covariates), -1)
 
-    def less_terms(x: np.ndarray, restore: bool = False) -> np.ndarray:
-        fit = structure.fit(np.where(found.observed[:, None] > 0, x, np.nan))
-        x = x - structure.terms[:-1].T @ fit.coefficients[:-1]
-        return np.hstack([x, _seasonal_noise(structure, fit.residuals, waves)]) if restore else x
+    def less_terms(x: np.ndarray, seen: np.ndarray, restore: bool = False) -> np.ndarray:
+        fit = structure.fit(np.where(seen, x, np.nan))
+        rest = x - structure.terms[:-1].T @ np.nan_to_num(fit.coefficients[:-1])
+        if restore:
+            rest = np.hstack([rest, _seasonal_noise(structure, fit.residuals, waves)])
+        return rest.astype(x.dtype)
 
     if data.values is not None:
-        return of_values(less_terms(data.values))
-    panels = less_terms(levels(found.panels.T).T)
-    pool = less_terms(levels(found.pool.T).T, bool(found.pooled and request.periods))
-    panels, pool = (np.diff(x, axis=0).astype(found.pool.dtype) for x in (panels, pool))
-    found = found._replace(panels=panels, pool=pool)
-    if found.pooled:
-        found = found._replace(adjacent=np.sum(pool**2, axis=1) * found.pairs / found.usable)
-    return dataclasses.replace(data, sketch=found)
+        return of_values(less_terms(data.values, data.values == data.values))
+    whole = found.panels.shape[1]
+    have_own_gaps = found.seen.shape[1] > 1
+    panels = less_terms(found.panels, found.seen[:, :whole])
+    pool_seen = found.seen[:, whole:] if have_own_gaps else found.seen
+    restores = bool(found.pooled and request.periods) and not have_own_gaps
+    pool = less_terms(found.pool, pool_seen, restores)
+    return dataclasses.replace(data, sketch=found._replace(panels=panels, pool=pool))
 
 
 def _with_known_terms(
@@ -101,16 +122,17 @@ def _with_known_terms(
 
 
 def _as_asked(
-    estimate: Estimate, found: Sketch, breaks: np.ndarray, request: Request
+    estimate: Estimate, result: Inference, found: Sketch, breaks: np.ndarray, request: Request
 ) -> np.ndarray:
     """Return the change points that meet a given count or a least segment length."""
     points, n = estimate.change_points, len(found.seen)
     if request.count is None and request.min_size == 2:
         return points
-    x = levels((found.pool if found.pooled else found.panels).T).T
+    x = np.asarray(found.pool if found.pooled else found.panels, float)
     x = x if found.pooled else x / (x.std(axis=0) + 1e-9)
     x = np.gradient(x, axis=0) if request.change == "slope" else x
-    scores = selection.priorities(np.pad(estimate.statistic(), (1, 0)), points, x, breaks)
+    mass = np.pad(estimate.statistic(), (1, 0))
+    scores = selection.priorities(mass, points, _own_p_values(result, points, found), x, breaks)
     if request.count is None:
         single = estimate.outlier_rows if request.min_size == 1 else points[:0]
         scores = scores * np.isin(np.arange(n), points) + np.isin(
@@ -119,40 +141,56 @@ def _as_asked(
     return selection.best_apart(scores, breaks, request.min_size, request.count)
 
 
+def _location_sets(
+    mass: np.ndarray, points: np.ndarray, breaks: np.ndarray, confidence: float
+) -> list[np.ndarray]:
+    """A change's set is among the splits that are nearest to it, and between the same breaks."""
+    cells = decision.cells(np.isin(np.arange(len(mass)), points))
+    ends = np.array([0, *breaks, len(mass)])
+    block = np.searchsorted(ends, points)
+    low, high = (
+        np.clip(np.searchsorted(cells, points, side), ends[block - 1] + 1, ends[block])
+        for side in ("left", "right")
+    )
+    sets = functools.partial(selection.location_set, mass, confidence=confidence)
+    return list(map(sets, map(np.arange, low, high), points))
+
+
+def _own_p_values(result: Inference, points: np.ndarray, found: Sketch) -> np.ndarray:
+    """None is below the p-value of no change at all, which is that of a sole change."""
+    mass, weighted_odds = (np.pad(x, (1, 0)) for x in (result.probabilities, result.weighted_odds))
+    is_change = np.isin(np.arange(len(mass)), points)
+    log_odds = decision.log_odds_near(is_change, mass, weighted_odds)[points]
+    own = inference.p_values(log_odds, np.sum(found.observed > 0), found.usable).astype(float)
+    if result.is_change.sum() == 1:
+        own[result.is_change[points - 1]] = 0
+    return own.clip(float(result.p_value))
+
+
 def run(data: Sketched, breaks: np.ndarray, request: Request) -> Estimate:
     """Find the changes, describe what is left between them, and say how sure each one is."""
-    n, given = len(data.sketch.seen), np.array([*breaks, *data.untestable], int)
+    n = len(data.sketch.seen)
+    given = np.array([*breaks, *data.untestable], int)
     data, result = _with_known_terms(data, given, request)
-    found, points = data.sketch, np.flatnonzero(result.is_change) + 1
-    mass, empty = np.pad(result.probabilities.astype(float), (1, 0)), np.sum(found.observed == 0)
+    found = data.sketch
+    points = np.flatnonzero(result.is_change) + 1
+    mass = np.pad(result.probabilities.astype(float), (1, 0))
+    empty = np.sum(found.observed == 0)
     notes = (f"{empty:,} rows have no values",) * bool(empty)
-    notes += tuple(
-        f"the {request.change} does not change, but the {kind} plainly does; "
-        f"{option('change', kind)} finds where"
-        for kind, p in zip(KINDS, result.p_values, strict=True)
-        if p <= min(request.alpha, _PLAIN) and not len(points) and not request.derived
-    )
+    if not len(points) and not request.derived:
+        notes += _other_kinds(found, given, request)
     estimate = Estimate(points, int(found.usable), mass[1:].copy, notes)
-    lines = result.lines[0, result.lines[1] > 0].astype(float)
     edges = np.union1d(points, [0, *given, n]).astype(int)
-    estimate = description.described(estimate, found, data.values, edges, lines, request)
+    estimate = description.described(estimate, found, data.values, edges, result.periods, request)
 
-    points = _as_asked(estimate, found, breaks, request)
-    cells = decision.cells(is_change := np.isin(np.arange(n), points))
-    evidence = decision.nearest_to(is_change, *(np.pad(x, (1, 0)) for x in (result.odds, result.z)))
-    own = significance.p_values(*evidence, n - empty, found.usable, calibration(request.change))
-    ends = np.array([0, *breaks, n])
-    low, high = ends[(at := np.searchsorted(ends, points)) - 1] + 1, ends[at]
-    low, high = (
-        np.clip(np.searchsorted(cells, points, side), low, high) for side in ("left", "right")
-    )
-    sets = functools.partial(selection.location_set, mass, confidence=request.confidence)
-    undecided = request.count is None and mass.any() and not len(points)
+    points = _as_asked(estimate, result, found, breaks, request)
+    is_undecided = request.count is None and mass.any() and not len(points)
     return dataclasses.replace(
         estimate,
         change_points=points,
         p_value=float(result.p_value),
-        p_values=own[points].astype(float).clip(float(result.p_value)),
-        confidence_sets=list(map(sets, map(np.arange, low, high), points)),
-        candidate=int(mass.argmax()) if undecided else None,
+        drift_p_value=float(result.drift_p_value),
+        p_values=_own_p_values(result, points, found),
+        confidence_sets=_location_sets(mass, points, breaks, request.confidence),
+        candidate=int(mass.argmax()) if is_undecided else None,
     )

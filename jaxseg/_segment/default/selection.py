@@ -6,6 +6,7 @@ from jaxseg._detect import decision
 from jaxseg._fits.means import squares
 
 _ONE_CHANGE = 1.5  # of probability: what lies further off is nearer to being a second
+_BEYOND_DOUBT = 1e-3  # a p-value
 _LOWER_MASSES = (0.25, 0.1, 0.03, 0.01)  # at which further candidates are looked for
 
 
@@ -30,16 +31,36 @@ def _by_least_squares(x: np.ndarray, points: np.ndarray, breaks: np.ndarray) -> 
     return np.array(order, int)
 
 
+def _unexplained(mass: np.ndarray, is_taken: np.ndarray) -> np.ndarray:
+    """Take from around each change its own probability, which is at most one, nearest first."""
+    nearest = decision.cells(is_taken)
+    order = np.lexsort([np.abs(np.arange(len(mass)) - nearest), nearest])
+    totals = np.cumsum(mass[order])
+    first = np.searchsorted(nearest[order], nearest[order])
+    within = totals - (totals - mass[order])[first]
+    rest = np.empty_like(mass)
+    rest[order] = np.clip(within - 1, 0, mass[order])
+    return rest if is_taken.any() else mass
+
+
 def priorities(
-    mass: np.ndarray, found: np.ndarray, x: np.ndarray, breaks: np.ndarray
+    mass: np.ndarray, found: np.ndarray, p_values: np.ndarray, x: np.ndarray, breaks: np.ndarray
 ) -> np.ndarray:
-    """Score each split: changes by what they explain in `x`, then candidates, then all the rest."""
-    scores, taken = mass / 2, np.isin(np.arange(len(mass)), found)
+    """Score each split: changes, then candidates, then all the rest.
+
+    The changes go by how sure they are, and those beyond doubt by what they explain in `x`.
+    """
+    scores = mass / 2
+    taken = np.isin(np.arange(len(mass)), found)
     for tier, least in zip(range(len(_LOWER_MASSES), 0, -1), _LOWER_MASSES, strict=True):
-        more = decision.change_points(mass, np.array(len(mass)), least, taken)
-        weights = np.bincount(decision.cells(more), mass, len(mass))
-        scores[more & ~taken], taken = tier + (weights / (1 + weights))[more & ~taken], more
-    scores[_by_least_squares(x, found, breaks)] = 10 + np.arange(len(found))
+        rest = _unexplained(mass, taken)
+        is_new = decision.change_points(rest, np.array(len(mass)), least, taken & False) & ~taken
+        taken = taken | is_new
+        weights = np.bincount(decision.cells(taken), rest, len(mass))
+        scores[is_new] = tier + (weights / (1 + weights))[is_new]
+    explaining = np.argsort(_by_least_squares(x, found, breaks))
+    order = np.lexsort([explaining, -np.maximum(p_values, _BEYOND_DOUBT)])
+    scores[found[order]] = 10 + np.arange(len(found))
     return scores
 
 

@@ -49,7 +49,9 @@ def _fitted(opened: Opened, request: Request, alone: bool = True) -> Estimate:
             )
         said = "the data are constant, so there is no change"
         estimate = Estimate(np.zeros(0, int), count, np.zeros(n - 1).copy, (said,))
-        return dataclasses.replace(estimate, p_value=1.0, p_values=np.zeros(0), confidence_sets=[])
+        return dataclasses.replace(
+            estimate, p_value=1.0, drift_p_value=1.0, p_values=np.zeros(0), confidence_sets=[]
+        )
     estimate, aside = method.run(data, opened.source.breaks, request), count - usable
     said = f"{aside:,} constant or empty {'panel was' if aside == 1 else 'panels were'} set aside"
     unseen = (

@@ -1,0 +1,118 @@
+"""The evidence is used: plain changes are sure, faint ones are found, and services are quiet."""
+
+import numpy as np
+import pytest
+
+import jaxseg
+from tests.oracles import panels
+
+
+def rows(n):
+    return np.arange(n)[:, None]
+
+
+def found(y, **options):
+    return jaxseg.segment(y, **options).change_points.tolist()
+
+
+@pytest.mark.parametrize("shape", [(300, 1), (80, 30), (60, 800)])
+def test_a_p_value_keeps_falling_as_a_step_grows(shape):
+    n, d = shape
+    sizes = np.array([1.5, 5, 40]) / d**0.25
+    p = [jaxseg.segment(panels(n, d, [n // 3], size)).p_value for size in sizes]
+    assert p[0] > p[1] > p[2]
+    assert p[2] < 1e-5
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("n", "d", "jump"), [(250, 1, 0.6), (120, 30, 0.25), (80, 800, 0.12)])
+def test_a_faint_change_in_plain_noise_is_mostly_found(n, d, jump):
+    """The textbook CUSUM, told the noise, finds about 95% of each."""
+    p = [jaxseg.segment(panels(n, d, [n // 2], jump, seed)).p_value for seed in range(40)]
+    assert np.mean(np.less_equal(p, 0.05)) >= 0.55
+
+
+def test_a_faint_drift_decides_the_wording(rng):
+    results = [
+        jaxseg.segment(rng.normal(size=200) + 0.09 * rng.normal(size=200).cumsum())
+        for _ in range(60)
+    ]
+    assert all(x.drift_p_value >= x.p_value for x in results)
+    moved = [x for x in results if x.p_value <= 0.05 < x.drift_p_value]
+    assert len(moved) >= 3
+    assert all("a faint drift could look the same" in x.summary() for x in moved)
+    assert sum(x.drift_p_value <= 0.05 for x in results) <= 6
+    assert "drift" not in jaxseg.segment(panels(200, 1, [80], 5.0)).summary()
+
+
+def test_logits_are_finite_wherever_a_change_is_allowed():
+    detection = jaxseg.detect(panels(50, 20, [30], 1e4))
+    assert np.isfinite(detection.logits[1:-1]).all()
+    assert np.isneginf(detection.logits[np.array([0, -1])]).all()
+    chances = 1 / (1 + np.exp(-np.asarray(detection.logits, float)))
+    np.testing.assert_allclose(chances, detection.probabilities, rtol=1e-4, atol=1e-12)
+
+
+@pytest.mark.parametrize("d", [1, 12, 300])
+def test_a_change_after_the_first_row_is_found_if_one_row_may_be_a_segment(d):
+    y = panels(60, d, [1], 25.0)
+    assert (found(y), found(y, min_size=1)) == ([], [1])
+
+
+@pytest.mark.parametrize("shape", [(30, 1000), (100, 5), (400, 1)])
+def test_white_noise_has_no_trend(shape):
+    assert sum(jaxseg.segment(panels(*shape, seed=seed)).has_trend for seed in range(20)) <= 1
+
+
+def office(n):
+    return (rows(n) % 24 >= 8) & (rows(n) % 24 < 18) & (rows(n) // 24 % 7 < 5)
+
+
+SERVICES = {
+    "office hours": (lambda r: r.normal(size=(1176, 2)) + 9 * office(1176), []),
+    "a step in office hours": (
+        lambda r: r.normal(size=(1176, 3)) + 9 * office(1176) + 5 * (rows(1176) >= 700),
+        [700],
+    ),
+    "an hourly job": (lambda r: r.normal(size=(900, 2)) + 20 * (rows(900) % 60 < 3), []),
+    "a step across an outage": (
+        lambda r: np.where(
+            (rows(900) >= 400) & (rows(900) < 520),
+            np.nan,
+            r.normal(size=(900, 4)) + 6 * (rows(900) >= 520),
+        ),
+        [400],
+    ),
+    "a season, with panels out": (
+        lambda r: np.where(
+            (rows(300) // 80 == 1) & (np.arange(90) < 40),
+            np.nan,
+            r.normal(size=(300, 90)) + 4 * np.cos(rows(300) * np.pi / 10),
+        ),
+        [],
+    ),
+    "a last bit": (
+        lambda r: np.c_[r.normal(size=(80, 3)), np.where(rows(80) < 30, 0.7 + 0.1, 0.8)],
+        [],
+    ),
+}
+
+
+@pytest.mark.parametrize("name", SERVICES)
+def test_series_as_services_record_them(name):
+    draw, truth = SERVICES[name]
+    assert [found(draw(np.random.default_rng(seed))) for seed in range(10)].count(truth) >= 8
+
+
+def test_a_sharp_season_is_fitted_and_not_left_in_the_noise(rng):
+    y = rng.normal(size=(1176, 3)) + 9 * office(1176) + 5 * (rows(1176) >= 700)
+    result = jaxseg.segment(y)
+    assert 168 in result.periods
+    assert np.std(y - result.fitted) < 1
+    np.testing.assert_allclose(result.jumps, 5, atol=0.25)
+
+
+@pytest.mark.slow
+def test_thousands_of_plain_changes_all_come_back():
+    truth = np.arange(20, 20_000, 20)
+    assert found(panels(20_000, 8, truth, 5.0)) == truth.tolist()

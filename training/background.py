@@ -12,11 +12,8 @@ _SHARP_REPEATS = 6  # fewer blocks that go on and off are changes
 _WEEKS = 2.9  # the fewest
 
 
-def trend(dice: Dice, table: Table, errors: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """Return straight or curved trends, and whether they are too faint to tell from a step.
-
-    `errors` are those of a jump between the two halves of each panel.
-    """
+def trend(dice: Dice, table: Table, noise: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Return straight or curved trends, and whether they are too faint to tell from a step."""
     x = (table.t / table.rows - 0.5).clip(-0.5, 0.5)
     d = table.d
     slopes = jnp.where(dice.chance(0.6), 1 + dice.spread(1) * dice.normal(d), 0.6 * dice.normal(d))
@@ -31,6 +28,8 @@ def trend(dice: Dice, table: Table, errors: jax.Array) -> tuple[jax.Array, jax.A
     y = x * slopes * ~(is_curved & dice.chance(0.4)) + curve * curves * is_curved
     y *= dice.chance(dice.one_of(1.0, 1.0, 1.0, 0.3), (d,)) | (jnp.arange(d) == 0)
     y *= dice.log_uniform(0.5, jnp.where(dice.chance(0.7), 30, 5 * table.rows))
+    sixth = jnp.maximum(table.rows / 6, 1)[None]
+    errors = table.jump_errors(noise, sixth)[0] / np.sqrt(3)  # of a jump between the two halves
     # The best step leaves a quarter of a line unexplained.
     energy = table.panels * table.over_panels(4 * (table.deviation(y) / errors) ** 2)
     return y, energy < 70 + 16 * jnp.sqrt(2 * table.panels)

@@ -10,7 +10,7 @@ from jaxseg._detect import network, significance
 from training import examples, objective
 from training.train import THREADS
 
-SERIES = 24_000
+SERIES = 40_000
 _LEVEL = 0.05
 _RIDGE = 60.0  # towards the fit to all kinds, or errors would set the maximum
 _FEWEST = 10  # exceedances, below which a tail probability is extrapolated

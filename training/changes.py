@@ -8,11 +8,11 @@ import numpy as np
 from jax import lax
 
 from jaxseg._core.eager import once
-from training.dice import Dice, chosen
+from training.dice import Dice, chosen, when
 from training.noise import Noise
 from training.table import Table
 
-_MOST_BENDS = 6
+MOST_BENDS = 6
 _LARGEST_GRADUAL = 100.0  # times the limit of detection, whose running sums float32 resolves
 
 
@@ -29,6 +29,10 @@ class Changes(NamedTuple):
     points: jax.Array
     is_gradual: jax.Array
     is_in_each: jax.Array  # whether the first panel alone shows every change
+
+
+def _most_changes(table: Table) -> int:
+    return min(table.n // 4, 24 if table.d > 64 else 64)
 
 
 def _places(
@@ -196,10 +200,17 @@ def _errors(table: Table, x: jax.Array, length: jax.Array, gap: jax.Array) -> ja
     ).clip(0, 1)
 
 
+def none(dice: Dice, table: Table) -> Changes:
+    """Its points are rows like any others, at which awkward things may still be put."""
+    flat = jnp.zeros((table.n, table.d))
+    points = jnp.floor(dice.uniform(0, table.rows, (_most_changes(table),)))
+    return Changes(flat, flat + 1, points, jnp.array(False), jnp.array(True))
+
+
 def of_mean(dice: Dice, table: Table, noise: Noise, may_vary: jax.Array) -> Changes:
     """`may_vary` says whether the noise may change along with the mean."""
     rows, clutter = table.rows, table.clutter
-    most = min(table.n // 4, 24 if table.d > 64 else 64)
+    most = _most_changes(table)
     way = dice.pick(free=77, episodes=17 * (rows > 15), blocks=6 * (rows > 47))
     limit = jnp.minimum(rows / dice.one_of(12.0, 7.0, 3.5, weights=(5 * clutter, 3.5, 1.5)), most)
     count = jnp.where(
@@ -255,7 +266,7 @@ def of_mean(dice: Dice, table: Table, noise: Noise, may_vary: jax.Array) -> Chan
 
     is_inside = jax.nn.one_hot(segment, most + 1)
     steps = is_inside @ levels
-    mean = jnp.where(is_gradual, _followed(dice, table, steps, width, places.room), steps)
+    mean = when(is_gradual, lambda: _followed(dice, table, steps, width, places.room), steps)
     regimes = _regimes(dice, table, segment, places) * (dice.chance(along) & may_vary)
     slopes = dice.normal(most + 1)[segment] * dice.log_uniform(0.07, 0.5) / places.length
     drift = jnp.cumsum(slopes) * ((places.room > 5) & dice.chance(0.1 * clutter))
@@ -277,10 +288,10 @@ def of_slope(
     Two near bends are a gradual change of mean, so they can be kept apart.
     """
     rows = table.rows
-    count = jnp.floor(dice.log_uniform(1, jnp.minimum(rows / 25, _MOST_BENDS) + 1))
+    count = jnp.floor(dice.log_uniform(1, jnp.minimum(rows / 25, MOST_BENDS) + 1))
     least = jnp.floor(jnp.where(are_apart, rows / 5, jnp.minimum(rows / 15 + 3, 20)))
-    places = _places(dice, table, _MOST_BENDS, count, least, dice.uniform(0, 1), jnp.zeros(()))
-    vectors = _directions(dice, table, _MOST_BENDS, jnp.zeros((3, table.d)))[0]
+    places = _places(dice, table, MOST_BENDS, count, least, dice.uniform(0, 1), jnp.zeros(()))
+    vectors = _directions(dice, table, MOST_BENDS, jnp.zeros((3, table.d)))[0]
     usable = jnp.minimum(places.length, rows / 6).clip(1)
     single, wide = table.jump_errors(y, jnp.stack([1, usable]))
     growth = jnp.where(

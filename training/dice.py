@@ -2,14 +2,15 @@
 
 import itertools
 import math
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+T = TypeVar("T")
 _MOST_THROWS = 512
 
 
@@ -74,3 +75,8 @@ def chosen(picked: Mapping[str, jax.Array], otherwise: Any = 0, **values: Any) -
     for name, value in values.items():
         otherwise = jnp.where(picked[name], value, otherwise)
     return otherwise
+
+
+def when(condition: jax.Array, draw: Callable[[], T], otherwise: T) -> T:
+    """Return what is drawn if the condition holds. One table at a time, the rest costs nothing."""
+    return lax.cond(condition, draw, lambda: otherwise)

@@ -1,7 +1,6 @@
 """From random keys to batches of the network's inputs, by the code that the package runs."""
 
 import functools
-import math
 import threading
 from typing import Any, NamedTuple
 
@@ -21,24 +20,25 @@ class Source(NamedTuple):
     uses: int  # of each batch. Wide tables cost far more to draw than to learn from.
 
 
+# The network learns by heart what it sees more than a few times, and is then too sure of itself.
 SOURCES = (
-    Source(Shape(32, 16, 4, 1), 3, 4),
-    Source(Shape(32, 8192, 10, 200), 1.5, 40),
-    Source(Shape(128, 2, 24, 1), 7, 2),
-    Source(Shape(128, 32, 24, 2), 13, 4),
-    Source(Shape(128, 256, 24, 65), 7, 10),
-    Source(Shape(128, 1024, 40, 400), 10, 14),
-    Source(Shape(128, 4096, 40, 2500), 2.5, 36),
-    Source(Shape(512, 2, 129, 1), 14, 2),
-    Source(Shape(512, 32, 129, 3), 18, 4),
-    Source(Shape(512, 128, 129, 65), 3, 10),
-    Source(Shape(2048, 12, 513, 1), 18, 3),
-    Source(Shape(inputs.LONGEST, 3, 2049, 1), 4, 2),
+    Source(Shape(32, 16, 4, 1), 3, 2),
+    Source(Shape(32, 8192, 10, 200), 0.7, 6),
+    Source(Shape(64, 4096, 24, 1500), 1.5, 4),
+    Source(Shape(128, 2, 24, 1), 8, 1),
+    Source(Shape(128, 32, 24, 2), 13, 1),
+    Source(Shape(128, 256, 24, 65), 7, 2),
+    Source(Shape(128, 1024, 40, 400), 8, 3),
+    Source(Shape(512, 2, 129, 1), 15, 1),
+    Source(Shape(512, 32, 129, 3), 19, 1),
+    Source(Shape(512, 128, 129, 65), 2.5, 2),
+    Source(Shape(2048, 12, 513, 1), 18, 1),
+    Source(Shape(inputs.LONGEST, 3, 2049, 1), 4, 1),
 )
 # On a CPU, two programs whose LAPACK calls each wait for the shared threads can wait for ever.
 _LINEAR_ALGEBRA = threading.Lock()
 _ROWS = 4096  # in a batch
-_VALUES_AT_ONCE = 2**17  # on a CPU, whose cache they should fit
+_LARGE = 2**14  # values, from which a CPU takes one table at a time, and skips what that lacks
 
 
 class Batch(NamedTuple):
@@ -82,19 +82,16 @@ def count(shape: Shape) -> int:
 @functools.cache
 def programs(shape: Shape) -> tuple[Any, Any]:
     """Compile the simulator, and the statistics of what it draws."""
-    series = at_once = count(shape)
-    if jax.default_backend() == "cpu":
-        at_once = math.gcd(
-            series, 1 << max(_VALUES_AT_ONCE // (shape.n * shape.d), 1).bit_length() - 1
-        )
+    series = count(shape)
+    is_alone = jax.default_backend() == "cpu" and shape.n * shape.d >= _LARGE
+    at_once = None if is_alone else series
 
     def drawn(key: jax.Array, share_changed: jax.Array) -> simulator.Draw:
         one = functools.partial(simulator.draw, shape=shape, share_changed=share_changed)
-        return jax.lax.map(jax.vmap(one), jax.random.split(key, series).reshape(-1, at_once))
+        return jax.lax.map(one, jax.random.split(key, series), batch_size=at_once)
 
     def described(tables: simulator.Draw) -> Batch:
-        found = jax.lax.map(jax.vmap(_example), tables)
-        return jax.tree.map(lambda x: x.reshape(series, *x.shape[2:]), found)
+        return jax.lax.map(_example, tables, batch_size=at_once)
 
     drawing = jax.jit(drawn).lower(jax.random.key(0), 0.5).compile(options())
     return drawing, jax.jit(described).lower(drawing.out_info).compile(options())

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from training.dice import Dice, chosen
+from training.dice import Dice, chosen, when
 from training.table import Table
 
 PROCESSES = ("white", "ARMA", "persistent", "walk", "smooth", "cycle")
@@ -106,18 +106,21 @@ def _series(
     pole = chosen(
         is_, dice.uniform(0, 0.9, shape) * dice.chance(0.3, shape), smooth=jnp.exp(-1 / width)
     )
-    # A heavy-tailed step of a walk is a change by any other name, so those are milder.
-    e = dice.normal(n + _BURN_IN, count)
-    e = e * jnp.exp(tails * e**2 / 10) * jnp.pad(scales, ((_BURN_IN, 0), (0, 0)), "edge") ** 0.7
     angle = is_["cycle"] * 2 * np.pi / period
-    slow = _slow_filter(e, radius[group], angle[group], pole[group])[-n:]
-    slow = slow - slow[0]
+    is_slow = ~(is_["white"] | is_["ARMA"])
 
-    window = jnp.maximum(rows / 16, 2)[None]
-    is_member = group == jnp.arange(len(kinds))[:, None]
-    of_fast, of_slow = (is_member @ table.jump_errors(x, window)[0] ** 2 for x in (fast, slow))
-    size = jnp.sqrt(z * (of_fast + 1e-9) / (of_slow + 1e-9)) * ~(is_["white"] | is_["ARMA"])
-    return fast, slow * size[group], rho
+    def slow_part() -> jax.Array:
+        # A heavy-tailed step of a walk is a change by any other name, so those are milder.
+        e = dice.normal(n + _BURN_IN, count)
+        e = e * jnp.exp(tails * e**2 / 10) * jnp.pad(scales, ((_BURN_IN, 0), (0, 0)), "edge") ** 0.7
+        slow = _slow_filter(e, radius[group], angle[group], pole[group])[-n:]
+        slow = slow - slow[0]
+        window = jnp.maximum(rows / 16, 2)[None]
+        is_member = group == jnp.arange(len(kinds))[:, None]
+        of_fast, of_slow = (is_member @ table.jump_errors(x, window)[0] ** 2 for x in (fast, slow))
+        return slow * (jnp.sqrt(z * (of_fast + 1e-9) / (of_slow + 1e-9)) * is_slow)[group]
+
+    return fast, when(is_slow.any(), slow_part, jnp.zeros_like(fast)), rho
 
 
 def _in_units(table: Table, x: jax.Array, group: jax.Array) -> jax.Array:

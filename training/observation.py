@@ -5,7 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxseg._core.eager import once
-from training.dice import Dice, chosen
+from jaxseg._core.forms import stored
+from training.dice import Dice, chosen, when
 from training.table import Table
 
 
@@ -43,7 +44,7 @@ def measured(
     # Rates move on the scales that make their variance constant, so as far as the mean did.
     starts_from_none = moves & dice.chance(0.3)
     each = jnp.exp(dice.spread(0.5) * dice.normal(d)) * ~starts_from_none
-    angle = jnp.arcsin(jnp.sqrt((dice.log_uniform(0.005, 0.5) * each).clip(0, 0.5)))
+    angle = stored(jnp.arcsin(jnp.sqrt((dice.log_uniform(0.005, 0.5) * each).clip(0, 0.5))))
     angle += raised / 2 * jnp.minimum(1, (np.pi - 4 * angle * dice.chance(0.7)).clip(1.5) / extent)
     # Cutting slow noise at a level would leave steps that anyone would call changes.
     fresh = dice.normal(n, d)
@@ -73,31 +74,39 @@ def measured(
         counts=_counted(rate, fresh),
         scaled=shape * jnp.exp(level + growth + spread * (noise / unit).clip(-5, 5)),
     )
-    return jnp.where(dice.chance(dice.one_of(1.0, 1.0, 1.0, 0.4), (d,)), x, y)
+    return jnp.where(stored(dice.chance(dice.one_of(1.0, 1.0, 1.0, 0.4), (d,))), x, y)
 
 
-def published(dice: Dice, table: Table, y: jax.Array) -> jax.Array:
-    """Hold some panels' values between refreshes, or average all over time."""
+def _held(dice: Dice, table: Table, y: jax.Array) -> jax.Array:
     d = table.d
-    way = dice.pick(
-        held=0.14 * table.clutter * ((table.panels > 2) & (table.rows >= 30)),
-        averaged=0.05 * table.clutter * (table.rows >= 40),
-        plain=0.8,
-    )
     # If most were held, or held for long at random, anyone would see changes.
     is_held = dice.chance(dice.log_uniform(1.5 / table.panels, 1), (d,)) & (np.arange(d) % 5 > 1)
     for is_in_group in (np.arange(d) % 2 == 0, np.arange(d) % 2 == 1):
         every = jnp.floor(dice.log_uniform(2, jnp.minimum(table.rows / 12, 30)))
         t = table.t[:, 0]
         refreshed = (t - (t + jnp.floor(dice.uniform(0, every))) % every).clip(0).astype(np.int32)
-        y = jnp.where(is_held & is_in_group & way["held"], once(y[refreshed]), y)
+        y = jnp.where(is_held & is_in_group, once(y[refreshed]), y)
+    return y
 
+
+def _averaged(dice: Dice, table: Table, y: jax.Array) -> jax.Array:
     reach = dice.one_of(1, 2, 3, 3)
     row = np.arange(table.n)[:, None]
     padded = jnp.pad(y, ((3, 3), (0, 0)))
     weights = [(abs(i) <= reach) & (row + i >= 0) & (row + i < table.rows) for i in range(-3, 4)]
     total = sum(w * padded[i : i + table.n] for i, w in enumerate(weights))
-    return jnp.where(way["averaged"], total / jnp.maximum(sum(1.0 * w for w in weights), 1), y)
+    return total / jnp.maximum(sum(1.0 * w for w in weights), 1)
+
+
+def published(dice: Dice, table: Table, y: jax.Array) -> jax.Array:
+    """Hold some panels' values between refreshes, or average all over time."""
+    way = dice.pick(
+        held=0.14 * table.clutter * ((table.panels > 2) & (table.rows >= 30)),
+        averaged=0.05 * table.clutter * (table.rows >= 40),
+        plain=0.8,
+    )
+    held = when(way["held"], lambda: _held(dice, table, y), y)
+    return when(way["averaged"], lambda: _averaged(dice, table, y), held)
 
 
 def missing(dice: Dice, table: Table) -> jax.Array:

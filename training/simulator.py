@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from training import background, changes, noise, observation
-from training.dice import Dice
+from training.dice import Dice, when
 from training.table import Table
 
 # Of series without a change, whose false alarms are each held to the level. The last is not.
@@ -39,6 +39,10 @@ def _table(dice: Dice, shape: Shape) -> Table:
     return Table(shape.n, shape.d, rows, panels, clutter)
 
 
+def _modes(dice: Dice, table: Table) -> jax.Array:
+    return dice.chance(dice.uniform(0.1, 0.5), (table.n, table.d)) * dice.log_uniform(3, 12)
+
+
 def _recombined(dice: Dice, table: Table, y: jax.Array) -> jax.Array:
     """Make the panels mixtures of a few series, or some of them copies of others."""
     sources = y[:, :_SOURCES]
@@ -59,8 +63,9 @@ def _recombined(dice: Dice, table: Table, y: jax.Array) -> jax.Array:
 def _with_breaks(dice: Dice, table: Table, y: jax.Array) -> tuple[jax.Array, jax.Array]:
     count = dice.log_uniform(1, jnp.minimum(table.rows / 10, 30)) * dice.chance(0.05)
     breaks = dice.chance(count / table.rows, (table.n,)) & (table.rows >= 30)
-    shifts = dice.normal(16, table.d) * dice.log_uniform(0.01, 10) * table.deviation(y)
-    return y + shifts[jnp.cumsum(breaks) % 16] * breaks.any(), breaks
+    shifts = dice.normal(16, table.d) * dice.log_uniform(0.01, 10)
+    shifted = when(breaks.any(), lambda: y + shifts[jnp.cumsum(breaks) % 16] * table.deviation(y), y)
+    return shifted, breaks
 
 
 def draw(key: jax.Array, shape: Shape, share_changed: jax.Array | float) -> Draw:
@@ -78,35 +83,41 @@ def draw(key: jax.Array, shape: Shape, share_changed: jax.Array | float) -> Draw
     is_linked = dice.chance(0.13 + 0.13 * clutter) & ~is_slope
 
     drawn = noise.drawn(dice, table, ~is_linked)
-    is_high = dice.chance(dice.uniform(0.1, 0.5), (table.n, table.d))
-    modes = is_high * dice.log_uniform(3, 12) * (dice.chance(0.04) & (drawn.kind < 2))
-    drawn = drawn._replace(own=drawn.own + modes)
-    changed = changes.of_mean(dice, table, drawn, ~is_linked)
-    moves &= ~(is_slope & changed.is_gradual)
-    mean = changed.mean * moves
-    errors = (drawn.own + drawn.common) * jnp.where(moves, changed.gain, 1)
-    broken_line, bend_points = changes.of_slope(dice, table, errors, ~is_slope)
-
-    sixth = jnp.maximum(table.rows / 6, 1)[None]
-    trend, is_faint = background.trend(
-        dice, table, table.jump_errors(errors, sixth)[0] / np.sqrt(3)
+    flat = jnp.zeros((table.n, table.d))
+    has_modes = dice.chance(0.04) & (drawn.kind < 2)
+    drawn = drawn._replace(own=when(has_modes, lambda: drawn.own + _modes(dice, table), drawn.own))
+    unchanged = changes.none(dice, table)
+    changed = when(moves, lambda: changes.of_mean(dice, table, drawn, ~is_linked), unchanged)
+    changed = when(is_slope & changed.is_gradual, lambda: unchanged, changed)  # that is two bends
+    mean = changed.mean
+    errors = (drawn.own + drawn.common) * changed.gain
+    broken_line, bend_points = when(
+        bends,
+        lambda: changes.of_slope(dice, table, errors, ~is_slope),
+        (flat, jnp.zeros(changes.MOST_BENDS)),
     )
+
     has_trend = dice.chance(0.04 + 0.2 * clutter + 0.2 * is_slope)
+    trend, is_faint = when(
+        has_trend, lambda: background.trend(dice, table, errors), (flat, jnp.array(False))
+    )
     shapes = background.pattern(dice, table) * dice.chance(0.06 + 0.2 * clutter)
     season = background.season(dice, table, shapes)
-    season += background.season(dice, table, background.pattern(dice, table)) * dice.chance(0.03)
+    season += background.season(dice, table, background.pattern(dice, table) * dice.chance(0.03))
     is_noiseless = dice.chance(0.04) & is_changed & ~is_linked
-    y = mean + broken_line * bends + trend * (has_trend & ~is_noiseless)
-    y += (errors + season) * jnp.where(is_noiseless, dice.one_of(0.0, 1e-5), 1)
+    added = mean + broken_line + trend * ~is_noiseless
+    added += (errors + season) * jnp.where(is_noiseless, dice.one_of(0.0, 1e-5), 1)
 
-    linked = observation.measured(dice, table, y, errors, mean, shapes[:, :1])
-    y = jnp.where(is_linked, linked, observation.published(dice, table, y))
+    y = when(
+        is_linked,
+        lambda: observation.measured(dice, table, added, errors, mean, shapes[:, :1]),
+        observation.published(dice, table, added),
+    )
     points = changed.points[0]
     y += background.wild_values(dice, table, points) * ~(is_linked | is_noiseless)
-    recombined = _recombined(dice, table, y)
     # A mixture of the first few panels would lose a change in the others.
     is_shown = ~is_changed | (changed.is_in_each & ~is_slope)
-    y = jnp.where(is_shown, recombined, y)
+    y = jnp.where(is_shown, _recombined(dice, table, y), y)
     y, breaks = _with_breaks(dice, table, y)
 
     is_absent = observation.missing(dice, table) | observation.absent_rows(dice, table, points)

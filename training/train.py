@@ -16,12 +16,13 @@ from jaxseg._detect import network
 from jaxseg._runtime import files
 from training import examples, objective
 from training.examples import SOURCES, Batch
+from training.simulator import Shape
 
-STEPS = 22_000
+STEPS = 20_000
 THREADS = 3  # each runs its own programs, which on a CPU is faster than to share out their kernels
 _RATE = 0.0045
 _BATCHES = 4  # in a step
-RECENT = 120  # batches of each source that may be used again
+RECENT = 60  # batches of each source that may be used again
 _SHARE_CHANGED = 0.58
 _FALSE_ALARMS = 0.07  # at even odds, to which the weights of the null series steer each stratum
 _LARGEST_GRADIENT = 1.5  # of a batch, in the recent mean of their norms
@@ -123,11 +124,13 @@ def train(folder: Path, steps: int = STEPS, seed: int = 0) -> None:
 
     with ThreadPoolExecutor(THREADS) as drawing, ThreadPoolExecutor(_BATCHES) as learning:
 
-        @functools.lru_cache(RECENT * len(SOURCES) * 2)
+        def submitted(shape: Shape, number: int) -> Future[Batch]:
+            return drawing.submit(examples.batch, shape, (seed, 0, number), _SHARE_CHANGED)
+
+        caches = [functools.lru_cache(2 * RECENT * (x.uses > 1))(submitted) for x in SOURCES]
+
         def batch(source: int, number: int) -> Future[Batch]:
-            return drawing.submit(
-                examples.batch, SOURCES[source].shape, (seed, 0, number), _SHARE_CHANGED
-            )
+            return caches[source](SOURCES[source].shape, number)
 
         def contribution(state: _State, drawn: Future[Batch]) -> tuple:
             return jax.block_until_ready(

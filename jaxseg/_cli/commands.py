@@ -5,17 +5,18 @@ import json
 import sys
 from argparse import Namespace
 from pathlib import Path
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 
 import jaxseg
 from jaxseg._input.inputs import open_source, paths_in
-from jaxseg._input.options import ReadOptions
+from jaxseg._input.options import ReadOptions, holds_segments
+from jaxseg._input.sources import Source
 from jaxseg._output import region
 from jaxseg._runtime import checks, files
 from jaxseg._runtime.route import Route, choose
-from jaxseg._segment import each_panel
+from jaxseg._segment import cohort, known_terms
 from jaxseg._segment.summary import is_saved
 from jaxseg.simulate import Model, draw, monte_carlo
 
@@ -27,9 +28,9 @@ _SEGMENT_OPTIONS = (
     "average_repeats",
     "per_panel",
     "baf",
-    "normals",
     "waves",
     "genes",
+    "exclude",
     "alpha",
     "min_size",
     "confidence",
@@ -64,9 +65,37 @@ def _sex(given: list[str] | None) -> str | dict[str, str] | None:
     return {name: sex for name, _, sex in (entry.rpartition("=") for entry in given)}
 
 
+def _normals(given: list[str] | None) -> list[str] | dict[str, str] | None:
+    """Entries such as TUMOUR=NORMAL pair them."""
+    if given is None or not all("=" in x[1:] and not Path(x).exists() for x in given):
+        return given
+    return {tumour: normal for tumour, _, normal in (entry.rpartition("=") for entry in given)}
+
+
+def _opened_early(arguments: Namespace, inputs: list[Path]) -> Source | list[Path]:
+    """Open the data where the outputs depend on it, so that a mistake shows before the work."""
+    genomic = [name for name in arguments.output if name.lower().endswith((".seg", ".bed"))]
+    has_region = arguments.region is not None and not all(map(is_saved, inputs))
+    if not (genomic or has_region):
+        return inputs
+    reading = _given(arguments, ReadOptions)
+    reading = known_terms.as_reading_options(reading, reading.pop("covariates", None), None)[0]
+    source = open_source(inputs, reading)
+    if genomic and source.genome is None:
+        raise ValueError(
+            f"{genomic[0]} needs a table with a chromosome column; write .csv or .json instead"
+        )
+    if has_region:
+        genes = cohort.genes_of(source, arguments.genes)
+        region.parse(arguments.region, source.n, source.genome, genes)
+    return source
+
+
 def segment(arguments: Namespace) -> None:
     inputs = paths_in(arguments.files)
-    beside = [Path(x) for x in (arguments.baf, arguments.genes, *(arguments.normals or ())) if x]
+    normals = _normals(arguments.normals)
+    given = arguments.baf, arguments.genes, arguments.exclude, arguments.covariates
+    beside = list(cohort.files_in(normals, *given))
     for output in arguments.output:
         files.check_output(output, files.RESULT_FORMATS, inputs + beside)
     _check_picture(arguments.plot, inputs + beside)
@@ -74,27 +103,16 @@ def segment(arguments: Namespace) -> None:
         raise ValueError("--plot-kind and --plot-panel need --plot FILE")
     if not arguments.plot and arguments.region is not None:
         raise ValueError("--region chooses what is plotted, and needs --plot FILE")
-    if arguments.table == "carriers" and not (
-        arguments.per_panel or arguments.baf or arguments.normals
-    ):
-        raise ValueError("--table carriers needs --per-panel")
+    are_segments = all(map(holds_segments, inputs)) and not arguments.value
+    per_panel = arguments.per_panel or arguments.baf or normals or are_segments
+    if arguments.table in ("carriers", "samples") and not per_panel:
+        raise ValueError(f"--table {arguments.table} needs --per-panel")
     is_lasso = arguments.method == "lasso" or arguments.solver or arguments.penalty is not None
     if arguments.plot_kind == "path" and not is_lasso:
         raise ValueError('the path is drawn for method="lasso" (--method lasso)')
-    reading, data = _given(arguments, ReadOptions), cast(Any, inputs)
-    if genomic := [name for name in arguments.output if name.lower().endswith((".seg", ".bed"))]:
-        data = open_source(inputs, reading)
-        if data.genome is None:
-            raise ValueError(
-                f"{genomic[0]} needs a table with a chromosome column; write .csv or .json instead"
-            )
-    if arguments.region is not None and not all(map(is_saved, inputs)):
-        data = open_source(data, reading)
-        region.parse(
-            arguments.region, data.n, data.genome, each_panel.genes_of(data, arguments.genes)
-        )
-    options = _given(arguments, _SEGMENT_OPTIONS) | reading
-    options["sex"] = _sex(arguments.sex)
+    data = inputs if are_segments else _opened_early(arguments, inputs)
+    options = _given(arguments, _SEGMENT_OPTIONS) | _given(arguments, ReadOptions)
+    options |= {"sex": _sex(arguments.sex), "normals": normals}
     result = jaxseg.segment(data, arguments.changes, progress=not arguments.quiet, **options)
     if wanted := _given(arguments, ("min_jump", "min_share", "top")):
         result = result.select(**wanted)

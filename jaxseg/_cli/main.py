@@ -111,7 +111,7 @@ def _add_covariates(add: Callable[..., Any]) -> None:
         action="append",
         dest="covariates",
         metavar="COLUMN",
-        help="a known influence; may be repeated",
+        help="a known influence, or along a genome a wiggle or BED file; may be repeated",
     )
 
 
@@ -173,7 +173,7 @@ def _add_cohort(parser: argparse.ArgumentParser) -> None:
         "--normals",
         "--normal",
         action="append",
-        metavar="NAME",
+        metavar="[TUMOUR=]NAME",
         help="a normal sample, or a file of them; may be repeated",
     )
     add(
@@ -188,6 +188,12 @@ def _add_cohort(parser: argparse.ArgumentParser) -> None:
         help="male or female; may be repeated (default: inferred)",
     )
     add("--genes", metavar="FILE", help="a BED file (default: the gene column)")
+    add(
+        "--exclude",
+        action="append",
+        metavar="FILE",
+        help="a BED file, or a region such as chr6:28M-34M, to leave out; may be repeated",
+    )
     add("--log2", action="store_true", help="write .seg as log2 ratios to the baseline")
 
 
@@ -218,8 +224,7 @@ def _add_output(parser: argparse.ArgumentParser) -> None:
     add(
         "--threshold",
         type=float,
-        default=0.2,
-        help="the log2 ratio to the baseline that counts as a gain or loss (default: 0.2)",
+        help="the log2 ratio that counts as a gain or loss (default: by errors and purity)",
     )
     add(
         "--baseline",

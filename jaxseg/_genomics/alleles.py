@@ -1,9 +1,16 @@
 """B-allele frequencies as a track, and as each segment's allelic imbalance."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 _HOMOZYGOUS = 0.1  # the distance from 0 or 1 within which a site may be
 _WINDOW = 100  # sites
+
+
+class Imbalance(NamedTuple):
+    values: np.ndarray  # |major - minor| / (major + minor) for each segment, or NaN without sites
+    sites: np.ndarray  # that are heterozygous
 
 
 def mirrored(baf: np.ndarray) -> np.ndarray:
@@ -23,15 +30,17 @@ def mirrored(baf: np.ndarray) -> np.ndarray:
     return found.T
 
 
-def imbalance(distances: np.ndarray, edges: np.ndarray) -> np.ndarray:
-    """Return |major - minor| / (major + minor) for one sample's segments, or NaN without sites.
+def imbalance(baf: np.ndarray, edges: np.ndarray) -> Imbalance:
+    """Return that of one sample's segments.
 
     Mirroring turns noise into imbalance, so its variance is taken off the mean square.
     """
-    seen, x = ~np.isnan(distances), np.nan_to_num(distances).astype(float)
+    distances = mirrored(baf[:, None])[:, 0]
+    seen = ~np.isnan(distances)
+    x = np.nan_to_num(distances).astype(float)
     counts, first, second = (np.add.reduceat(a, edges[:-1]) for a in (1.0 * seen, x, x * x))
     first, second = (a / np.where(counts, counts, np.nan) for a in (first, second))
     # The variance of a folded normal is at least 1 - 2 / pi of the noise's.
     bounds = np.minimum(second, (second - first**2) / (1 - 2 / np.pi))
     noise = np.min(bounds, initial=0.25, where=counts >= max(counts.max() / 4, 1))
-    return 2 * np.sqrt(np.maximum(second - noise, 0))
+    return Imbalance(2 * np.sqrt(np.maximum(second - noise, 0)), counts)

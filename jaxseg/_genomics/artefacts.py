@@ -11,7 +11,7 @@ from jaxseg._genomics import tracks
 _MOST_WAVES = 3
 _WILD = 3.0  # deviations, beyond which a residual counts no further
 _CLONAL = 0.3  # the squared jumps along a factor over its squared steps, from which it is no wave
-_LONGEST = 100  # rows of a segment that may be a wave's
+LONGEST = 100  # rows of a segment that may be a wave's
 _EXPLAINED = 0.3, 0.5  # of short segments' variance over samples, between which they become wave
 _LARGEST = 6.0  # of a factor's deviations, that such a segment may reach
 
@@ -63,7 +63,7 @@ def wave_segments(
     An event's carriers have nothing to do with the loadings, so it stays.
     """
     lengths = np.diff(starts, append=fit.size)
-    is_long = np.repeat(lengths >= _LONGEST, lengths).reshape(fit.shape)
+    is_long = np.repeat(lengths >= LONGEST, lengths).reshape(fit.shape)
     short = fit - tracks.filled(fit, is_long) * is_long.any(axis=1, keepdims=True)
     smooth = short + ndimage.uniform_filter1d(residuals, 9, axis=1)
     along, usual = loadings.T @ smooth, (loadings.T @ residuals).std(axis=1, keepdims=True)
@@ -74,12 +74,12 @@ def wave_segments(
 
 
 def waves(residuals: np.ndarray, loadings: np.ndarray) -> np.ndarray:
-    """Fit each bin by Huber's regression over the samples, so that none passes on an event."""
+    """Return each bin's scores, by Huber's regression over the samples: none passes on an event."""
     scores = loadings.T @ residuals
     for _ in range(3):
         left = residuals - loadings @ scores
         scores += loadings.T @ np.clip(left, -_WILD / 2, _WILD / 2, out=left)
-    return loadings @ scores
+    return scores
 
 
 def bin_weights(residuals: np.ndarray, weights: np.ndarray) -> np.ndarray:

@@ -3,18 +3,23 @@
 import numpy as np
 
 from jaxseg._genomics import sharing, tracks
-from jaxseg._genomics.cleaning import SMALLEST, Cohort, cleaned
+from jaxseg._genomics.cleaning import SMALLEST, Artefacts, Cohort, cleaned
+from jaxseg._genomics.inheritance import inherited
 
 _CONSENSUS_RATE = 0.01
+_CENTROMERE_RATE = 0.05  # whole arms are often gained or lost
 
 
-def own_changes(cohort: Cohort, alpha: float = 0.05) -> tuple[np.ndarray, np.ndarray]:
-    """Return the sample and the split of each change, in order.
+def own_changes(cohort: Cohort, alpha: float = 0.05) -> tuple[np.ndarray, np.ndarray, Artefacts]:
+    """Return the sample and the split of each change, in order, and what was no change.
 
     The prior odds on an event, which has two ends, are in proportion to `alpha`.
     """
-    (data, starts), n, odds = cleaned(cohort), len(cohort.values), (alpha / 0.05) ** 0.5
-    least, none = SMALLEST if cohort.scale else 1e-3, np.zeros(n)
+    data, starts, artefacts = cleaned(cohort)
+    n = len(cohort.values)
+    odds = (alpha / 0.05) ** 0.5
+    least = 1e-3 if cohort.noise == "plain" else SMALLEST
+    none = np.zeros(n)
     alike, others = sharing.consensus(data)
     if len(alike):  # what a sample shares with those like it is no wave
         apart = data.values[0, alike] - others.values[0]
@@ -26,8 +31,11 @@ def own_changes(cohort: Cohort, alpha: float = 0.05) -> tuple[np.ndarray, np.nda
     starts, chances = sharing.placed(data, tracks.partition(data, odds * rates, least), none)
     seeds = sharing.faint_events(data, starts)
     rates = sharing.private_rates(chances) + sharing.shared_rates(chances, seeds)
+    rates[:, cohort.centromeres] = np.maximum(rates[:, cohort.centromeres], _CENTROMERE_RATE)
     if len(alike):
         theirs = tracks.partition(others, _CONSENSUS_RATE, 2 * SMALLEST)
         rates[alike] = np.maximum(rates[alike], 1.5 * sharing.placed(others, theirs, seeds).chances)
     starts = sharing.placed(data, tracks.partition(data, odds * rates, least), seeds).starts
-    return np.divmod(starts[~np.isin(starts % n, data.breaks)], n)
+    if cohort.noise != "plain":
+        starts = inherited(data, starts, artefacts.units)
+    return *np.divmod(starts[~np.isin(starts % n, data.breaks)], n), artefacts

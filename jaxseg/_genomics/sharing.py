@@ -16,6 +16,7 @@ RIVAL = 0.4  # of the most carriers within 12 rows; fewer are only the errors of
 AGAINST = 0.2  # twice the share of a faint event's carriers that may go the other way
 _WIDTHS = 2, 3, 4, 6, 8, 12, 16, 24, 32, 48
 _SUREST = 0.75  # the most chance of a change that other samples can give
+_SHARED_ODDS = 100.0  # that a change is at the place of others, and not at one given other row
 _FEW = 20  # samples; fewer are each held to the same standard as so many
 _ALIKE = 0.5  # the correlation of two samples' profiles, from which they may be one clone's
 _NEIGHBOURS, _AT_ONCE = 12, 256  # samples
@@ -35,6 +36,16 @@ def _recurring(carriers: np.ndarray) -> tuple[np.ndarray, float]:
 
     private = carriers[beyond(float(carriers.sum() + 1) / len(carriers)) < 1]
     return beyond(background := float(private.sum() + 1) / len(carriers)), background
+
+
+def _agreement(posterior: np.ndarray, rows: np.ndarray, n: int) -> np.ndarray:
+    """Return how well each place suits all the changes that recur near it, against the best.
+
+    Their likelihoods multiply. Their sum can peak at a place that a few of them rule out.
+    """
+    is_near = ndimage.maximum_filter1d(_recurring(np.bincount(rows, posterior, n))[0], 25) > 2
+    evidence = np.bincount(rows, np.log1p(_SHARED_ODDS * posterior), n) * is_near
+    return np.exp(np.maximum(evidence - ndimage.maximum_filter1d(evidence, 25), -30))[rows]
 
 
 def placed(data: Tracks, starts: np.ndarray, seeds: np.ndarray) -> Changes:
@@ -61,6 +72,7 @@ def placed(data: Tracks, starts: np.ndarray, seeds: np.ndarray) -> Changes:
         return x / np.add.reduceat(x, firsts)[change]
 
     rows = places % n
+    posterior = likelihood * _agreement(normalized(likelihood), rows, n)
     for _ in range(6):
         shared, rate = _recurring(np.bincount(rows, posterior := normalized(posterior), n))
         # A power above 1, so that a cluster of changes settles on one place.

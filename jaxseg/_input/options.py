@@ -1,6 +1,7 @@
 """What a user can say about a table when it cannot be told from the table itself."""
 
 import dataclasses
+import re
 import shlex
 import warnings
 from collections.abc import Collection, Mapping, Sequence
@@ -76,3 +77,8 @@ def option(name: str, value: str | int) -> str:
     """Spell an option for both Python and the command line."""
     joint = "=" if str(value).startswith("-") else " "  # or the value would pass for a flag
     return f"{name}={value!r} (--{name.replace('_', '-')}{joint}{shlex.quote(str(value))})"
+
+
+def holds_segments(path: PathLike[str]) -> bool:
+    """Say so by the name. ichorCNA's .cna.seg has bins."""
+    return bool(re.search(r"(?i)(?<!\.cna)\.(seg|cns)(\.(b?gz|bz2|xz|zip))?$", str(path)))

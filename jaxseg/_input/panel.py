@@ -18,6 +18,7 @@ class Genome:
     end: np.ndarray | None
     breaks: np.ndarray  # the first row of each chromosome or arm after the first
     gene: np.ndarray | None = None  # each row's entry in a column of genes
+    arm: np.ndarray | None = None  # each row's, if they were given
 
 
 @dataclasses.dataclass(frozen=True)

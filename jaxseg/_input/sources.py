@@ -107,6 +107,23 @@ class Source:
     def mapped(self, change: Callable[[np.ndarray], np.ndarray]) -> "Source":
         return self._read_by(lambda width: map(change, self.read(width)))
 
+    def transformed(self, change: Callable[[np.ndarray, slice, slice], np.ndarray]) -> "Source":
+        """Return floats that `change` makes of any values, given their rows and their columns."""
+
+        def read(width: int) -> Iterator[np.ndarray]:
+            start = 0
+            for block in self.read(width):
+                yield change(block, slice(0, self.n), slice(start, start + block.shape[1]))
+                start += block.shape[1]
+
+        def read_rows(rows: slice) -> np.ndarray:
+            return change(self.rows(rows.start, rows.stop), rows, slice(0, self.d))
+
+        if self.in_memory:
+            return self.holding(read_rows(slice(0, self.n)))
+        changed = self._read_by(read, dtype=np.result_type(self.dtype, np.float32))
+        return dataclasses.replace(changed, read_rows=read_rows)
+
     def _read_by(self, read: Callable[[int], Iterator[np.ndarray]], **more: Any) -> "Source":
         more |= dict.fromkeys(["adoptable", "on_device", "read_rows"])
         return dataclasses.replace(self, read=read, **more).sent_to(self.accelerator)

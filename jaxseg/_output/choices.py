@@ -11,6 +11,9 @@ Table = Literal[
     "frequency",
     "regions",
     "genes",
+    "arms",
+    "samples",
+    "corrected",
     "clones",
     "consensus",
 ]

@@ -40,7 +40,7 @@ def _seg(result: Findings, log2: bool) -> pl.DataFrame:
     return pl.DataFrame(dict(columns)).filter(pl.col("num.mark") > 0)
 
 
-def _bed(result: Findings, threshold: float) -> pl.DataFrame:
+def _bed(result: Findings, threshold: float | None) -> pl.DataFrame:
     """One row for each segment, named for its shares gained and lost. 0-based and half-open."""
     genome, (edges, *shares) = coordinates.genome_of(result), calls.shares(result, threshold)
     names, start, end = coordinates.of_segments(genome, edges)
@@ -48,7 +48,9 @@ def _bed(result: Findings, threshold: float) -> pl.DataFrame:
     return pl.DataFrame({"chrom": names.tolist(), "start": start - 1, "end": end, "name": titles})
 
 
-def save(result: Findings, path: files.PathArg, table: str, threshold: float, log2: bool) -> None:
+def save(
+    result: Findings, path: files.PathArg, table: str, threshold: float | None, log2: bool
+) -> None:
     target = files.check_output(path, files.RESULT_FORMATS, result.source.paths)
     match target.suffix.lower():
         case ".json":

@@ -10,18 +10,10 @@ import numpy as np
 from jaxseg._fits.effects import Effects
 from jaxseg._fits.estimate import Estimate, Request
 from jaxseg._fits.panels import OwnTerms, Structure
+from jaxseg._genomics.calls import Calls, of_profiles
+from jaxseg._genomics.profiles import Profile
 from jaxseg._genomics.screen import Screen
 from jaxseg._input.sources import Source
-
-
-class Profile(NamedTuple):
-    """One panel between its own changes."""
-
-    edges: np.ndarray
-    means: np.ndarray  # with every other term at its average, or NaN if unobserved
-    counts: np.ndarray  # of observed values
-    coefficients: np.ndarray  # of the covariates, the trend and the season
-    imbalance: np.ndarray | None  # of the alleles
 
 
 class OwnChanges(NamedTuple):
@@ -98,11 +90,23 @@ class Findings:
         order = order[~np.isin(columns[0][order], self.source.breaks)]
         return OwnChanges(*(column[order] for column in columns))
 
+    @functools.cached_property
+    def calls(self) -> list[Calls] | None:
+        """Those of each sample's own segments, along a genome."""
+        if self.profiles is None or self.source.genome is None:
+            return None
+        return of_profiles(self.profiles, self.screen, self.request.fdr)
+
+    @property
+    def tumours(self) -> np.ndarray:
+        """The numbers of the panels that are not among the normals."""
+        return np.setdiff1d(np.arange(len(self.panel_names)), self.screen.normal_panels)
+
     def segments_of(self, panel: int) -> tuple[np.ndarray, np.ndarray]:
         """Return the edges and the means of a panel's own segments, or else of the common ones."""
         if self.profiles is None:
             return self.edges, self.effects.means[:, panel]
-        return self.profiles[panel][:2]
+        return self.profiles[panel].edges, self.profiles[panel].means
 
     @property
     def has_effects(self) -> bool:

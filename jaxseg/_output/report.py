@@ -104,6 +104,8 @@ def _rows(result: Findings) -> list[list[str]]:
 
 
 def headline(result: Findings) -> str:
+    if result.method == "given":
+        return f"The given segments of {result.n_panels:,} samples"
     count, change = int(np.sum(~result.is_boundary)), result.request.subject
     kind = f" of {change}" * (change != "mean")
     return (

@@ -6,7 +6,8 @@ from typing import Any, get_args
 import numpy as np
 import polars as pl
 
-from jaxseg._output import calls, coordinates
+from jaxseg._genomics.calls import Calls
+from jaxseg._output import calls, coordinates, samples
 from jaxseg._output.choices import Table
 from jaxseg._output.findings import Findings
 from jaxseg._output.report import plain, set_as_text
@@ -61,19 +62,19 @@ def _places(result: Findings, each: Sequence[np.ndarray]) -> dict[str, Any]:
     return {"chromosome": names.tolist(), "start": start, "end": end, "n_probes": stop - first}
 
 
-def frequency(result: Findings, threshold: float) -> pl.DataFrame:
+def frequency(result: Findings, threshold: float | None) -> pl.DataFrame:
     edges, gained, lost = calls.shares(result, threshold)
     columns = _places(result, [edges]) | {"gained": gained, "lost": lost}
     return pl.DataFrame(columns, nan_to_null=True)
 
 
-def segments(result: Findings, threshold: float) -> pl.DataFrame:
+def segments(result: Findings, threshold: float | None) -> pl.DataFrame:
     if result.source.genome is None:
         return pl.DataFrame(_places(result, [result.edges]))
     return frequency(result, threshold)
 
 
-def own_segments(result: Findings, threshold: float, names: pl.Series) -> pl.DataFrame:
+def own_segments(result: Findings, threshold: float | None, names: pl.Series) -> pl.DataFrame:
     """Return a row for each panel and each segment of its own in which it has a value."""
     profiles = result.profiles or []
     panel = np.repeat(np.arange(len(profiles)), [len(own.means) for own in profiles])
@@ -81,12 +82,43 @@ def own_segments(result: Findings, threshold: float, names: pl.Series) -> pl.Dat
     columns = {"panel": names.gather(panel)} | _places(result, [own.edges for own in profiles])
     columns["n_probes" if result.source.genome else "n_values"] = counts
     columns["mean"] = np.concatenate([own.means for own in profiles])
-    if result.source.genome:
-        sizes = [calls.departures(result, x.means, p, x.edges[:-1]) for p, x in enumerate(profiles)]
-        columns["call"] = calls.words(calls.signs(np.concatenate(sizes), threshold))
-    if imbalance := [own.imbalance for own in profiles if own.imbalance is not None]:
-        columns["allelic_imbalance"] = pl.Series(np.concatenate(imbalance), nan_to_null=True)
+    if result.calls:
+        signs = [calls.of(result, panel, threshold)[1] for panel in range(len(profiles))]
+        columns["call"] = calls.words(np.concatenate(signs))
+    if imbalances := [own.imbalance.values for own in profiles if own.imbalance]:
+        columns["allelic_imbalance"] = pl.Series(np.concatenate(imbalances), nan_to_null=True)
+    if result.calls:
+        columns["standard_error"] = _joined(profiles, "errors")
+        columns |= _copy_numbers(result.calls, bool(imbalances))
     return pl.DataFrame(columns).filter(counts > 0)
+
+
+def _joined(each: Sequence[Any], field: str) -> pl.Series:
+    return pl.Series(np.concatenate([getattr(x, field) for x in each]), nan_to_null=True)
+
+
+def _copy_numbers(each: Sequence[Calls], has_alleles: bool) -> dict[str, pl.Series]:
+    copies = _joined(each, "copies").cast(pl.Int64)
+    minor = _joined(each, "minor").cast(pl.Int64)
+    return {
+        "p_value": _joined(each, "p_values"),
+        "copy_number": copies,
+        **({"major": copies - minor, "minor": minor} if has_alleles else {}),
+        "amplified": _joined(each, "is_amplified"),
+        "deep_deletion": _joined(each, "is_deep_deletion"),
+    }
+
+
+def corrected(result: Findings) -> pl.DataFrame:
+    """Return the signal that was segmented, as a table that can be read again."""
+    genome = coordinates.genome_of(result)
+    if not result.source.repeatable:
+        raise ValueError("this result no longer has its data; export it where it is segmented")
+    start, end = coordinates.of_rows(genome)
+    frame = pl.DataFrame({"chromosome": genome.chromosome.tolist(), "start": start, "end": end})
+    values = result.source.load(2, "the corrected signal")
+    names = distinct_names(result, frame.columns)
+    return frame.hstack(pl.DataFrame(values, names, orient="row", nan_to_null=True))
 
 
 def distinct_names(result: Findings, taken: Sequence[str] = ()) -> list[str]:
@@ -100,7 +132,7 @@ def distinct_names(result: Findings, taken: Sequence[str] = ()) -> list[str]:
     return list(seen)[len(taken) :]
 
 
-def means(result: Findings, threshold: float) -> pl.DataFrame:
+def means(result: Findings, threshold: float | None) -> pl.DataFrame:
     frame = segments(result, threshold)
     values = pl.DataFrame(
         result.effects.means, distinct_names(result, frame.columns), orient="row", nan_to_null=True
@@ -156,20 +188,18 @@ def carriers(result: Findings) -> pl.DataFrame:
     )
 
 
-def _of_cohort(result: Findings, table: str, threshold: float) -> pl.DataFrame:
-    from jaxseg._output import cohort  # SciPy is slow to import
+def _of_cohort(result: Findings, table: str, threshold: float | None) -> pl.DataFrame:
+    from jaxseg._output import clones, recurrence  # SciPy is slow to import
 
     if table == "regions":
-        return cohort.region_table(result, threshold, distinct_names(result))
-    if table == "genes":
-        return cohort.gene_table(result, threshold, _series(result.panel_names))
-    numbers = cohort.clone_numbers(result)
+        return recurrence.region_table(result, threshold, distinct_names(result))
+    numbers = clones.numbers_of(result)
     if table == "clones":
         return pl.DataFrame({"panel": _series(result.panel_names), "clone": numbers})
-    return cohort.consensus(result, numbers, threshold)
+    return clones.consensus(result, numbers, threshold)
 
 
-def frame(result: Findings, table: str, threshold: float) -> pl.DataFrame:
+def frame(result: Findings, table: str, threshold: float | None) -> pl.DataFrame:
     checks.choice(table, "table", get_args(Table))
     match table:
         case "changes":
@@ -178,7 +208,15 @@ def frame(result: Findings, table: str, threshold: float) -> pl.DataFrame:
             return carriers(result)
         case "frequency":
             return frequency(result, threshold)
-        case "regions" | "genes" | "clones" | "consensus":
+        case "corrected":
+            return corrected(result)
+        case "genes":
+            return samples.gene_table(result, threshold, _series(result.panel_names))
+        case "arms":
+            return samples.arm_table(result, threshold, _series(result.panel_names))
+        case "samples":
+            return samples.sample_table(result, threshold, _series(result.panel_names))
+        case "regions" | "clones" | "consensus":
             return _of_cohort(result, table, threshold)
         case "panels":
             return panels(result) if result.profiles is None else own_changes(result)

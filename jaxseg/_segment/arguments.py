@@ -13,6 +13,7 @@ from jaxseg._detect.network import Kind
 from jaxseg._fits.estimate import Request
 from jaxseg._fits.winsorize import winsorized
 from jaxseg._input.inputs import open_source, paths_in
+from jaxseg._input.options import holds_segments
 from jaxseg._input.sources import Source
 from jaxseg._runtime import checks, files, sharding
 from jaxseg._runtime.cores import require_own_threads
@@ -117,6 +118,18 @@ def with_places(request: Request, at: Any, source: Source) -> Request:
     return dataclasses.replace(request, at=np.setdiff1d(points, source.breaks).astype(int))
 
 
+def files_of_segments(data: Any, options: dict[str, Any], mesh: Mesh | None) -> list[Path]:
+    paths = [] if mesh or "value" in options else paths_in(data)
+    return paths if all(map(holds_segments, paths)) else []
+
+
+def refuse_for_segments(given: dict[str, Any], method: str, change: str) -> None:
+    named = [name for name, x in given.items() if x is not None]
+    named += ["method"] * (method != "auto") + ["change"] * (change != "mean")
+    if named:
+        raise ValueError(f"the file holds segments, so {named[0]} does not apply; leave it out")
+
+
 def open_data(
     data: Any, options: dict[str, Any], winsorize: float | None, mesh: Mesh | None, progress: bool
 ) -> Opened:
@@ -143,11 +156,13 @@ def open_data(
     return Opened(source, mesh)
 
 
-def routed(opened: Opened, method: str, request: Request, device: Device) -> tuple[Opened, Route]:
+def routed(
+    opened: Opened, method: str, request: Request, device: Device, per_panel: bool
+) -> tuple[Opened, Route]:
     """Choose the route from the work that an accelerator could take."""
     source = opened.source
     values = source.n * (source.d or np.inf)
-    if opened.summed is not None or (method == "auto" and not opened.is_wide):
+    if opened.summed is not None or (method == "auto" and not (opened.is_wide or per_panel)):
         values = 0  # only the network is left, which takes longer to compile than to run
     elif method == "cusum" and source.on_device is None:
         values = 0  # a CPU sums them sooner than they would cross

@@ -1,13 +1,16 @@
 """Checking the covariates and periods that a user gives."""
 
 import dataclasses
+import os
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from jaxseg._core.terms import elapsed
 from jaxseg._fits.estimate import Request
+from jaxseg._genomics import bins
 from jaxseg._input.sources import Source
 from jaxseg._runtime import checks
 from jaxseg._segment import timing
@@ -15,13 +18,23 @@ from jaxseg._segment import timing
 MOST_COVARIATES = 64
 
 
+def _is_name(given: Any) -> bool:
+    return isinstance(given, str | os.PathLike)
+
+
+def _is_file(name: Any) -> bool:
+    return isinstance(name, os.PathLike) or ("." in name and os.path.isfile(name))
+
+
 def as_reading_options(
     options: dict[str, Any], covariates: Any, times: Any
 ) -> tuple[dict[str, Any], Any, Any]:
     """Move the covariates and the times into the reading options, where they name columns."""
-    names = [covariates] if isinstance(covariates, str) else covariates
-    if isinstance(names, list | tuple) and names and all(isinstance(x, str) for x in names):
-        options, covariates = options | {"covariates": list(names)}, None
+    names = [covariates] if isinstance(covariates, str | os.PathLike) else covariates
+    if isinstance(names, list | tuple) and names and all(map(_is_name, names)):
+        covariates = [Path(x) for x in names if _is_file(x)] or None
+        if columns := [x for x in names if not _is_file(x)]:
+            options = options | {"covariates": columns}
     if isinstance(times, str):
         options, times = options | {"position": times}, None
     return options, covariates, times
@@ -46,11 +59,32 @@ def _columns(values: Any, n: int) -> dict[str, np.ndarray]:
     return dict(zip(map(str, names), x.T, strict=True))
 
 
+def _track(path: Any, source: Source, name: str | None = None) -> tuple[str, np.ndarray]:
+    """Read a file on any bins, and return its name and its means over the source's."""
+    from jaxseg._input.formats import files  # Polars is slow to import
+
+    if source.genome is None:
+        raise ValueError(f"the covariate {path} needs data with a chromosome column; give values")
+    own_name, intervals, values = files.track(Path(path))
+    if (name := name or own_name) in ("gc", "mappability"):
+        values = np.where(values < 0, np.nan, values)
+    return name, bins.averaged(source.genome, intervals, values, f"the covariate {path}")
+
+
 def named(values: Any, source: Source) -> dict[str, np.ndarray]:
     """Return the table's covariates, and any that were given in the order of the input's rows."""
+    tracks = []
+    if isinstance(values, list) and all(map(_is_name, values)):
+        tracks = [_track(path, source) for path in values]
+        values = None
+    elif isinstance(values, Mapping):
+        tracks = [_track(x, source, str(name)) for name, x in values.items() if _is_name(x)]
+        values = {name: x for name, x in values.items() if not _is_name(x)}
+    if len(dict(tracks)) < len(tracks):
+        raise ValueError("two files of covariates have one name; give a dict of names and files")
     given = {} if values is None else _columns(values, source.n)
     order = slice(None) if source.order is None else source.order
-    return source.covariates | {name: x[order] for name, x in given.items()}
+    return source.covariates | {name: x[order] for name, x in given.items()} | dict(tracks)
 
 
 def _covariates(found: dict[str, np.ndarray], n: int) -> tuple[dict[str, np.ndarray], list[str]]:

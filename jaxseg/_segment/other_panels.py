@@ -56,7 +56,7 @@ def derived_from(source: Source, change: str, covariates: Any) -> Source:
             raise ValueError('change="regression" needs covariates (--covariate) to regress on')
         x, terms = np.column_stack(list(known.values()))[:, None], list(known)
         checks.values(x, "covariates", lambda x: ~np.isinf(x), "finite, or NaN if missing")
-    elif covariates is not None or source.covariates.keys() - {"gc"}:
+    elif covariates is not None or source.covariates.keys() - {"gc", "mappability"}:
         raise ValueError(f'change="{change}" takes no covariates; pass the residuals from them')
     count = derived.count(change, y.shape[1], len(terms))
     work = f'change="{change}", which makes {count:,} panels,'

@@ -132,9 +132,14 @@ class Segmentation:
 
     @property
     def coefficients(self) -> np.ndarray:
-        """Each panel's coefficient for each covariate, with any of its own last: (p, d)."""
+        """Each panel's coefficient for each covariate, with any of its own last: (p, d).
+
+        Along a genome it is the slope of the straight line that is nearest to the fitted curve.
+        """
         findings = self._findings
         shared = findings.effects.coefficients[: len(findings.covariate_names)]
+        if findings.screen.slopes is not None:
+            shared = findings.screen.slopes
         return (
             np.vstack([shared, findings.own_terms.coefficients]) if findings.own_terms else shared
         )
@@ -189,7 +194,9 @@ class Segmentation:
             chosen.effects  # noqa: B018
         return Segmentation(chosen)
 
-    def to_frame(self, table: Table = "changes", *, threshold: float = 0.2) -> "pl.DataFrame":
+    def to_frame(
+        self, table: Table = "changes", *, threshold: float | None = None
+    ) -> "pl.DataFrame":
         """Return a tidy Polars frame.
 
         Args:
@@ -199,8 +206,12 @@ class Segmentation:
                 "segments" and "means" have a row for each panel's own segment, "panels" one for
                 its own change, and "carriers" one for each place with the panels that change there.
                 A genome also has "regions" for recurrent gains and losses, "genes" for each gene in
-                each sample, "clones" for each sample's clone, and "consensus" for their profiles.
-            threshold: The log2 ratio of a mean to the baseline that counts as a gain or a loss.
+                each sample, "clones" for each sample's clone, "consensus" for their profiles,
+                "arms" for each arm in each sample, "corrected" for the signal that was segmented,
+                and with `per_panel`, "samples" for each one's purity and ploidy.
+            threshold: The log2 ratio of a mean to the baseline that counts as a gain or a loss. By
+                default a sample's own segments are called from their errors and its purity, and
+                common segments at 0.2.
         """
         from jaxseg._output import tables
 
@@ -217,7 +228,12 @@ class Segmentation:
     __str__ = __repr__ = summary
 
     def save(
-        self, path: PathArg, table: Table = "means", *, threshold: float = 0.2, log2: bool = False
+        self,
+        path: PathArg,
+        table: Table = "means",
+        *,
+        threshold: float | None = None,
+        log2: bool = False,
     ) -> None:
         """Write a file atomically, and never over an input.
 
@@ -238,7 +254,7 @@ class Segmentation:
         *,
         panels: Sequence[Any] | None = None,
         region: str | None = None,
-        threshold: float = 0.2,
+        threshold: float | None = None,
         path: PathArg | None = None,
         ax: "Axes | None" = None,
     ) -> "Figure":

@@ -2,8 +2,8 @@
 
 import dataclasses
 import functools
-from collections.abc import Mapping, Sequence
-from typing import Any, Literal
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, Literal, NamedTuple
 
 import jax
 from jax.sharding import Mesh
@@ -11,7 +11,9 @@ from jax.typing import ArrayLike
 
 from jaxseg._cusum.schemes import Weights
 from jaxseg._detect.derived import Change
+from jaxseg._fits.estimate import Request
 from jaxseg._genomics import baseline as baselines
+from jaxseg._genomics import correction
 from jaxseg._genomics.baseline import Scale
 from jaxseg._lasso.group_fused import Solver
 from jaxseg._output.findings import Findings
@@ -19,17 +21,75 @@ from jaxseg._runtime import files
 from jaxseg._runtime.route import Device
 from jaxseg._segment import (
     arguments,
+    cohort,
     each_panel,
+    given_segments,
     known_terms,
     measure,
     other_panels,
     textbook,
     timing,
 )
+from jaxseg._segment.accumulate import Opened
 from jaxseg._segment.default import stretchwise
 from jaxseg._segment.result import Segmentation
 
 _EAGER_VALUES = 2**24  # up to this size, panels on disk are measured at once like those in memory
+
+
+class _Terms(NamedTuple):
+    """The arguments that say what else moves the panels."""
+
+    covariates: Any
+    period: Any
+    times: Any
+    average_repeats: bool
+
+
+def _by_default(
+    opened: Opened, request: Request, terms: _Terms, beside: cohort.Given, second_pass: Callable
+) -> Findings:
+    baseline = baselines.of(opened.source, beside.baseline)
+    are_own = other_panels.are_own(terms.covariates)
+    source, request = timing.resolved(opened, request, terms.times, terms.average_repeats)
+    shared = None if are_own else terms.covariates
+    source, request = known_terms.resolved(source, request, shared, terms.period)
+
+    normals = cohort.normals_of(beside.normals, source)
+    slopes = None
+    if request.subject == "mean" and source.repeatable:
+        source, slopes = correction.unbiased(source, baseline, normals, beside.sex is not None)
+        request = request if slopes is None else dataclasses.replace(request, covariates=None)
+    screen = cohort.screen(source, baseline, beside, normals)._replace(slopes=slopes)
+
+    own_terms = None
+    if are_own:
+        source, own_terms = other_panels.less_own_terms(opened, source, terms.covariates, request)
+    estimate, around = stretchwise.run(dataclasses.replace(opened, source=source), request)
+    second_pass = functools.partial(second_pass, around=around)
+    return Findings("auto", request, estimate, source, second_pass, None, screen, own_terms)
+
+
+def _by_textbook(
+    opened: Opened,
+    request: Request,
+    method: str,
+    settings: dict[str, Any],
+    beside: cohort.Given,
+    second_pass: Callable,
+) -> Findings:
+    source = dataclasses.replace(opened.source, covariates={})
+    screen = cohort.screen(source, baselines.of(source, beside.baseline), beside, None)
+    estimate = textbook.run(opened, method, request, **settings)
+    second_pass = functools.partial(second_pass, around=None)
+    return Findings(method, request, estimate, source, second_pass, None, screen)
+
+
+def _with_own_segments(common: Findings, waves: bool) -> Findings:
+    source, profiles = each_panel.segmented(
+        common.source, common.screen, common.estimate, common.request, waves
+    )
+    return dataclasses.replace(common, source=source, profiles=profiles)
 
 
 def _result(findings: Findings, at_once: bool) -> Segmentation:
@@ -61,6 +121,7 @@ def segment(
     waves: bool = True,
     sex: str | Sequence[str] | Mapping[Any, str] | None = None,
     genes: files.PathArg | None = None,
+    exclude: files.PathArg | Sequence[files.PathArg] | None = None,
     alpha: float = 0.05,
     min_size: int | None = None,
     confidence: float = 0.95,
@@ -82,7 +143,8 @@ def segment(
     Args:
         data: An (n, d) array; anything that `read_panel` reads; a .npy, HDF5, Zarr or Dask array;
             an iterable of (n, any) blocks; or a `Summary`. Blocks are more panels, not later rows:
-            for rows that arrive over time, use `Monitor`.
+            for rows that arrive over time, use `Monitor`. A .seg file's segments are taken as they
+            are, for calls, regions and genes.
         n_changes: How many changes to report, besides the ends of chromosomes. By default, all
             that are significant.
         method: "auto" allows for dependent noise, unequal scales and gaps. "cusum", "lasso", "lars"
@@ -94,6 +156,7 @@ def segment(
         covariates: Known influences: names of columns, or (n,) or (n, p) values in the order of
             the rows, or a dict of such values. Each panel has its own coefficients, fitted
             together with its segment means. An (n, d, p) array gives each its own covariates.
+            Along a genome each is a smooth curve, and may be a wiggle or BED file on any bins.
         period: The length of a season, or of several: in rows, or for dated rows a duration such
             as "7d" or "1y". By default they are found, except along a genome; 0 turns that off.
         times: Each row's date or numeric time. By default a table's positions are used; False
@@ -103,17 +166,18 @@ def segment(
         baf: B-allele frequencies to segment together with the log ratios: values or a file of the
             same shape. It implies `per_panel`, which by itself uses a file's BAF columns.
         normals: Samples without changes, to learn artefacts from: names of panels, or data on the
-            same bins. It implies `per_panel`.
+            same bins. A dict gives each tumour its own, by name or file. It implies `per_panel`.
         waves: With `per_panel`, remove waves that samples share, and weigh bins by their spread.
         sex: "male" or "female": for all samples, in their order, or by name. The rest is inferred.
         genes: A BED file of genes, in place of the table's `gene` column.
+        exclude: BED files, or regions such as "chr6:28M-34M", whose bins are left out.
         alpha: The chance of reporting any change where there is none. With `per_panel` it also
             sets how readily a panel gets a segment of its own.
         min_size: The fewest rows in a segment: by default 2 when the number of changes is
             chosen, and otherwise 1.
         confidence: The level of the confidence sets for the locations.
-        fdr: The false discovery rate among the panels said to change at each change, and among
-            the recurrent regions.
+        fdr: The false discovery rate among the panels said to change at each change, among a
+            sample's calls, and among the recurrent regions.
         weights: For "cusum", "lasso" and "lars", as for `cusum`. Given alone, they choose "cusum"
             for one change and "lasso" for several.
         penalty: For "lasso" and "least_squares", in place of `n_changes`. Given alone, it chooses
@@ -142,49 +206,44 @@ def segment(
     """
     request = arguments.request(n_changes, change, alpha, confidence, fdr)
     baselines.check(baseline)
+    beside = cohort.Given(baseline, baf, normals, sex, genes, exclude)
     per_panel = per_panel or baf is not None or normals is not None
     named = {"weights": weights, "penalty": penalty, "solver": solver, "candidates": candidates}
-    given = {
-        "at": at,
-        "min_size": min_size,
-        "covariates": covariates,
-        "period": period,
-        "times": times,
-    }
+    given = {"at": at, "min_size": min_size, "covariates": covariates}
+    given |= {"period": period, "times": times}
     flags = {"change": change != "mean", "per_panel": per_panel, "average_repeats": average_repeats}
     chosen = arguments.chosen_method(method, request, named | given, flags)
     options, covariates, times = known_terms.as_reading_options(options, covariates, times)
 
+    if paths := arguments.files_of_segments(data, options, mesh):
+        unused = {"n_changes": n_changes, "baf": baf, "winsorize": winsorize, "exclude": exclude}
+        arguments.refuse_for_segments(named | given | unused, chosen, change)
+        return Segmentation(given_segments.findings(paths, options, beside, request))
+
     with jax.enable_x64(True):
         opened = arguments.open_data(data, options, winsorize, mesh, progress)
+        source = cohort.without_excluded(opened.source, exclude)
+        source = dataclasses.replace(
+            source, paths=source.paths + beside.files + cohort.files_in(covariates)
+        )
         if request.derived:
-            source = other_panels.derived_from(opened.source, change, covariates)
-            opened = dataclasses.replace(opened, source=source)
+            source = other_panels.derived_from(source, change, covariates)
             covariates = None
-        opened, route = arguments.routed(opened, chosen, request, device)
+        opened = dataclasses.replace(opened, source=source)
+        opened, route = arguments.routed(opened, chosen, request, device, per_panel)
     request = dataclasses.replace(request, is_compiled=route.is_asked)
 
     with jax.enable_x64(True), route.entered():
         folder = arguments.output_folder(panel_output, opened.source)
         request = arguments.with_min_size(request, min_size, chosen, opened.source)
         request = arguments.with_places(request, at, opened.source)
-        screen = each_panel.screen(opened.source, baseline, baf, normals, sex, genes)
-        own_terms = None
+        second_pass = functools.partial(measure.measure, folder=folder)
         if chosen == "auto":
-            source, request = timing.resolved(opened, request, times, average_repeats)
-            shared = None if other_panels.are_own(covariates) else covariates
-            source, request = known_terms.resolved(source, request, shared, period)
-            if other_panels.are_own(covariates):
-                source, own_terms = other_panels.less_own_terms(opened, source, covariates, request)
-            estimate, around = stretchwise.run(dataclasses.replace(opened, source=source), request)
+            terms = _Terms(covariates, period, times, average_repeats)
+            findings = _by_default(opened, request, terms, beside, second_pass)
         else:
-            source, around = dataclasses.replace(opened.source, covariates={}), None
-            estimate = textbook.run(opened, chosen, request, **named)
-
-    inputs = source.paths + each_panel.files_in(baf, normals, genes)
-    source = dataclasses.replace(source, paths=inputs)
-    with route.entered():
-        own = each_panel.profiles(source, screen, estimate, request, waves) if per_panel else None
-    second_pass = functools.partial(measure.measure, around=around, folder=folder)
-    findings = Findings(chosen, request, estimate, source, second_pass, own, screen, own_terms)
+            findings = _by_textbook(opened, request, chosen, named, beside, second_pass)
+    if per_panel:
+        with route.entered():
+            findings = _with_own_segments(findings, waves)
     return _result(findings, at_once=bool(folder))

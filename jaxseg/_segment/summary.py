@@ -10,6 +10,8 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
+from jaxseg._fits.estimate import Request
+from jaxseg._genomics import baseline, correction
 from jaxseg._input.inputs import open_source
 from jaxseg._input.sources import Source
 from jaxseg._runtime import archives, checks, files, limits, sharding
@@ -94,6 +96,10 @@ class Summary:
         with jax.enable_x64(True):
             source = sharding.agreed(lambda: open_source(data, options, progress), mesh)
             known = known_terms.named(covariates, source)
+            if source.genome and known:
+                source = known_terms.resolved(source, Request(), covariates, None)[0]
+                source = correction.unbiased(source, baseline.of(source, None))[0]
+                known = {}
             added._rows = Rows.of(source, timing.times_of(source, times), known)
             self._require_same_length(source.n)
             self._rows.merged(added._rows)  # so that a long pass is not made in vain

@@ -198,9 +198,9 @@ def test_counts_reach_a_seg_file_as_log2_and_unread_bins_are_missing(rng, tmp_pa
     assert_allclose(pd.read_csv(tmp_path / "a.seg", sep="\t")["seg.mean"], [0, 1, 0, 0], atol=0.02)
 
 
-def test_a_call_agrees_with_its_mean(data):
+def test_a_given_threshold_applies_to_the_means(data):
     frame = pd.read_parquet(data / "tumours/cells.parquet").drop(columns="tumour_copies")
-    segments = jaxseg.segment(frame, per_panel=True).to_frame("segments").to_pandas()
+    segments = jaxseg.segment(frame, per_panel=True).to_frame("segments", threshold=0.2).to_pandas()
     assert (segments["mean"] >= 0).all()
     sizes = np.log2(segments["mean"].clip(lower=1e-9))
     assert (

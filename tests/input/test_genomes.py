@@ -108,7 +108,7 @@ def test_one_file_for_each_sample(ending, tmp_path):
         (tmp_path / f"{name}.{ending}").write_bytes(gzip.compress(raw) if "gz" in ending else raw)
     assert_cohort(panel := read_panel(tmp_path / "*"))
     assert panel.names == list("abc")
-    assert list(panel.covariates) == ["gc"] * (ending == "tsv")
+    assert list(panel.covariates) == ["gc", "mappability"] * (ending == "tsv")
     assert (panel.weights is None) == (ending != "cnr")
     assert_allclose(read_panel(tmp_path / f"b.{ending}").values, Y[:, 1:2])
 

@@ -43,15 +43,18 @@ def centromeres(arms: Any) -> dict[str, int] | None:
     return dict(sorted(kept, reverse=True))  # the first base of each chromosome is the last word
 
 
-def intervals(path: Path) -> Genome:
+def intervals(path: Path, are_named: bool = True) -> Genome:
     """Read a BED file's first four columns. The coordinates come back 1-based and inclusive."""
-    found, remedy = [], "give a BED file with a chromosome, a start, an end and a name"
+    what = "gene" if are_named else "region"
+    remedy = "give a BED file with a chromosome, a start, an end" + " and a name" * are_named
+    found = []
     for i, (line, row, values) in enumerate(_lines(path)):
-        if any(row[3:4]) and np.isfinite(values[1:3]).all():
-            found.append((row[0], int(values[1]) + 1, int(values[2]), row[3]))
+        name = "".join(row[3:4])
+        if (name or not are_named) and len(row) > 2 and np.isfinite(values[1:3]).all():
+            found.append((row[0], int(values[1]) + 1, int(values[2]), name))
         elif i or np.isfinite(values).any():  # or it is a header
-            raise ValueError(f"{path}, line {line}: {' '.join(row)[:60]!r} is no gene; {remedy}")
+            raise ValueError(f"{path}, line {line}: {' '.join(row)[:60]!r} is no {what}; {remedy}")
     if not found:
-        raise ValueError(f"{path} lists no genes; {remedy}")
+        raise ValueError(f"{path} lists no {what}s; {remedy}")
     chromosome, start, end, name = np.array(found, object).T
     return Genome(chromosome, start.astype(np.int64), end.astype(np.int64), np.zeros(0, int), name)

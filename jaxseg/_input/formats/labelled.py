@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from jaxseg._input import sources
+from jaxseg._input import floors, sources
 from jaxseg._input.formats import contents, files, frames
 from jaxseg._input.options import ReadOptions, as_list
 from jaxseg._input.sources import Source
-from jaxseg._input.tables import floors, genome, numbers, table
+from jaxseg._input.tables import genome, numbers, table
 from jaxseg._input.tables.hints import role_of
 from jaxseg._runtime import checks
 

@@ -58,8 +58,8 @@ def _panels(table: Table, naming: list[int], place: np.ndarray) -> tuple[np.ndar
 def _covariate(roles: Roles, name: str, order: np.ndarray) -> np.ndarray:
     table, column = roles.table, roles.covariates[name]
     x = table.numbers[:, column]
-    x = np.where(x < 0, np.nan, x) if name == "gc" and roles.sites else x
-    if table.is_text[column] or (np.isnan(x).all() and name != "gc"):
+    x = np.where(x < 0, np.nan, x) if genome.bias_name(name) and roles.sites else x
+    if table.is_text[column] or (np.isnan(x).all() and not genome.bias_name(name)):
         raise ValueError(f"the covariate {name!r} holds no numbers; code it as numbers, or drop it")
     if not roles.naming:
         return x[order].astype(float)

@@ -24,8 +24,9 @@ _LOCI = (
     r"(?i)^(\d\d?|[xym]|mt):([\d,]+)[-–]([\d,]+)$",
     r"(?i)^(\d\d?|[xym]|mt):(\d{3,})()$",
 )
-_SEGMENTED = {"segmean", "segmentmean", "segmedianlogr", "meanlog2copyratio"}
+SEGMENTED = {"segmean", "segmentmean", "segmedianlogr", "meanlog2copyratio"}
 _GC = re.compile("(pct|percent)?gc(content|pct|percent|perc|frac|fraction|ratio)?")
+_MAPPABILITY = re.compile("[ub]?map|mapp?ability|mapscore")
 _GENE = re.compile("(hugo|hgnc)symbol|genes?(name|symbol)?")
 _BAF = re.compile("baf|ballelefreq(uency)?")
 _OF_THE_BIN = re.compile("map|mappability|width|length|bases|blacklist|valid|ideal|rmask|strand")
@@ -70,7 +71,8 @@ class Sites(NamedTuple):
         codes, first = groups(names)
         breaks = np.flatnonzero(np.diff(groups(*parts)[0] if parts[1:] else codes)) + 1
         gene = None if self.gene is None else self.gene.gather(rows).fill_null("").to_numpy()
-        return Genome(names.gather(first).to_numpy()[codes], start, end, breaks, gene)
+        arm = None if self.arm is None else self.arm.gather(rows).fill_null("").to_numpy()
+        return Genome(names.gather(first).to_numpy()[codes], start, end, breaks, gene, arm)
 
 
 def _natural(name: str, roman: bool) -> tuple[Any, ...]:
@@ -189,7 +191,7 @@ def locate(table: Table, found: dict[str, int]) -> tuple[Table, Sites]:
 
 
 def refuse_segments(table: Table) -> None:
-    if len(table.columns) < 30 and _SEGMENTED & {reduced(name) for name in table.names or ()}:
+    if len(table.columns) < 30 and SEGMENTED & {reduced(name) for name in table.names or ()}:
         raise ValueError(SEGMENTS)
 
 
@@ -209,18 +211,27 @@ def refuse_allele_counts(table: Table, columns: list[int]) -> None:
 
 
 SEGMENTS = (
-    "the file holds segments, which are a result; give the probes or bins that they were made "
-    f"from, or name a column with {option('value', 'COLUMN')}"
+    "the file holds segments, which are a result; give the bins that they were made from, pass "
+    f"it to segment as a .seg file, or name a column with {option('value', 'COLUMN')}"
 )
 
 
-def gc_column(table: Table, columns: list[int]) -> int | None:
+def bias_columns(table: Table, columns: list[int]) -> dict[str, int]:
+    """Return the columns of GC content and of mappability, by those names."""
+    found: dict[str, int] = {}
     for column in columns:
-        if "g" in (name := table.name(column).lower()) and _GC.fullmatch(reduced(name)):
+        if "g" in (heading := table.name(column).lower()) or "map" in heading:
             x = table.numbers[:, column]
-            if not np.any((x > 100) | ((x < 0) & (x != -1))):  # HMMcopy writes -1 for unknown
-                return column
-    return None
+            is_share = not np.any((x > 100) | ((x < 0) & (x != -1)))  # HMMcopy's -1 is unknown
+            if is_share and (name := bias_name(heading)):
+                found.setdefault(name, column)
+    return found
+
+
+def bias_name(heading: str) -> str | None:
+    if _GC.fullmatch(reduced(heading)):
+        return "gc"
+    return "mappability" if _MAPPABILITY.fullmatch(reduced(heading)) else None
 
 
 def gene_column(table: Table, columns: list[int]) -> int | None:
@@ -281,6 +292,8 @@ def finished(panel: Panel, centromeres: Mapping[str, int] | None, apart: bool) -
             )
         beyond = start > np.array([centromeres.get(bare(name), 0) for name in distinct])[codes]
         breaks = np.flatnonzero(np.diff(2 * codes + beyond)) + 1
+        is_known = np.array([bare(name) in centromeres for name in distinct])[codes]
+        genome = dataclasses.replace(genome, arm=np.select([~is_known, beyond], ["", "q"], "p"))
     count, arms = f"{len(rows)} chromosome" + "s" * (len(rows) > 1), len(breaks) >= len(rows)
     note = f"{count}, each {'arm ' * arms}segmented on its own"
     labels = (names if start is None else names + ":" + pl.Series(start).cast(str)).to_list()

@@ -183,9 +183,11 @@ def assign(table: Table, options: ReadOptions) -> Roles:
         table, sites = genome.locate(table, located)
         axis = Axis(list(located.values()))
         labelling -= {c for c in hinted["time"] if hints.reduced(table.name(c)) == "depth"}
-        if (gc := genome.gc_column(table, [*covariates.values(), *split(axis)[1]])) is not None:
-            covariates = {name: c for name, c in covariates.items() if c != gc} | {"gc": gc}
-            spoken_for.add(gc)
+        biases = genome.bias_columns(table, [*covariates.values(), *split(axis)[1]])
+        covariates = {
+            name: c for name, c in covariates.items() if c not in biases.values()
+        } | biases
+        spoken_for.update(biases.values())
         if (gene := genome.gene_column(table, split(axis)[0])) is not None:
             sites = sites._replace(gene=table.text(gene))
         baf = [c for c in genome.baf_columns(table, split(axis)[1] + chosen) if c not in chosen]

@@ -68,16 +68,21 @@ def _limits(result: Findings, axis: Axis, values: np.ndarray, fit: _Fit) -> tupl
     return near.min() - margin, near.max() + margin
 
 
+def _dots(axes: Axes, places: np.ndarray, x: np.ndarray) -> None:
+    step = -(-len(x) // _MOST_POINTS)
+    size = 5 if len(x) < 300 else 3 if len(x) < 10_000 else 1.8
+    axes.plot(places[::step], x[::step], ".", color="0.55", ms=size, mew=0, rasterized=True)
+
+
 def _points(axes: Axes, result: Findings, axis: Axis, values: np.ndarray) -> None:
     """Draw the values, with those off the scale as arrowheads at its ends."""
     places, x, (low, high) = axis.centres[axis.rows], values[axis.rows], axes.get_ylim()
-    step, size = -(-len(x) // _MOST_POINTS), 5 if len(x) < 300 else 3 if len(x) < 10_000 else 1.8
-    axes.plot(places[::step], x[::step], ".", color="0.55", ms=size, mew=0, rasterized=True)
+    _dots(axes, places, x)
     for beyond, end, marker in ((x < low, low, "v"), (x > high, high, "^")):
         if beyond.any():
             ends = places[beyond], np.full(beyond.sum(), end)
             axes.plot(*ends, marker, color="0.3", ms=3, clip_on=False, label="off the scale")
-    rows = result.estimate.outlier_rows
+    rows = result.estimate.outlier_rows[: 0 if result.source.genome else None]
     if len(rows := rows[(rows >= axis.rows.start) & (rows < axis.rows.stop)]):
         rings = axis.centres[rows], np.clip(values[rows], low, high)
         axes.plot(*rings, "o", color=SET, mfc="none", mew=1.3, clip_on=False, label="outlier row")
@@ -89,7 +94,9 @@ def _curve(axes: Axes, result: Findings, axis: Axis, fit: _Fit) -> None:
     places, curve = (np.insert(x[axis.rows], cuts, np.nan) for x in (axis.centres, fit.curve))
     estimate, genomic = result.estimate, result.source.genome is not None
     terms = ["slopes"] * (result.request.change == "slope") + ["trend"] * estimate.trend
-    terms += ["season"] * bool(estimate.periods) + ["covariates"] * bool(result.covariate_names)
+    terms += ["season"] * bool(estimate.periods) + ["covariates"] * (
+        result.request.covariates is not None
+    )
     colour, width = ("#1b9e77", 0.5) if genomic and result.request.change == "mean" else (GAIN, 1.3)
     label = f"fit with {', '.join(terms)}"
     if fit.level is None:
@@ -116,11 +123,11 @@ def _band(axes: Axes, axis: Axis, curve: np.ndarray, deviations: np.ndarray) -> 
 
 
 def _called(
-    axes: Axes, result: Findings, axis: Axis, panel: int, fit: _Fit, threshold: float
+    axes: Axes, result: Findings, axis: Axis, panel: int, fit: _Fit, threshold: float | None
 ) -> None:
     """Draw a sample's segments in the colours of their calls, and its baseline."""
     axes.axhline(calls.level(result, panel), color="0.3", linewidth=0.5)
-    signs = calls.signs(calls.departures(result, fit.means, panel, fit.edges[:-1]), threshold)
+    signs = calls.of(result, panel, threshold)[1]
     ends = axis.splits[fit.edges]
     shown = (fit.edges[1:] > axis.rows.start) & (fit.edges[:-1] < axis.rows.stop)
     heights = np.clip(fit.means, *axes.get_ylim())
@@ -130,18 +137,42 @@ def _called(
             axes.hlines(*lines, colour, label=name, lw=2.2, capstyle="projecting", zorder=3)
 
 
+def _alleles(axes: Axes, result: Findings, axis: Axis, panel: int) -> None:
+    """Draw a sample's B-allele frequencies, and the two that each of its segments has."""
+    assert result.screen.baf is not None
+    axes.set(ylim=(-0.04, 1.04), yticks=[0, 0.5, 1])
+    axes.set_ylabel("BAF", fontsize=9)
+    _dots(axes, axis.centres[axis.rows], result.screen.baf[axis.rows, panel])
+    if result.profiles and (imbalance := result.profiles[panel].imbalance):
+        ends = axis.splits[result.profiles[panel].edges]
+        for side in (-1, 1):
+            axes.hlines((1 + side * imbalance.values) / 2, ends[:-1], ends[1:], INK, lw=1.6)
+    axis.divide(axes)
+
+
 def draw(
-    result: Findings, axis: Axis, chosen: np.ndarray | None, threshold: float, ax: Axes | None
+    result: Findings,
+    axis: Axis,
+    chosen: np.ndarray | None,
+    threshold: float | None,
+    ax: Axes | None,
 ) -> Axes:
     shown = selection.most_changed(result, axis, 1 if ax else 5) if chosen is None else chosen
     checks.whole(len(shown), "the number of panels to plot", 1, 1 if ax else _MOST_PANELS)
     columns = selection.values(result, shown, np.asarray).T
+    heights = [1.3, 0.8] if result.screen.baf is not None and not ax else [1.3]
     if ax:
         rows = [ax]
     else:
-        picture = canvas.figure(10, max(1 + 1.3 * len(shown), 3.4))
-        rows = list(picture.subplots(len(shown), sharex=True, squeeze=False)[:, 0])
-    for axes, panel, values in zip(rows, shown, columns, strict=True):
+        picture = canvas.figure(10, max(1 + sum(heights) * len(shown), 3.4))
+        ratios = heights * len(shown)
+        rows = list(
+            picture.subplots(len(ratios), sharex=True, squeeze=False, height_ratios=ratios)[:, 0]
+        )
+    if len(heights) > 1:
+        for axes, panel in zip(rows[1::2], shown, strict=True):
+            _alleles(axes, result, axis, panel)
+    for axes, panel, values in zip(rows[:: len(heights)], shown, columns, strict=True):
         fit = _fit(result, panel, values)
         axes.set_ylim(_limits(result, axis, values, fit))
         _points(axes, result, axis, values)

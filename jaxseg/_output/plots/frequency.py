@@ -3,20 +3,25 @@
 import numpy as np
 from matplotlib.axes import Axes
 
+from jaxseg._genomics.calls import THRESHOLD
 from jaxseg._output import calls
 from jaxseg._output.findings import Findings
 from jaxseg._output.plots import canvas
 from jaxseg._output.plots.axis import Axis
 
 
-def draw(result: Findings, axis: Axis, threshold: float, ax: Axes | None) -> Axes:
+def draw(result: Findings, axis: Axis, threshold: float | None, ax: Axes | None) -> Axes:
     edges, *shares = calls.shares(result, threshold)
     gained, lost = np.nan_to_num(shares)
     axes, places = canvas.axes(ax, 10, 3.4), axis.splits[edges]
     what = "mean" if result.baseline.is_log else f"log2 ratio to {result.baseline}"
+    size = THRESHOLD if threshold is None else threshold
+    rules = f" ({what} above {size:g})", f" ({what} below -{size:g})"
+    if threshold is None and result.calls:
+        rules = "", ""
     for heights, colour, label in (
-        (gained, canvas.GAIN, f"gained ({what} above {threshold:g})"),
-        (-lost, canvas.LOSS, f"lost ({what} below -{threshold:g})"),
+        (gained, canvas.GAIN, "gained" + rules[0]),
+        (-lost, canvas.LOSS, "lost" + rules[1]),
     ):
         # The outline keeps an event that is narrower than a pixel in sight.
         axes.stairs(heights, places, fill=True, color=colour, linewidth=0.4, label=label)

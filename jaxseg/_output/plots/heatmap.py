@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import ListedColormap
 from matplotlib.ticker import MaxNLocator
 
+from jaxseg._genomics.calls import THRESHOLD
 from jaxseg._output import calls
 from jaxseg._output.findings import Findings
 from jaxseg._output.plots import canvas, marks, selection
@@ -57,7 +58,7 @@ def _standardized(result: Findings, axis: Axis, shown: np.ndarray) -> np.ndarray
 
 
 def _cells(
-    result: Findings, axis: Axis, shown: np.ndarray, threshold: float
+    result: Findings, axis: Axis, shown: np.ndarray, threshold: float | None
 ) -> tuple[np.ndarray, float, np.ndarray]:
     """Return the image, the end of its colour scale, and the levels by which to order it."""
     if result.source.genome is None:
@@ -71,7 +72,11 @@ def _cells(
         x = np.where(peaks > AMPLIFIED, peaks, x)
     if (karyotype := result.screen.karyotype) is not None:
         x = x - axis.pixels(karyotype.neutral[:, shown][karyotype.kinds])
-    return x, min(_limit(x, 2.5 * threshold), AMPLIFIED), levels
+    return (
+        x,
+        min(_limit(x, 2.5 * (THRESHOLD if threshold is None else threshold)), AMPLIFIED),
+        levels,
+    )
 
 
 def _order(
@@ -105,14 +110,14 @@ def _mark_clones(axes: Axes, clones: np.ndarray, numbers: np.ndarray) -> None:
         axes.fill_between([], [], color=colormaps["tab10"](number - 1), label=label)
 
 
-def _name_peaks(axes: Axes, result: Findings, axis: Axis, threshold: float) -> None:
+def _name_peaks(axes: Axes, result: Findings, axis: Axis, threshold: float | None) -> None:
     """Name above the picture the genes of the narrowest regions, as far as there is room."""
-    from jaxseg._output import cohort
+    from jaxseg._output import recurrence
 
     genes, places = result.screen.genes, list[float]()
     assert genes is not None
     for region, sign in sorted(
-        cohort.recurrent(result, threshold), key=lambda x: x[0].stop - x[0].first
+        recurrence.recurrent(result, threshold), key=lambda x: x[0].stop - x[0].first
     ):
         place, names = axis.splits[list(region[:2])].mean(), genes.within(*region[:2])
         crowded = any(abs(place - other) < np.ptp(axis.limits) / 70 for other in places)
@@ -138,14 +143,14 @@ def _name_peaks(axes: Axes, result: Findings, axis: Axis, threshold: float) -> N
 
 
 def _heat(
-    axes: Axes, result: Findings, axis: Axis, chosen: np.ndarray | None, threshold: float
+    axes: Axes, result: Findings, axis: Axis, chosen: np.ndarray | None, threshold: float | None
 ) -> None:
     d, genomic = len(result.panel_names), result.source.genome is not None
     numbers = np.ones(d, int)
     if genomic and result.source.repeatable:
-        from jaxseg._output import cohort
+        from jaxseg._output import clones
 
-        numbers = cohort.clone_numbers(result)
+        numbers = clones.numbers_of(result)
     shown = _sample(result, axis, numbers) if chosen is None else chosen
     x, limit, levels = _cells(result, axis, shown, threshold)
     title, by = (
@@ -214,7 +219,11 @@ def _sample(result: Findings, axis: Axis, clones: np.ndarray) -> np.ndarray:
 
 
 def draw(
-    result: Findings, axis: Axis, chosen: np.ndarray | None, threshold: float, ax: Axes | None
+    result: Findings,
+    axis: Axis,
+    chosen: np.ndarray | None,
+    threshold: float | None,
+    ax: Axes | None,
 ) -> Axes:
     """Draw the heat map above the statistic, or in the user's axes the first that there is."""
     has_heat = result.source.repeatable or (result.profiles and result.source.genome)

@@ -19,7 +19,7 @@ def draw(
     kind: str,
     panels: Sequence[Any] | None,
     region: str | None,
-    threshold: float,
+    threshold: float | None,
     path: PathArg | None,
     ax: Axes | None,
 ) -> Figure:

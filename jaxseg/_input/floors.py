@@ -22,11 +22,21 @@ def _in_runs(marked: np.ndarray, breaks: np.ndarray) -> np.ndarray:
     return marked & (np.bincount(run)[run] >= _DELETION)
 
 
+def fraction_unit(values: np.ndarray) -> float:
+    """Return 1 for fractions and 100 for percentages, which reach up to that, and otherwise 0."""
+    if not values.size or np.fmin.reduce(values, axis=None) < 0:
+        return 0
+    highest = np.fmax.reduce(values, axis=None)
+    if 0.5 < highest <= 1 and np.any((values > 0) & (values < highest)):
+        return 1
+    return 100 if 99 < highest <= 100 and np.mean(values > 97) > 0.01 else 0
+
+
 def unread(blocks: Iterable[np.ndarray]) -> tuple[np.ndarray, tuple[str, ...]]:
     """Return the bins that are zero in every sample, unless chance would empty one, and a note."""
     totals, whole, none = np.zeros(1), True, (np.zeros(0, int), ())
     for block in blocks:
-        if np.fmin.reduce(block, axis=None) != 0:
+        if np.fmin.reduce(block, axis=None) != 0 or fraction_unit(block):
             return none
         totals, whole = totals + np.nansum(block, axis=1), whole and not np.any(block[:999] % 1 > 0)
         if totals.all():

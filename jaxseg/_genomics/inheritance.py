@@ -1,0 +1,77 @@
+"""The breakpoints of a clone, for those of its cells that are too noisy to show them alone."""
+
+import numpy as np
+
+from jaxseg._genomics import tracks
+from jaxseg._genomics.clones import FEWEST, clones
+from jaxseg._genomics.tracks import Tracks
+
+_BLOCKS = 256  # of rows, over which the cells are averaged to find the clones
+_RATE = 1e-4  # of a clone's changes
+_SMALLEST = 0.2  # log2 ratio. All samples share smaller steps, as artefacts.
+_TOGETHER = 4.0  # standard errors, by which the cells that lack a change must show it together
+_PRIOR = 2.5  # the log odds that a cell has a change of its clone
+
+
+def _numbers(x: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    firsts = np.arange(0, x.shape[1], max(x.shape[1] // _BLOCKS, 4))
+    total, mass = (np.add.reduceat(a, firsts, axis=1) for a in (x.clip(-4, 4) * weights, weights))
+    return clones(total / np.sqrt(mass + 1e-9))
+
+
+def _mean_track(data: Tracks, cells: np.ndarray) -> tuple[Tracks, float]:
+    """Return the cells' mean in units of its own noise, and that unit."""
+    weights = data.weights[0, cells]
+    mass = weights.sum(axis=0, keepdims=True)
+    mean = np.einsum("ij,ij->j", data.values[0, cells], weights) / (mass + 1e-9)
+    mass /= mass.mean() + 1e-9
+    z, unit = tracks.standardized(mean, mass, 1.5)
+    track = Tracks(z[None], mass[None], np.zeros((1, 1)), data.breaks)
+    fit = tracks.fitted(z, mass, tracks.partition(track, _RATE, 0.25))
+    track.wave[0] = tracks.white_and_wave(z - fit, mass)[1]
+    return track, float(unit[0, 0])
+
+
+def _taken(
+    data: Tracks, starts: np.ndarray, cells: np.ndarray, edges: np.ndarray, jump: float
+) -> np.ndarray:
+    """Return the starts that cells gain at a clone's change, the middle one of three `edges`."""
+    n = data.values.shape[2]
+    low, split, high = edges
+    at = np.searchsorted(starts, cells * n + split)
+    ends = np.append(starts, data.values[0].size)
+    before = np.maximum(ends[at - 1] - cells * n, low)
+    after = np.minimum(ends[at] - cells * n, high)
+    # One of a cell's own that is near is this change, misplaced.
+    reach = min(12 + 30 / jump**2, (split - low) / 2, (high - split) / 2)
+    lacks = (split - before > reach) & (after - split > reach)
+    cells, before, after = cells[lacks], before[lacks, None], after[lacks, None]
+
+    rows = np.arange(low, high)
+    x = data.values[0, cells, low:high]
+    weights = data.weights[0, cells, low:high] * ((rows >= before) & (rows < after))
+    total, mass = (np.add.reduceat(a, [0, split - low], axis=1) for a in (x * weights, weights))
+    jumps = np.diff(total / (mass + 1e-9))[:, 0]
+    variances = np.sum(tracks.long_run(data.wave[0, cells, None], mass) / (mass + 1e-9), axis=1)
+    precision = np.sum(1 / variances) + 1e-9
+    pooled = np.sum(jumps / variances) / precision
+    if pooled / jump < 0.5 or abs(pooled) * np.sqrt(precision) < _TOGETHER:
+        return starts[:0]
+    log_odds = _PRIOR + (jump * jumps - jump**2 / 2) / variances
+    return cells[log_odds > 0] * n + split
+
+
+def inherited(data: Tracks, starts: np.ndarray, units: np.ndarray) -> np.ndarray:
+    """Return the starts with those that cells take from their clones. `units` are in log2."""
+    n = data.values.shape[2]
+    numbers = _numbers(data.values[0], data.weights[0])
+    found = [starts]
+    for number in np.flatnonzero(np.bincount(numbers) >= FEWEST):
+        cells = np.flatnonzero(numbers == number)
+        track, unit = _mean_track(data, cells)
+        own = tracks.partition(track, _RATE, _SMALLEST / np.median(units[cells]) / unit)
+        jumps = unit * np.diff(tracks.levels(track.values[0], track.weights[0], own)[0], prepend=0)
+        edges = np.append(own, n)
+        for i in np.flatnonzero(~np.isin(own, data.breaks)):
+            found.append(_taken(data, starts, cells, edges[i - 1 : i + 2], jumps[i]))
+    return np.unique(np.concatenate(found))

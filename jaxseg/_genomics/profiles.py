@@ -1,0 +1,57 @@
+"""One panel between its own changes: the segments' means, and how well they are known."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxseg._fits.panels import Structure
+from jaxseg._genomics import alleles, tracks
+
+_POOLED = 10  # values' worth of the sample's noise, in a segment's own
+
+
+class Profile(NamedTuple):
+    edges: np.ndarray
+    means: np.ndarray  # with every other term at its average, or NaN if unobserved
+    counts: np.ndarray  # of observed values
+    coefficients: np.ndarray  # of the covariates, the trend and the season
+    errors: np.ndarray  # of the means, or NaN if the values are unknown
+    noise: float  # the deviation of a value of average weight
+    imbalance: alleles.Imbalance | None = None
+
+
+def _errors(
+    residuals: np.ndarray, weights: np.ndarray, edges: np.ndarray
+) -> tuple[np.ndarray, float]:
+    """Allow for the sample's wave, and for a segment that is noisier than the rest."""
+    noise = float(tracks.noise(residuals[None], weights[None])[0, 0])
+    mass = np.add.reduceat(weights, edges[:-1], dtype=float)
+    freedom = np.maximum(np.add.reduceat(weights > 0, edges[:-1], dtype=int) - 1, 0)
+    squares = np.add.reduceat(weights * residuals**2, edges[:-1], dtype=float)
+    variances = np.maximum((squares + _POOLED * noise**2) / (freedom + _POOLED), noise**2)
+    wave = tracks.white_and_wave(residuals[None] / (noise or 1), weights[None])[1]
+    return np.sqrt(variances * tracks.long_run(wave, mass) / np.where(mass, mass, np.nan)), noise
+
+
+def fitted(
+    values: np.ndarray,
+    structure: Structure,
+    weights: np.ndarray | None,
+    baf: np.ndarray | None,
+) -> Profile:
+    """Fit one panel's values between the structure's edges."""
+    fit = structure.fit(values[:, None].astype(np.float64))
+    means = structure.design.weighted_means(fit, None if weights is None else weights[:, None])
+    residuals = fit.residuals[:, 0]
+    precisions = ~np.isnan(residuals) * (1.0 if weights is None else np.nan_to_num(weights))
+    precisions /= precisions.sum() / max(np.count_nonzero(precisions), 1) or 1
+    errors, noise = _errors(np.nan_to_num(residuals), precisions, structure.edges)
+    return Profile(
+        edges=structure.edges,
+        means=means[:, 0],
+        counts=fit.counts[:, 0],
+        coefficients=fit.coefficients[:, 0],
+        errors=errors,
+        noise=noise,
+        imbalance=None if baf is None else alleles.imbalance(baf, structure.edges),
+    )

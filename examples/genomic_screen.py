@@ -1,4 +1,4 @@
-"""A whole screen: each tumour's segments and alleles, recurrent regions, genes and subtypes.
+"""A whole screen: from read counts to purity, copy numbers, recurrent regions and genes.
 
 The cohort is simulated. For your own, pass `segment` its table or its folder of files.
 """
@@ -15,55 +15,64 @@ out = Path(sys.argv[1] if len(sys.argv) > 1 else "screen")
 out.mkdir(exist_ok=True)
 
 rng = np.random.default_rng(0)
-probes = {"chr1": 490, "chr8": 290, "chr9": 280, "chr12": 270, "chr17": 160, "chrX": 310}
-chromosome = np.repeat(list(probes), list(probes.values()))
-position = np.concatenate([500_000 * np.arange(1, count + 1) for count in probes.values()])
+bins = {"chr1": 498, "chr3": 396, "chr8": 290, "chr9": 276, "chr10": 266, "chr12": 266}
+bins |= {"chr13": 228, "chr17": 166, "chrX": 312}
+chromosome = np.repeat(list(bins), list(bins.values()))
+end = np.concatenate([500_000 * np.arange(1, count + 1) for count in bins.values()])
 
 
 def within(name, first, last):
-    return (chromosome == name) & (position > first * 1e6) & (position <= last * 1e6)
+    return (chromosome == name) & (end > first * 1e6) & (end <= last * 1e6)
 
 
-# Forty tumours, of which the first sixteen are one subtype, then eight normals. Half are men.
-log2 = rng.normal(size=(len(position), 48)) * rng.uniform(0.1, 0.25, 48)
-log2[chromosome == "chrX", ::2] -= 1
-log2[within("chr1", 125, 245), :16] += 0.5
-log2[within("chr17", 0, 24), :16] -= 0.7
-genes = {"MYC": ("chr8", 127, 1.6, 10), "CDKN2A": ("chr9", 22, -1, 14), "MDM2": ("chr12", 69, 2, 5)}
-gene = np.full(len(position), "-", object)
-for name, (where, place, size, carriers) in genes.items():
+# The copies of each parent's allele in thirty tumours, and then in ten normals.
+one, other = np.ones((2, len(end), 40))
+one[within("chr1", 124, 249), :12] += 1
+one[within("chr17", 0, 24), :12] -= 1
+for tumour in range(30):  # each also has events of its own
+    for name, copies in zip(rng.permutation(["chr3", "chr10", "chr13"]), (0, 2), strict=False):
+        other[within(name, rng.uniform(-20, 20), rng.uniform(80, 200)), tumour] = copies
+genes = {"MYC": ("chr8", 128, 4, 9), "CDKN2A": ("chr9", 22, 0, 14), "MDM2": ("chr12", 69, 8, 6)}
+gene = np.full(len(end), "-", object)
+for name, (where, place, copies, carriers) in genes.items():
     gene[within(where, place - 1, place)] = name
-    for tumour in rng.choice(40, carriers, replace=False):
-        log2[within(where, place - rng.uniform(1, 6), place + rng.uniform(0, 5)), tumour] += size
-for profile in log2.T[:40]:  # each tumour also has an event of its own
-    start = rng.integers(len(profile) - 400)
-    profile[start : start + rng.integers(20, 60)] += rng.choice([-0.7, 0.5])
-baf = rng.normal(0.5, 0.04, log2.shape)
-lost = within("chr8", 0, 45)
-baf[lost, 0] += 0.35 * rng.choice([-1, 1], lost.sum())  # at two copies
-log2[within("chr1", 40, 50)] += 0.5  # an artefact of the assay, which the normals have too
-log2 += np.outer(
-    np.convolve(rng.normal(0, 0.03, len(log2)), np.ones(9), "same"), rng.normal(size=48)
-)
-log2[rng.random(log2.shape) < 0.001] = -26  # bins without reads
+    for tumour in rng.choice(30, carriers, replace=False):
+        one[within(where, place - rng.uniform(2, 6), place + rng.uniform(1, 5)), tumour] = copies
 
-names = [f"tumour{k + 1}" for k in range(40)] + [f"normal{k + 1}" for k in range(8)]
-sites = {"chromosome": chromosome, "position": position, "gene": gene.astype(str)}
-cohort = pl.DataFrame(sites | dict(zip(names, log2.T, strict=True)))
+purity = np.append(rng.uniform(0.25, 0.9, 30), np.zeros(10))
+one, other = (purity * copies + 1 - purity for copies in (one, other))
+other[within("chrX", 2.7, 156), ::2] = 0  # half are men
+baf = rng.normal(np.where(rng.random(one.shape) < 0.5, one, other) / (one + other), 0.03)
+baf[other == 0] = np.nan
 
-result = jaxseg.segment(cohort, per_panel=True, baf=baf, normals=names[40:])
-print(result)
-print(regions := result.to_frame("regions"))
-assert set(regions["genes"]) == {"", *genes}
-assert regions.filter(genes="")["chromosome"].to_list() == ["chr1", "chr17"]
+# Reads depend on GC content through a hump, and each bin has a bias that all samples share.
+gc = 0.41 + np.convolve(rng.normal(0, 0.012, len(end)), np.ones(9), "same")
+bias = np.exp(-(((gc[:, None] - rng.uniform(0.4, 0.46, 40)) / 0.2) ** 2))
+bias *= rng.lognormal(0, 0.1, (len(end), 1))
+reads = rng.poisson((one + other) * bias * rng.uniform(150, 400, 40))
+
+names = [f"tumour{k + 1}" for k in range(30)] + [f"normal{k + 1}" for k in range(10)]
+sites = {"chromosome": chromosome, "start": end - 499_999, "end": end}
+cohort = pl.DataFrame(sites | {"gene": gene.astype(str), "gc": gc})
+cohort = cohort.hstack(pl.DataFrame(reads, names))
+
+result = jaxseg.segment(cohort, baf=baf, normals=names[30:])
+
+samples = result.to_frame("samples")
+print(samples)
+assert np.abs(samples["purity"][:30].to_numpy() - purity[:30]).max() < 0.05
+assert samples["purity"][30:].is_null().all()
+
+regions = result.to_frame("regions")
+print(regions.drop("carriers"))
+assert set(regions["genes"]) >= set(genes)
+
 print(result.to_frame("genes").filter(gene="MDM2", call="gain"))
-print(loh := result.to_frame("segments").filter(pl.col("allelic_imbalance") > 0.3))
-assert loh.select("panel", "chromosome", "call").rows() == [("tumour1", "chr8", "neutral")]
-assert result.to_frame("clones")["clone"].to_list() == [2] * 16 + [1] * 32
+print(result.to_frame("arms").filter(pl.col("call") != "neutral", panel="tumour1"))
+print(result.to_frame("segments").filter("amplified"))
 
-for name in ("cohort.seg", "cohort.bed", "segments.csv"):
-    result.save(out / name)
-for table in ("regions", "genes", "clones"):
+result.save(out / "cohort.seg", log2=True)
+for table in ("segments", "samples", "regions", "genes", "arms", "corrected"):
     result.save(out / f"{table}.csv", table)
 result.plot(path=out / "heatmap.png")
 result.plot(region="MDM2", path=out / "MDM2.png")

@@ -4,6 +4,7 @@ Every block of neighbouring bins has a level of its own, and one that holds a ch
 little. For ratios and counts the link is the logarithm, so nothing corrected is ever negative.
 """
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -27,12 +28,11 @@ class Terms(NamedTuple):
     deviations: np.ndarray
 
     @classmethod
-    def joined(cls, n: int, *parts: "Terms") -> "Terms":
-        none = cls(np.zeros((0, n)), np.zeros(0), np.zeros(0))
-        return cls(*map(np.concatenate, zip(none, *parts, strict=True)))
+    def joined(cls, *parts: "Terms") -> "Terms":
+        return cls(*map(np.concatenate, zip(*parts, strict=True)))
 
 
-def curve(covariate: np.ndarray) -> Terms:
+def _curve(covariate: np.ndarray) -> Terms:
     """Return a penalized quadratic spline (Ruppert, Wand and Carroll 2003), less its mean."""
     x = (covariate - covariate.mean()) / (covariate.std() or 1)
     values = [x]
@@ -46,6 +46,10 @@ def curve(covariate: np.ndarray) -> Terms:
         deviations += [_CURVED[0], *[_CURVED[1]] * _KNOTS]
     centred = values - np.mean(values, axis=1, keepdims=True)
     return Terms(centred, np.zeros(len(values)), np.array(deviations))
+
+
+def curves(covariates: Mapping[str, np.ndarray]) -> Terms:
+    return Terms.joined(*map(_curve, covariates.values()))
 
 
 def _blocks(usable: np.ndarray, breaks: np.ndarray) -> np.ndarray:

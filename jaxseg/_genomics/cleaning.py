@@ -119,11 +119,9 @@ def cleaned(cohort: Cohort) -> tuple[Tracks, np.ndarray, Artefacts]:
     if cohort.weights is not None:
         weights *= np.nan_to_num(cohort.weights.T)
         weights /= (weights.sum(axis=1) / np.maximum(seen.sum(axis=1), 1) + 1e-30)[:, None]
-    # To pull in the rare values of sparse counts would lower a mean by how sparse they are.
-    lone = 4 * _WILD if cohort.noise == "sparse" else _LONE
 
     x = artefacts.less_terms(x, cohort.terms, None)
-    first, unit = alone(_evened(x, cohort.noise), weights, breaks, lone)
+    first, unit = alone(_evened(x, cohort.noise), weights, breaks)
     starts = tracks.partition(first, FIRST_RATE, SMALLEST)
     wave = tracks.white_and_wave(first.values[0], weights)[1] / tracks.HEAVY
     sure = tracks.merged(first._replace(wave=wave[None]), starts, 0, _SURE)
@@ -147,7 +145,7 @@ def cleaned(cohort: Cohort) -> tuple[Tracks, np.ndarray, Artefacts]:
         weights *= artefacts.bin_weights(residuals, weights)
 
     x = _evened(x * unit, cohort.noise)
-    data, new_unit = alone(x, weights, breaks, lone)
+    data, new_unit = alone(x, weights, breaks)
     z = data.values[0]
     is_wild = (abs(x / new_unit - z) > _WILD - _LONE) & (weights > 0)
     likely = tracks.merged(data, starts, 0, _LIKELY)

@@ -96,14 +96,14 @@ def unbiased(
         is_low = mappability < _UNMAPPABLE * np.quantile(mappability, 0.9)
         source = without(source, is_low, "has under half of the usual mappability")
 
-    terms = curves = bias.Terms.joined(n, *map(bias.curve, covariates.values()))
+    parts = [bias.curves(covariates)] if covariates else []
     offset = np.zeros(n)
     weights = np.ones(n)
     rows = samples = np.zeros(0, int)
     if given is not None:
         kinds = sex.kinds_of_rows(genome, is_sex_given) if genome else np.zeros(n, np.int8)
         offset, shared, weights, variants = normals.reference(given.values, baseline, genome, kinds)
-        terms = bias.Terms.joined(n, curves, shared)
+        parts.append(shared)
         source = without(source, weights == 0, "has no signal in the normals, or a common variant")
         tumours, own = np.array(given.pairs, int).reshape(-1, 2).T
         rows, pair = np.nonzero(variants[:, own])
@@ -112,6 +112,7 @@ def unbiased(
             each = np.broadcast_to(weights[:, None], (n, source.d or 0))
             source = dataclasses.replace(source, weights=each)
 
+    terms = bias.Terms.joined(*parts)
     regression = bias.Regression(terms, offset, weights, source.breaks)
     fitted = []
     units = []
@@ -129,5 +130,5 @@ def unbiased(
     slopes = None
     if covariates:
         values = np.array(list(covariates.values()))
-        slopes = _slopes(values, curves, coefficients) * np.concatenate(units)
+        slopes = _slopes(values, parts[0], coefficients) * np.concatenate(units)
     return less(source, [piece], baseline.is_log), slopes

@@ -1,6 +1,7 @@
 """The breakpoints of a clone, for those of its cells that are too noisy to show them alone."""
 
 import numpy as np
+from scipy import special
 
 from jaxseg._genomics import tracks
 from jaxseg._genomics.clones import FEWEST, clones
@@ -10,7 +11,6 @@ _BLOCKS = 256  # of rows, over which the cells are averaged to find the clones
 _RATE = 1e-4  # of a clone's changes
 _SMALLEST = 0.2  # log2 ratio. All samples share smaller steps, as artefacts.
 _TOGETHER = 4.0  # standard errors, by which the cells that lack a change must show it together
-_PRIOR = 2.5  # the log odds that a cell has a change of its clone
 
 
 def _numbers(x: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -45,11 +45,14 @@ def _taken(
     # One of a cell's own that is near is this change, misplaced.
     reach = min(12 + 30 / jump**2, (split - low) / 2, (high - split) / 2)
     lacks = (split - before > reach) & (after - split > reach)
-    cells, before, after = cells[lacks], before[lacks, None], after[lacks, None]
+    members = len(cells)
+    cells = cells[lacks]
 
     rows = np.arange(low, high)
     x = data.values[0, cells, low:high]
-    weights = data.weights[0, cells, low:high] * ((rows >= before) & (rows < after))
+    weights = data.weights[0, cells, low:high] * (
+        (rows >= before[lacks, None]) & (rows < after[lacks, None])
+    )
     total, mass = (np.add.reduceat(a, [0, split - low], axis=1) for a in (x * weights, weights))
     jumps = np.diff(total / (mass + 1e-9))[:, 0]
     variances = np.sum(tracks.long_run(data.wave[0, cells, None], mass) / (mass + 1e-9), axis=1)
@@ -57,8 +60,12 @@ def _taken(
     pooled = np.sum(jumps / variances) / precision
     if pooled / jump < 0.5 or abs(pooled) * np.sqrt(precision) < _TOGETHER:
         return starts[:0]
-    log_odds = _PRIOR + (jump * jumps - jump**2 / 2) / variances
-    return cells[log_odds > 0] * n + split
+    share = 0.9  # of the members that have it, by expectation and maximization
+    for _ in range(10):
+        size = jump / share
+        chances = special.expit(special.logit(share) + size * (jumps - size / 2) / variances)
+        share = (members - len(cells) + chances.sum() + 0.9) / (members + 1)
+    return cells[chances > 0.5] * n + split
 
 
 def inherited(data: Tracks, starts: np.ndarray, units: np.ndarray) -> np.ndarray:

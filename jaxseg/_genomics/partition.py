@@ -7,6 +7,7 @@ and Liu (2007) are. A segment may also return to the baseline, zero, and then pa
 """
 
 import functools
+import itertools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -122,23 +123,59 @@ def _compiled(device: jax.Device) -> Callable[..., tuple]:
     return one_kernel(advance, device)
 
 
-def _starts(given: tuple[np.ndarray, ...], lanes: int) -> np.ndarray:
+def _scanned(given: tuple[np.ndarray, ...]) -> np.ndarray:
+    """Return `advance`'s starts for some lanes: on an accelerator from one call."""
     *rows, wave = given
-    (tracks, d), n, found = wave.shape, rows[0].shape[-1], []
+    tracks, count = wave.shape
+    n = rows[0].shape[-1]
+    height, lanes = _ROWS, _LANES
+    if not route.is_on_cpu():
+        height, lanes = (1 << x.bit_length() for x in (n, count - 1))
 
     def padded(x: np.ndarray) -> np.ndarray:
-        full = np.zeros((_ROWS, *x.shape[:-2], lanes), np.float32)
-        full[: x.shape[-1], ..., :d] = np.moveaxis(x, -1, 0)
+        full = np.zeros((height, *x.shape[:-2], lanes), np.float32)
+        full[: x.shape[-1], ..., :count] = np.moveaxis(x, -1, 0)
         return full
 
-    zero, one = np.zeros((STARTS, lanes), np.float32), np.ones((tracks, STARTS, lanes), np.float32)
+    zero = np.zeros((STARTS, lanes), np.float32)
+    one = np.ones((tracks, STARTS, lanes), np.float32)
     state = Filters(zero, zero.astype(np.int32), zero, zero, *[one] * 5)
-    wave = np.pad(wave.astype(np.float32), ((0, 0), (0, lanes - d)))
-    for first in range(0, n + 1, _ROWS):
-        part = Rows(*(padded(x[..., first : first + _ROWS]) for x in rows))
+    wave = np.pad(wave.astype(np.float32), ((0, 0), (0, lanes - count)))
+    found = []
+    for first in range(0, n + 1, height):
+        part = Rows(*(padded(x[..., first : first + height]) for x in rows))
         state, starts = _compiled(route.default_device())(state, part, np.int32(first), wave)
         found.append(starts)
-    return np.vstack(found)[:, :d]
+    return np.vstack(found)[:, :count]
+
+
+def _cuts(breaks: np.ndarray, n: int, d: int) -> np.ndarray:
+    """Return the breaks at which each sample is cut into lanes, from 0 to n.
+
+    An accelerator gets lanes about as short as a chromosome. A CPU gets the number that leaves
+    it the least padding.
+    """
+    edges = np.append(breaks, n)
+
+    def into(count: int) -> np.ndarray:
+        targets = np.linspace(0, n, count + 1)
+        return edges[np.unique(abs(edges[:, None] - targets).argmin(axis=0))]
+
+    def work(cuts: np.ndarray) -> int:
+        return -(-d * (len(cuts) - 1) // _LANES) * (np.diff(cuts).max() + _ROWS)
+
+    most = min(len(breaks), _LANES)
+    return min(map(into, range(1, most + 1)), key=work) if route.is_on_cpu() else into(most)
+
+
+def _in_lanes(x: np.ndarray, cuts: np.ndarray) -> np.ndarray:
+    """Turn (..., d, n) into (..., d x pieces, longest), with zeros after each piece."""
+    if len(cuts) == 2:
+        return x
+    lanes = np.zeros((*x.shape[:-1], len(cuts) - 1, np.diff(cuts).max()), x.dtype)
+    for piece, (start, stop) in enumerate(itertools.pairwise(cuts)):
+        lanes[..., piece, : stop - start] = x[..., start:stop]
+    return lanes.reshape(*x.shape[:-2], -1, lanes.shape[-1])
 
 
 def partitions(
@@ -146,16 +183,27 @@ def partitions(
 ) -> np.ndarray:
     """Return where the segments start, counting through the samples in turn.
 
-    The arguments are those of `advance`, with the rows along the last axis.
+    The arguments are those of `advance`, with the rows along the last axis. Samples and
+    chromosomes are the lanes of the scan.
     """
     d, n = prices.shape
-    lanes = _LANES if route.is_on_cpu() else 1 << (d - 1).bit_length()
-    parts = (slice(first, first + lanes) for first in range(0, d, lanes))
+    cuts = _cuts(np.flatnonzero(prices[0] == 0), n, d)
+    pieces = len(cuts) - 1
+    values, weights, prices = (_in_lanes(x, cuts) for x in (values, weights, prices))
+    wave = np.repeat(wave, pieces, axis=1)
+    width = _LANES if route.is_on_cpu() else len(prices)
+    parts = (slice(first, first + width) for first in range(0, len(prices), width))
     given = ((values[:, at], weights[:, at], prices[at], wave[:, at]) for at in parts)
     with jax.enable_x64(False):
-        starts = np.hstack(list(on_cores(lambda part: _starts(part, lanes), given)))
-    sample, stop, found = np.arange(d), np.full(d, n), []
-    while len(sample):
-        found.append(n * sample + (start := starts[stop, sample]))
-        sample, stop = sample[start > 0], start[start > 0]
+        starts = np.hstack(list(on_cores(_scanned, given)))
+
+    lane = np.arange(len(prices))
+    origins = lane // pieces * n + cuts[lane % pieces]
+    stop = np.diff(cuts)[lane % pieces]
+    found = []
+    while len(lane):
+        start = starts[stop, lane]
+        found.append(origins[lane] + start)
+        stop = start[start > 0]
+        lane = lane[start > 0]
     return np.sort(np.concatenate(found))

@@ -4,9 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxseg._fits.means import zeroed
 from jaxseg._fits.panels import Structure
 from jaxseg._genomics import alleles, tracks
 
+_WAVE_ROWS = 2**16  # that measure it
 _POOLED = 10  # values' worth of the sample's noise, in a segment's own
 
 
@@ -29,7 +31,9 @@ def _errors(
     freedom = np.maximum(np.add.reduceat(weights > 0, edges[:-1], dtype=int) - 1, 0)
     squares = np.add.reduceat(weights * residuals**2, edges[:-1], dtype=float)
     variances = np.maximum((squares + _POOLED * noise**2) / (freedom + _POOLED), noise**2)
-    wave = tracks.white_and_wave(residuals[None] / (noise or 1), weights[None])[1]
+    wave = tracks.white_and_wave(
+        residuals[None, :_WAVE_ROWS] / (noise or 1), weights[None, :_WAVE_ROWS]
+    )[1]
     return np.sqrt(variances * tracks.long_run(wave, mass) / np.where(mass, mass, np.nan)), noise
 
 
@@ -43,9 +47,11 @@ def fitted(
     fit = structure.fit(values[:, None].astype(np.float64))
     means = structure.design.weighted_means(fit, None if weights is None else weights[:, None])
     residuals = fit.residuals[:, 0]
-    precisions = ~np.isnan(residuals) * (1.0 if weights is None else np.nan_to_num(weights))
+    precisions = np.float32(1) * ~np.isnan(residuals)
+    if weights is not None:
+        precisions *= np.nan_to_num(weights)
     precisions /= precisions.sum() / max(np.count_nonzero(precisions), 1) or 1
-    errors, noise = _errors(np.nan_to_num(residuals), precisions, structure.edges)
+    errors, noise = _errors(zeroed(residuals), precisions, structure.edges)
     return Profile(
         edges=structure.edges,
         means=means[:, 0],

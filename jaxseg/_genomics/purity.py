@@ -19,7 +19,9 @@ SEGMENTS = 48  # the longest of a sample, which are fitted
 MODAL_COPIES = np.arange(1, 7)  # that the commonest level may have
 MODAL_PRIOR = np.array([-5, 0, -2.5, -2.5, -5, -6])
 _PURITIES = np.arange(8, 101) / 100
-_SCATTERS = np.array([0.015, 0.03, 0.05, 0.08])  # of the log2 ratios of segments with equal copies
+_SCATTERS = np.array(
+    [0.015, 0.022, 0.033, 0.05, 0.075]
+)  # of the log2 ratios of segments with equal copies
 _COMPRESSIONS = np.array([1, 0.8, 0.65])  # of an array's log ratios, which only alleles can tell
 _RESOLVED = 3.5  # scatters in one copy. Levels that lie closer would fit anything.
 _PER_COPY = 1.5  # the log prior odds against each copy gained or lost
@@ -30,6 +32,7 @@ _ANYWHERE = (0.05, 0.4), (0.3, 0.03)
 _LIKELY = 1.0  # the log Bayes factor against a flat genome, from which whole copies set the calls
 _PLAIN = 3.0  # and from which they are reported
 _SURE = 0.6  # the posterior probability that must lie near the estimate
+_FAINT, _FAINT_PRIOR = 0.15, 3.0  # a purity, and the log prior odds against one below it
 _FAINTEST = 0.095  # purity. The biases of healthy samples can pass for less.
 _AT_ONCE = 32  # samples
 
@@ -119,6 +122,7 @@ def _search(segments: Segments, compressions: np.ndarray) -> Fit:
         return Fit(purity, copies, modal_size, compression, scatter, False, False)
 
     log_prior = segments.modal_prior[copies.astype(np.int32) - 1] - 2.0 * (compression < 1)
+    log_prior -= _FAINT_PRIOR * (purity < _FAINT)
     grid = at(purity, copies, compression, scatter)
     log_prior -= 1e3 * (grid.size(copies + 1) - modal_size < _RESOLVED * scatter)
     scores = jax.vmap(lambda *x: _log_likelihood(at(*x), segments, False))

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxseg._genomics import sharing, tracks
+from jaxseg._genomics import pooling, sharing, tracks
 from jaxseg._genomics.cleaning import SMALLEST, Artefacts, Cohort, cleaned
 from jaxseg._genomics.inheritance import inherited
 
@@ -15,8 +15,13 @@ def own_changes(cohort: Cohort, alpha: float = 0.05) -> tuple[np.ndarray, np.nda
 
     The prior odds on an event, which has two ends, are in proportion to `alpha`.
     """
-    data, starts, artefacts = cleaned(cohort)
     n = len(cohort.values)
+    if cohort.noise == "sparse":
+        firsts = pooling.firsts(cohort)
+        sample, split, artefacts = own_changes(pooling.pooled(cohort, firsts), alpha)
+        return sample, firsts[split], pooling.spread(artefacts, firsts, n)
+
+    data, starts, artefacts = cleaned(cohort)
     odds = (alpha / 0.05) ** 0.5
     least = 1e-3 if cohort.noise == "plain" else SMALLEST
     none = np.zeros(n)

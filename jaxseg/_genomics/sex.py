@@ -45,11 +45,11 @@ def kinds_of_rows(genome: Genome, is_sex_given: bool) -> np.ndarray:
     on_x, on_y = (rows.get(name, np.zeros(0, int)) for name in (x, y))
     kinds[on_x] = X
     kinds[on_y] = Y
-    if len(on_x) and genome.start is not None:
+    if len(on_x) and genome.start is not None and genome.end is not None:
         bases = genome.start[on_x]
         builds = [first for length, first in _SECOND_PAR.items() if 1e8 < bases.max() <= length]
         if builds:
-            kinds[on_x[(bases <= _FIRST_PAR) | (bases >= builds[0])]] = PSEUDOAUTOSOMAL
+            kinds[on_x[(genome.end[on_x] <= _FIRST_PAR) | (bases >= builds[0])]] = PSEUDOAUTOSOMAL
     return kinds
 
 

@@ -4,6 +4,7 @@ Arrays are float32, with the rows along the last axis. A partition is where its 
 counting through the samples in turn.
 """
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -144,15 +145,19 @@ def _inflation(x: np.ndarray, weights: np.ndarray, size: int) -> np.ndarray:
     return np.exp(own.mean() + (own - own.mean()) * real / (real + error) - np.sqrt(error / len(x)))
 
 
+@functools.cache
+def _of_wave(size: int) -> float:
+    """Return the variance that a unit wave gives the difference of two blocks, over white's."""
+    contrast = np.repeat([-1, 1], size)
+    rows = np.arange(2 * size)
+    return contrast @ DECAY ** np.abs(rows[:, None] - rows) @ contrast / (2 * size)
+
+
 def white_and_wave(residuals: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the variances of the noise's two parts, from those of short and of long blocks."""
-
-    def of_wave(size: int) -> float:
-        contrast, rows = np.repeat([-1, 1], size), np.arange(2 * size)
-        return contrast @ DECAY ** np.abs(rows[:, None] - rows) @ contrast / (2 * size)
-
     sizes = 2, int(np.clip(residuals.shape[1] // 25, 6, 16))
-    (short, long), (a, b) = (_inflation(residuals, weights, x) for x in sizes), map(of_wave, sizes)
+    short, long = (_inflation(residuals, weights, size) for size in sizes)
+    a, b = map(_of_wave, sizes)
     short = np.maximum(short, 1)
     wave = np.clip((long - short) / (b - a), 0, short / a / 2)
     return short - a * wave, HEAVY * wave

@@ -29,6 +29,8 @@ class Given(NamedTuple):
     sex: Any = None
     genes: Any = None
     exclude: Any = None
+    per_panel: bool = False
+    waves: bool = True
 
     @property
     def files(self) -> tuple[Path, ...]:

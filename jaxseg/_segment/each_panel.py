@@ -110,13 +110,18 @@ def _where_persistent(
 
 
 def segmented(
-    source: Source, screen: Screen, estimate: Estimate, request: Request, waves: bool
+    source: Source, screen: Screen, request: Request, waves: bool, estimate: Estimate | None = None
 ) -> tuple[Source, list[Profile]]:
-    """Return a genome less its artefacts, and each panel's own segments with their means."""
+    """Return a genome less its artefacts, and each panel's own segments with their means.
+
+    Other data needs the `estimate` of the common changes, for its trend and its season.
+    """
     require_second_pass(source, "changes of single panels")
     if source.d is None:
         raise ValueError("per_panel needs an array or a file, not a stream this long")
-    common = Structure.of(estimate, source.n, source.breaks, request)
+    common = Structure(np.array([0, source.n]), request.covariates)
+    if estimate is not None:
+        common = Structure.of(estimate, source.n, source.breaks, request)
     width = max(blocks.block_width(source.n, source.d, source.dtype), 16)
     each, pieces = _partitioned(source, screen, common.terms, request, waves)
     if source.is_genome:

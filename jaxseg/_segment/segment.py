@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import operator
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Literal, NamedTuple
 
@@ -13,11 +14,12 @@ from jaxseg._cusum.schemes import Weights
 from jaxseg._detect.derived import Change
 from jaxseg._fits.estimate import Request
 from jaxseg._genomics import baseline as baselines
-from jaxseg._genomics import correction
+from jaxseg._genomics import bias, correction
 from jaxseg._genomics.baseline import Scale
 from jaxseg._lasso.group_fused import Solver
 from jaxseg._output.findings import Findings
 from jaxseg._runtime import files
+from jaxseg._runtime.cores import on_cores
 from jaxseg._runtime.route import Device
 from jaxseg._segment import (
     arguments,
@@ -59,15 +61,31 @@ def _by_default(
     slopes = None
     if request.subject == "mean" and source.repeatable:
         source, slopes = correction.unbiased(source, baseline, normals, beside.sex is not None)
-        request = request if slopes is None else dataclasses.replace(request, covariates=None)
+    searched = request
+    if request.subject == "mean" and source.is_genome and source.covariates:
+        # In many panels together, even the error of the correction would pass for changes.
+        searched = dataclasses.replace(request, covariates=bias.curves(source.covariates).values)
+        request = dataclasses.replace(request, covariates=None)
     screen = cohort.screen(source, baseline, beside, normals)._replace(slopes=slopes)
 
     own_terms = None
     if are_own:
         source, own_terms = other_panels.less_own_terms(opened, source, terms.covariates, request)
-    estimate, around = stretchwise.run(dataclasses.replace(opened, source=source), request)
+    common = functools.partial(
+        stretchwise.run, dataclasses.replace(opened, source=source), searched
+    )
+    own = functools.partial(each_panel.segmented, source, screen, request, beside.waves)
+    if not beside.per_panel:
+        estimate, around = common()
+        profiles = None
+    elif source.is_genome:  # it has no trend or season that the own segments would wait for
+        both: list[Any] = [common, own]
+        (estimate, around), (source, profiles) = on_cores(operator.call, both, 2)
+    else:
+        estimate, around = common()
+        source, profiles = own(estimate)
     second_pass = functools.partial(second_pass, around=around)
-    return Findings("auto", request, estimate, source, second_pass, None, screen, own_terms)
+    return Findings("auto", request, estimate, source, second_pass, profiles, screen, own_terms)
 
 
 def _by_textbook(
@@ -83,13 +101,6 @@ def _by_textbook(
     estimate = textbook.run(opened, method, request, **settings)
     second_pass = functools.partial(second_pass, around=None)
     return Findings(method, request, estimate, source, second_pass, None, screen)
-
-
-def _with_own_segments(common: Findings, waves: bool) -> Findings:
-    source, profiles = each_panel.segmented(
-        common.source, common.screen, common.estimate, common.request, waves
-    )
-    return dataclasses.replace(common, source=source, profiles=profiles)
 
 
 def _result(findings: Findings, at_once: bool) -> Segmentation:
@@ -206,8 +217,8 @@ def segment(
     """
     request = arguments.request(n_changes, change, alpha, confidence, fdr)
     baselines.check(baseline)
-    beside = cohort.Given(baseline, baf, normals, sex, genes, exclude)
     per_panel = per_panel or baf is not None or normals is not None
+    beside = cohort.Given(baseline, baf, normals, sex, genes, exclude, per_panel, waves)
     named = {"weights": weights, "penalty": penalty, "solver": solver, "candidates": candidates}
     given = {"at": at, "min_size": min_size, "covariates": covariates}
     given |= {"period": period, "times": times}
@@ -243,7 +254,4 @@ def segment(
             findings = _by_default(opened, request, terms, beside, second_pass)
         else:
             findings = _by_textbook(opened, request, chosen, named, beside, second_pass)
-    if per_panel:
-        with route.entered():
-            findings = _with_own_segments(findings, waves)
     return _result(findings, at_once=bool(folder))

@@ -99,7 +99,6 @@ class Summary:
             if source.genome and known:
                 source = known_terms.resolved(source, Request(), covariates, None)[0]
                 source = correction.unbiased(source, baseline.of(source, None))[0]
-                known = {}
             added._rows = Rows.of(source, timing.times_of(source, times), known)
             self._require_same_length(source.n)
             self._rows.merged(added._rows)  # so that a long pass is not made in vain

@@ -1,12 +1,14 @@
 import numpy as np
 import pandas as pd
 
+AUTOSOMES = [str(number) for number in range(1, 23)]
 
-def table(y, chromosomes=("chr1",), **more):
-    """Return samples s0, s1, ... on bins of 1 kb, with chromosomes of equal length."""
+
+def table(y, chromosomes=("chr1",), width=1000, **more):
+    """Return samples s0, s1, ... on bins of a `width`, with chromosomes of equal length."""
     size = len(y) // len(chromosomes)
-    ends = 1000 * np.tile(np.arange(1, size + 1), len(chromosomes))
-    sites = {"chrom": np.repeat(chromosomes, size), "start": ends - 999, "end": ends}
+    ends = width * np.tile(np.arange(1, size + 1), len(chromosomes))
+    sites = {"chrom": np.repeat(chromosomes, size), "start": ends - width + 1, "end": ends}
     return pd.DataFrame(sites | more | {f"s{j}": x for j, x in enumerate(y.T)})
 
 

@@ -133,11 +133,11 @@ def test_every_chromosome_is_named_and_no_names_collide():
 
 
 def test_a_profile_has_its_own_segments_and_no_wild_value_flattens_it(private):
-    private.loc[110, "a"] = -20
+    private.loc[110, "a"] = private.loc[113:114, "a"] = -20
     result = jaxseg.segment(private, per_panel=True, missing="NA")
     (axes,) = result.plot("panels", panels="a").axes
     assert -1.5 < axes.get_ylim()[0] < 0 < 1 < axes.get_ylim()[1] < 1.5
-    assert len(drawn(axes, "off the scale").get_xdata()) == 1
+    assert len(drawn(axes, "off the scale").get_xdata()) == 2  # the lone one is left out
     (gain,) = drawn(axes, "gain").get_segments()
     assert_allclose(gain, [[20.5e6, private.a[20:40].mean()], [40.5e6, private.a[20:40].mean()]])
     assert result.plot().axes[0].images[0].get_clim()[1] < 1.5

@@ -74,7 +74,9 @@ def _rows(sites: genome.Sites) -> tuple[Genome, np.ndarray, np.ndarray]:
 def read(paths: Sequence[Path], options: ReadOptions) -> tuple[Panel, list[pl.DataFrame]]:
     """Return a panel without values, and each sample's first, stop, count and mean, in order."""
     frame = pl.concat(_frame(path, options) for path in paths)
-    sites = genome.sites(frame["chromosome"], frame["start"].to_numpy(), frame["end"].to_numpy(), False)
+    sites = genome.sites(
+        frame["chromosome"], frame["start"].to_numpy(), frame["end"].to_numpy(), False
+    )
     rows, first, stop = _rows(sites)
     each = frame.with_columns(first=first, stop=stop).partition_by("sample")
     each = [own.sort("first") for own in each]

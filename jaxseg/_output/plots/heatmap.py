@@ -70,8 +70,10 @@ def _cells(
     else:  # an amplicon may be narrower than a pixel
         peaks = calls.log_ratios(result, _levels(result, axis, shown, highest=True), shown)
         x = np.where(peaks > AMPLIFIED, peaks, x)
-    if (karyotype := result.screen.karyotype) is not None:
-        x = x - axis.pixels(karyotype.neutral[:, shown][karyotype.kinds])
+    if result.screen.karyotype is not None:
+        each = ((panel, result.segments_of(panel)[0]) for panel in shown)
+        neutral = [np.repeat(result.screen.neutral(*own), np.diff(own[1])) for own in each]
+        x = x - axis.pixels(np.transpose(neutral))
     return (
         x,
         min(_limit(x, 2.5 * (THRESHOLD if threshold is None else threshold)), AMPLIFIED),

@@ -13,6 +13,7 @@ from pathlib import Path
 
 import numpy as np
 
+from jaxseg._input.options import ReadOptions
 from jaxseg._input.panel import Panel, fingerprint
 from jaxseg._input.stream import Layout, Line, arriving
 from jaxseg._runtime import checks, files
@@ -33,11 +34,15 @@ def _first(chunks: Iterator[list[Line]], count: int) -> list[Line]:
     return lines
 
 
+def _options(arguments: Namespace) -> ReadOptions:
+    return ReadOptions(layout="rows", ignore=arguments.ignore or [], decimal=arguments.decimal)
+
+
 def _trained(arguments: Namespace, chunks: Iterator[list[Line]]) -> tuple[Monitor, list[Line]]:
     count = checks.whole(arguments.train, "--train", 2)
     if len(lines := _first(chunks, count)) >= count:
-        layout = Layout.of(lines[:count], arguments.ignore or [], arguments.decimal, _report)
-        count += (layout.header is not None) + len(layout.titles)
+        layout = Layout.of(lines[:count], _options(arguments), _report)
+        count += len(layout.titles)
         lines += _first(chunks, count - len(lines))
     if len(lines) < count:
         raise ValueError(
@@ -65,7 +70,7 @@ def _resumed(arguments: Namespace, chunks: Iterator[list[Line]]) -> tuple[Monito
         return monitor, []
     if len(lines := _first(chunks, 2)) < 2:  # it was saved from Python
         raise ValueError("the input has too few lines to tell its columns by; give two or more")
-    layout = Layout.of(lines[:200], arguments.ignore or [], arguments.decimal, _report)
+    layout = Layout.of(lines[:200], _options(arguments), _report)
     layout = layout.for_panels(monitor.panel_names)
     monitor._stream = {"trained_on": 0, **monitor._stream, "layout": dataclasses.asdict(layout)}
     return monitor, lines

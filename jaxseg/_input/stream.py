@@ -1,10 +1,7 @@
-"""Rows of numbers from lines of text that are still arriving."""
+"""Lines of text that are still arriving. The first are read as any table is, and the rest alike."""
 
 import codecs
-import contextlib
-import csv
 import dataclasses
-import itertools
 import re
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, Self
@@ -12,14 +9,14 @@ from typing import Any, Self
 import numpy as np
 import polars as pl
 
-from jaxseg._input.formats import text
+from jaxseg._input.formats import grid, text
+from jaxseg._input.options import ReadOptions
 from jaxseg._input.panel import listing
-from jaxseg._input.tables import missing_codes, numbers, times
-from jaxseg._input.tables.hints import role_of
-from jaxseg._input.tables.numbers import NUMBER, TEXT
+from jaxseg._input.tables import missing_codes, numbers, roles, times
+from jaxseg._input.tables.table import unreadable
 
 Line = tuple[int, str]  # its number from 1, and its text
-_NUMBER = re.compile(r"[-+]?[\d.,]+([eE][-+]?\d+)?")
+Report = Callable[[str], None]
 _JSON_ARRAY = re.compile(r"^\s*\[([^\[\]]*)\],?\s*$")
 _CHUNK, _LONGEST = 2**18, 2**26  # bytes read at once, and characters of a line
 
@@ -40,12 +37,23 @@ def arriving(file: Any) -> Iterator[list[Line]]:
         chunk, count = file.read1(_CHUNK), count + len(lines)
 
 
-def _cells(line: str, separator: str) -> list[str]:
-    cells = line.split(None if separator == " " else separator)
-    if '"' in line and separator != " ":
-        with contextlib.suppress(csv.Error):
-            cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
-    return [cell.strip() for cell in cells]
+def _is_whole(line: str) -> bool:
+    """An unclosed quote would take in the lines after it."""
+    return line.count('"') % 2 == 0
+
+
+def _sound(lines: list[Line], options: ReadOptions) -> tuple[text.Rows, int]:
+    """Split the lines, less those in the table that `Layout.rows` will report or pass over."""
+    placed = [""] * lines[-1][0]
+    for number, line in lines:
+        placed[number - 1] = line if _is_whole(line) and line != lines[0][1] else ""
+    placed[lines[0][0] - 1] = lines[0][1]
+    rows = text.of_lines(placed, options, [])
+    lengths = rows.lengths[[number - 1 for number, _ in lines]]
+    width = int(np.bincount(lengths[len(lines) // 2 :]).argmax())
+    is_kept = (rows.lengths == width) | (np.cumsum(rows.lengths == width) == 0)
+    cells = rows.cells.filter(np.repeat(is_kept, rows.lengths))
+    return text.Rows(cells, rows.lengths[is_kept], rows.lines[is_kept], rows.separator), width
 
 
 @dataclasses.dataclass(frozen=True)
@@ -58,56 +66,45 @@ class Layout:
     width: int
     columns: list[int]  # of the panels
     label: int | None  # the column of dates or row numbers
-    titles: list[str] = dataclasses.field(default_factory=list)  # the lines above the header
+    titles: list[str] = dataclasses.field(default_factory=list)  # the lines above the first row
     usual: list[list[float]] | None = None  # the panels' least and greatest values in those lines
+    units: list[tuple[int, str]] = dataclasses.field(default_factory=list)  # of some columns
 
     @classmethod
-    def of(
-        cls,
-        lines: list[Line],
-        ignore: list[str],
-        decimal: str | None,
-        report: Callable[[str], None],
-    ) -> Self:
+    def of(cls, lines: list[Line], options: ReadOptions, report: Report) -> Self:
         """Settle the columns, and report those that will not be watched."""
-        separator = text.separator_of([line for _, line in lines])
-        rows = [_cells(line, separator) for _, line in lines]
-        top = itertools.takewhile(lambda row: not any(map(_NUMBER.fullmatch, row)), rows[:-2])
-        titles = int(np.argmax([len(set(row) - {""}) for row in top] or [0]))
-        rows = rows[titles:]
-        width = int(np.bincount(list(map(len, rows))).argmax())
-        rows = [rows[0], *(row for row in rows[1:] if len(row) == width)]
-        cells = pl.Series([x for row in rows for x in (row + [""] * width)[:width]])
-        decimal = decimal or ("." if separator == "," else numbers.decimal_mark(cells, separator))
-        values, kinds = (x.reshape(-1, width) for x in numbers.parse(cells, separator, decimal, ()))
-        numeric = (kinds[1:] == NUMBER).sum(axis=0) > (kinds[1:] == TEXT).sum(axis=0)
-        counted = width > 2 and times.is_count(values[0, numeric]) and np.any(values[1:] % 1 > 0)
-        named = counted or np.sum(kinds[0, numeric] == TEXT) > numeric.sum() / 2
-        names = (rows[0] + [""] * width)[:width] if named else [str(c + 1) for c in range(width)]
-        if unknown := sorted(set(ignore) - set(names)):
-            raise ValueError(f"no column is named {listing(unknown)}; choose from {listing(names)}")
-        labels = [c for c in range(width) if not numeric[c] and TEXT in kinds[1:, c]]
-        steps = np.diff(values[1:, 0][~np.isnan(values[1:, 0])])
-        is_clock = role_of(names[0]) in ("time", "row") and np.all(steps >= 0) and steps.any()
-        if width > 1 and numeric[0] and (is_clock or np.all(steps > 0)):
-            labels, numeric[0] = [0], False
-            if not is_clock and np.any(steps != steps[:1]):
-                report(
-                    f"the column {names[0]!r} only rises, so it labels the rows and is not watched"
-                )
-        if not (columns := [c for c in range(width) if numeric[c] and names[c] not in ignore]):
-            number, line = lines[-1]
-            raise ValueError(f"no column holds numbers: line {number} reads {line[:60]!r}")
-        label = min(labels, default=None)
-        unread = [c for c in range(width) if not numeric[c] and c != label]
-        if unwatched := [names[c] for c in unread if names[c] and names[c] not in ignore]:
-            report(
-                f"the columns {listing(unwatched)} have no numbers in the first lines, so they are "
-                "not watched; train on more lines, or name them in --ignore"
+        rows, width = _sound(lines, options)
+        table = grid.table(rows, options, [])
+        found = roles.assign(table, options)
+        assert table.written
+        names_vary = any(
+            table.distinct([c]) > 1
+            for c in np.flatnonzero(table.is_text)
+            if c not in found.axis.columns
+        )
+        if found.naming or (names_vary and 2 * (found.place.max() + 1) <= len(table)):
+            raise ValueError(
+                "the table is in long format; give a row for each time and a column for each panel"
             )
-        usual = missing_codes.usual_range(values[int(named) :, columns]).tolist()
-        header, above = names if named else None, [line for _, line in lines[:titles]]
-        return cls(separator, decimal, header, width, columns, label, above, usual)
+        places = table.written.columns
+        is_known = {*found.values, *found.axis.columns, *table.find(options.ignore)}
+        if unwatched := [c for c in table.columns if c not in is_known]:
+            report(
+                f"the columns {table.listed(unwatched)} hold no readings in the first lines, "
+                "so they are not watched; train on more lines, or name them in --ignore"
+            )
+        names = dict(zip(places, map(str, table.names or ()), strict=False))
+        return cls(
+            separator=rows.separator or ",",
+            decimal=table.written.decimal,
+            header=[names.get(place, "") for place in range(width)] if names else None,
+            width=width,
+            columns=[places[c] for c in found.values],
+            label=places[found.axis.columns[0]] if found.axis.columns else None,
+            titles=[line for number, line in lines if number < table.written.first_line],
+            usual=missing_codes.usual_range(table.numbers[:, found.values]).tolist(),
+            units=list(table.written.units.items()),
+        )
 
     def for_panels(self, names: Sequence[Any]) -> Self:
         """Put the columns in the order of panels that were named elsewhere."""
@@ -129,35 +126,49 @@ class Layout:
         seconds = None if self.label is None else times.dates(pl.Series(labels, dtype=pl.String))
         return None if seconds is None else times.as_dates(seconds[seconds == seconds])
 
-    def rows(
-        self, lines: list[Line], report: Callable[[str], None]
-    ) -> tuple[np.ndarray, list[str | None]]:
-        """Return the values and the labels. What cannot be read is reported, and is missing."""
-        rows, labels, places = [], list[str | None](), []
-        for number, line in lines:
-            if (cells := _cells(line, self.separator)) == self.header or line in self.titles:
-                continue
-            if self.header and sorted(cells) == sorted(self.header):
+    def _cells(self, lines: list[Line], report: Report) -> tuple[np.ndarray, list[int]]:
+        """Return the cells of each row, (rows, width), and the number of its line."""
+        lines = [(number, line) for number, line in lines if line not in self.titles]
+        if not lines:
+            return np.zeros((0, self.width), object), []
+        whole = [line if _is_whole(line) else line.replace('"', "'") for _, line in lines]
+        split = text.cells_of(whole, self.separator)
+        each = np.split(split.cells.str.strip_chars().to_numpy(), np.cumsum(split.lengths)[:-1])
+        rows = {}
+        for (number, _), cells in zip(lines, map(np.ndarray.tolist, each), strict=True):
+            if len(cells) != self.width:
+                report(f"{grid.uneven(number, len(cells), self.width)}, so its values are missing")
+                rows[number] = [""] * self.width
+            elif not self.header or set(cells) != set(self.header):
+                rows[number] = cells
+            elif cells != self.header:
                 raise ValueError(
                     f"line {number} has the columns in another order; put them as "
                     f"{listing(self.header)}"
                 )
-            if len(cells) != self.width:
-                report(
-                    f"line {number} has {len(cells)} cells for {self.width}, so it counts as a row "
-                    "of missing values"
-                )
-                cells = [""] * self.width
-            rows += [cells[column] for column in self.columns]
-            labels.append(None if self.label is None else cells[self.label])
-            places.append(number)
-        written = pl.Series(rows, dtype=pl.String)
-        values, kinds = numbers.parse(written, self.separator, self.decimal, ())
-        is_bad, d = (kinds == TEXT) | np.isinf(values), len(self.columns)
-        if self.usual:
-            is_bad |= missing_codes.are_codes(values.reshape(-1, d), *np.array(self.usual)).ravel()
-        values[bad := np.flatnonzero(is_bad)] = np.nan
-        for cell in bad[np.unique(bad // d, return_index=True)[1]]:
-            found = f"line {places[cell // d]} has {rows[cell][:40]!r}"
-            report(f"{found} for a number, which counts as missing")
-        return values.reshape(-1, d), labels
+        return np.array(list(rows.values()), object).reshape(-1, self.width), list(rows)
+
+    def _parsed(self, cells: np.ndarray, unit: str | None = None) -> list[np.ndarray]:
+        written = pl.Series(cells.ravel().tolist(), dtype=pl.String)
+        parsed = numbers.parse(written, self.separator, self.decimal, (), unit=unit)
+        return [x.reshape(cells.shape) for x in (parsed.values, parsed.kinds)]
+
+    def rows(self, lines: list[Line], report: Report) -> tuple[np.ndarray, list[str | None]]:
+        """Return the values and the labels. What cannot be read is reported, and is missing."""
+        cells, places = self._cells(lines, report)
+        values, kinds = self._parsed(cells[:, self.columns])
+        for column, unit in self.units:
+            if column in self.columns:
+                panel = self.columns.index(column)
+                values[:, panel], kinds[:, panel] = self._parsed(cells[:, column], unit)
+        is_bad = (kinds == numbers.TEXT) | np.isinf(values)
+        is_bad |= missing_codes.are_codes(values, *np.array(self.usual)) if self.usual else False
+        values[is_bad] = np.nan
+        for row in np.flatnonzero(is_bad.any(axis=1)):
+            panel = is_bad[row].argmax()
+            column = self.columns[panel]
+            name = (self.header and self.header[column]) or f"column {column + 1}"
+            what = "a reading" if kinds[row, panel] == numbers.NUMBER else "a finite number"
+            fault = unreadable(f"line {places[row]}", name, cells[row, column][:40], what)
+            report(f"{fault}, so it is missing")
+        return values, [None] * len(cells) if self.label is None else cells[:, self.label].tolist()

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import threading
+import warnings
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, ParamSpec, Self, TypeVar
@@ -131,6 +132,9 @@ class Monitor:
         device: Device = None,
     ) -> None:
         source = open_source(train, {})
+        for note in source.notes:
+            if note.startswith("left out: "):
+                warnings.warn(f"not watched, as they hold no readings: {note[10:]}", stacklevel=3)
         y = source.load(8, "training a monitor").astype(float)
         checks.require_finite(y, allow_nan=True)
         (n, d), seen = y.shape, ~np.isnan(y)

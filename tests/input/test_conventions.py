@@ -262,3 +262,17 @@ def test_a_genomes_minus_one_is_missing_among_ratios_and_not_among_log_ratios(tm
 def test_what_would_be_misread_is_refused(name, lines, cause, tmp_path):
     with pytest.raises(ValueError, match=cause):
         written(tmp_path, name, *lines)
+
+
+def test_an_empty_column_is_no_panel(read):
+    panel = read(
+        "day,a,spare,b\n" + "".join(f"2024-01-0{i},{i}.5,,{9 - i}.1\n" for i in range(1, 6))
+    )
+    assert panel.names == ["a", "b"]
+    assert "left out: 'spare'" in panel.notes
+
+
+@pytest.mark.parametrize("names", [[7, 3, 9, 3, 1, 8, 2], [4, 2, 7, 1, 3, 6, 5]])
+def test_the_fourth_column_of_a_bed_file_is_a_name(names, read):
+    lines = (f"chr1\t{100 * i}\t{100 * i + 100}\t{x}\t0.{i + 1}\n" for i, x in enumerate(names))
+    assert read("".join(lines), "a.bed").values.tolist() == [[(i + 1) / 10] for i in range(7)]

@@ -209,7 +209,7 @@ def test_the_command_resumes_and_survives_bad_lines(stream, run, monkeypatch):
     alarms = list(map(json.loads, out.splitlines()))
     assert_allclose([x["change_point"] for x in alarms], [100, 300, 500], atol=2)
     assert alarms[0]["label"] == str(frame.index[199 + alarms[0]["row"]].date())
-    assert (status, "line 251 has 1 cells" in err, "line 261 has 'x" in err) == (0, True, True)
+    assert (status, "line 251 has 1 cells" in err, "line 261, column" in err) == (0, True, True)
     for later in (["b.csv"], ["all.csv", "--replay"]):
         state = ["--state", f"{later[0]}.npz", "--patience", 1e5]
         assert run("monitor", "a.csv", *state)[1] + run("monitor", *later, *state)[1] == out
@@ -257,7 +257,7 @@ def test_the_command_reads_numbers_as_a_table_is_read(log, run):
     log.to_csv("y.csv", index=False)
     _, out, err = run("monitor", "y.csv", "--patience", 1e5)
     assert alarms_of(out) == FALLS
-    assert "line 222 has '-9999" in err
+    assert "line 222, column 'c': '-9999" in err
 
 
 @pytest.mark.parametrize("source", ["python", "command"])

@@ -13,7 +13,7 @@ import polars as pl
 
 from jaxseg._input.formats import contents
 from jaxseg._input.options import ReadOptions, as_list
-from jaxseg._input.tables import numbers
+from jaxseg._input.tables import numbers, units
 from jaxseg._input.tables.table import Table
 from jaxseg._runtime import checks
 
@@ -50,7 +50,9 @@ def _table(
     table.objects, table.index = objects, index
     for j in np.flatnonzero(~plain).tolist():
         written = table.text(j).fill_null("")
-        values[:, j], kinds = numbers.parse(written, None, options.decimal, missing, table.notes)
+        unit = units.of(written, j == 0) if len(written) else None
+        parsed = numbers.parse(written, None, options.decimal, missing, table.notes, unit)
+        values[:, j], kinds, _ = parsed
         words = np.sum(kinds == numbers.TEXT)
         flags[:, j] = words > np.sum(kinds == numbers.NUMBER), words > 0
     return table

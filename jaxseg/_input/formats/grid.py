@@ -1,5 +1,6 @@
 """Finding the table among a file's rows: titles, the header, the body and footnotes."""
 
+import functools
 import re
 
 import numpy as np
@@ -11,7 +12,7 @@ from jaxseg._input.panel import listing
 from jaxseg._input.tables import numbers, times, units
 from jaxseg._input.tables.hints import role_of
 from jaxseg._input.tables.numbers import MISSING, NUMBER, TEXT
-from jaxseg._input.tables.table import Table
+from jaxseg._input.tables.table import Table, Written
 from jaxseg._runtime import limits
 
 _MOST_ROWS_ABOVE, _MOST_CODE_ROWS = 200, 12
@@ -28,7 +29,8 @@ class _Grid:
     def __init__(self, rows: Rows, options: ReadOptions, notes: list[str]) -> None:
         self.cells = rows.cells.str.strip_chars().append(pl.Series([""]))
         missing = as_list(options.missing)
-        values, kinds = numbers.parse(self.cells, rows.separator, options.decimal, missing, notes)
+        parse = functools.partial(numbers.parse, separator=rows.separator, missing=missing)
+        values, kinds, self.decimal = parse(self.cells, decimal=options.decimal, notes=notes)
         written = (self.cells != "").to_numpy()
         ends = np.cumsum(rows.lengths)
         count = np.concatenate([[0], np.cumsum(written)])
@@ -49,22 +51,13 @@ class _Grid:
         self.columns = np.flatnonzero(written[index].any(axis=0))
         self.index = index[:, self.columns]
         self.written, self.values, self.kinds = (x[self.index] for x in (written, values, kinds))
-        self._read_units(rows.separator, options)
-
-    def _read_units(self, separator: str | None, options: ReadOptions) -> None:
-        """Times such as "2 s" in the first column are left as they are, as labels."""
-        sample = self.index[:: len(self.index) // 8 + 1][1:]
-        for column in np.flatnonzero((self.kinds[1:] == TEXT).any(axis=0)):
-            tried = self.cells.gather(sample[:, column] % len(self.cells))
-            are_labels = column == 0 and tried.str.ends_with("s").any()
-            if are_labels or 3 * sum(map(units.may_have, tried)) <= len(tried):
-                continue
-            if found := units.split(self.cells.gather(self.index[:, column] % len(self.cells))):
-                values, kinds = numbers.parse(
-                    found[0], separator, options.decimal, as_list(options.missing)
-                )
-                self.values[:, column] = values * found[1]
-                self.kinds[:, column] = kinds
+        self.units = {}
+        for column in np.flatnonzero((self.kinds[1:] == TEXT).any(axis=0)).tolist():
+            if (unit := units.of(self.column(column), column == 0)) is not None:
+                parsed = parse(self.column(column), decimal=options.decimal, unit=unit)
+                self.values[:, column], self.kinds[:, column], decimal = parsed
+                self.decimal = min(self.decimal, decimal)  # a comma, if any column has one
+                self.units[int(self.columns[column])] = unit
 
     def row(self, row: int) -> pl.Series:
         return self.cells.gather(self.index[row])
@@ -226,6 +219,10 @@ def _last_data_row(grid: _Grid, first: int, stop: int) -> int:
     return stop
 
 
+def uneven(line: int, cells: int, width: int) -> str:
+    return f"line {line} has {cells} cells where the table has {width}"
+
+
 def _require_even(grid: _Grid, header: list[int], body: slice) -> None:
     """A row with too few or too many cells would shift its values into other panels."""
     lengths = grid.lengths[body]
@@ -235,9 +232,8 @@ def _require_even(grid: _Grid, header: list[int], body: slice) -> None:
     too_few, too_many = lengths < min(width, reach[body].max()), reach[body] > max(width, usual)
     if len(odd := np.flatnonzero(too_few | too_many)):
         raise ValueError(
-            f"line {grid.lines[body][odd[0]]} has {lengths[odd[0]]} cells where the table has "
-            f"{width}; mend the line, write NA for a missing value, or check "
-            f"{option('separator', ',')}"
+            f"{uneven(grid.lines[body][odd[0]], lengths[odd[0]], width)}; mend the line, write NA "
+            f"for a missing value, or check {option('separator', ',')}"
         )
 
 
@@ -301,6 +297,15 @@ def table(rows: Rows, options: ReadOptions, notes: list[str]) -> Table:
 
     names, several = _names(headings) if header else None, headings if len(headings) > 1 else ()
     values, is_text = grid.values[body][:, used], words > (kinds == NUMBER).sum(axis=0)
+    written = Written(int(lines[0]), grid.columns[used].tolist(), grid.decimal, grid.units)
     return Table(
-        names, values, is_text, words > 0, text, lambda row: f"line {lines[row]}", notes, several
+        names,
+        values,
+        is_text,
+        words > 0,
+        text,
+        lambda row: f"line {lines[row]}",
+        notes,
+        several,
+        written=written,
     )

@@ -66,7 +66,7 @@ def decode(raw: bytes, encoding: str | None, notes: list[str]) -> str:
     return text.replace("\r\n", "\n").replace("\r", "\n") if "\r" in text else text
 
 
-def separator_of(lines: list[str]) -> str:
+def _separator_of(lines: list[str]) -> str:
     """Return the separator that most lines agree on. A comma comes last: it may be a decimal."""
     ends = filter(str.strip, lines[:40] + lines[40:][-20:])
     sample = [re.sub(r'"[^"]*"', "q", line[:20_000]) for line in ends]
@@ -117,21 +117,31 @@ def split(raw: bytes, options: ReadOptions, notes: list[str]) -> Rows:
     cells = max(map(text.count, options.separator or "\t;|,")) or text.count(" ")
     size = 3 * len(text) + _BYTES_PER_CELL * cells + _BYTES_PER_LINE * text.count("\n")
     contents.require_room(size, "reading this table")
-    lines, separator = text.split("\n"), options.separator
+    return of_lines(text.split("\n"), options, notes)
+
+
+def of_lines(lines: list[str], options: ReadOptions, notes: list[str]) -> Rows:
+    """Split a table's lines, of which it blanks those that are no part of it."""
+    separator = options.separator
     lines[: options.skip_rows] = [""] * min(options.skip_rows, len(lines))
     if declared := re.fullmatch(r'"?sep=(.)"?', lines[0], re.IGNORECASE):
         lines[0], separator = "", separator or declared[1]
     top = list(itertools.takewhile(lambda x: _PREAMBLE.match(x) or x.strip()[:1] in "#", lines))
     lines[: len(top)] = ["" if _PREAMBLE.match(line) else line for line in top]
-    if "#" in text:
+    if any(line[:1] == "#" for line in lines):
         _blank_comments(lines, notes)
     if not any(map(str.strip, lines)):
         raise ValueError("the file is empty: it has no rows of data")
-    separator, numbers = separator or separator_of(lines), np.arange(1, len(lines) + 1)
+    return cells_of(lines, separator or _separator_of(lines))
+
+
+def cells_of(lines: list[str], separator: str) -> Rows:
+    numbers = np.arange(1, len(lines) + 1)
     if separator == " ":
         return from_lists(_split_padded(lines), numbers, separator)
-    if '"' not in text:
-        parts = pl.Series(lines).str.split(separator)
+    written = pl.Series(lines, dtype=pl.String)
+    if not written.str.contains('"', literal=True).any():
+        parts = written.str.split(separator)
         return Rows(parts.explode(), parts.list.len().to_numpy().astype(int), numbers, separator)
     reader = csv.reader((line + "\n" for line in lines), delimiter=separator, skipinitialspace=True)
     try:

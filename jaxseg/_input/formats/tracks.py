@@ -34,7 +34,9 @@ def _has_closed_bins(table: Table) -> bool:
 def _numbers_the_features(table: Table) -> bool:
     """Say whether the fourth column of a BED file is its name, though it holds numbers."""
     stranded = len(table.columns) > 5 and set(table.text(5).drop_nulls()) <= {"+", "-", "."}
-    numbered = table.is_whole(3) and len(table) > 5 and times.is_monotone(table.numbers[:, 3])
+    x = table.numbers[:, 3]
+    is_numbering = len(x) > 5 and (times.is_monotone(x) or times.is_count(np.sort(x)))
+    numbered = table.is_whole(3) and (is_numbering or not table.is_whole(4))
     return table.names is None and (stranded or numbered)
 
 

@@ -1,5 +1,7 @@
 """Numbers such as -99.99 that stand for a missing value."""
 
+from typing import Any
+
 import numpy as np
 
 from jaxseg._input.options import option
@@ -22,6 +24,12 @@ def _gaps(held: np.ndarray, code: float) -> tuple[np.ndarray, bool]:
     return gaps, bool(np.any(high > low) and code < 0 <= low[high > low].min())
 
 
+def _are_far(code: Any, gaps: Any, alien_sign: Any) -> Any:
+    """Judge a usual code. Readings do not repeat to the last decimal at their extreme."""
+    is_exact = (code % 1 != 0) & (gaps >= _ORDINARY) & (code < -9)
+    return ((gaps > _FAR) & (abs(code) > 1)) | alien_sign | is_exact
+
+
 def remove(values: np.ndarray, notes: list[str], act: bool, is_genome: bool) -> None:
     """Make a usual code missing where it repeats far from the rest. Point out other suspects."""
     extremes = blocks.extremes(values)
@@ -36,10 +44,8 @@ def remove(values: np.ndarray, notes: list[str], act: bool, is_genome: bool) -> 
         gaps, alien_sign = _gaps(held, code)
         strange = ~(gaps < _ORDINARY) | alien_sign
         gap = np.median(gaps[strange & ~np.isnan(gaps)]) if np.any(gaps >= _ORDINARY) else 0
-        # Readings do not repeat to the last decimal at their extreme.
-        is_exact = code % 1 != 0 and gap >= _ORDINARY and code < -9
         is_fractional = np.nanmean(held[held != code] % 1 > 0) > 0.5 if alien_sign else False
-        far = code in usual and ((gap > _FAR and abs(code) > 1) or alien_sign or is_exact)
+        far = code in usual and _are_far(code, gap, alien_sign)
         far |= code == -1 and is_fractional and is_genome
         if far and count > 1 and act:
             values[:, holders] = np.where((held == code) & strange, np.nan, held)
@@ -59,8 +65,8 @@ def usual_range(values: np.ndarray) -> np.ndarray:
     return np.nan_to_num(blocks.extremes(np.where(np.isin(values, _CODES), np.nan, values)))
 
 
+@np.errstate(invalid="ignore")
 def are_codes(values: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
     """Say which later values are a usual code, and far from the range of their panel."""
-    is_far = np.maximum(low - values, values - high) > _FAR * (high - low)
-    is_far &= abs(values) > 1
-    return np.isin(values, _CODES) & (is_far | (values < 0) & (low >= 0))
+    gaps = np.maximum(low - values, values - high) / np.maximum(high - low, 1e-30)
+    return np.isin(values, _CODES) & _are_far(values, gaps, (values < 0) & (low >= 0))

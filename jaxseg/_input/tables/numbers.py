@@ -1,12 +1,13 @@
 """Reading cells as numbers, in whichever convention the file follows."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import polars as pl
 
 from jaxseg._input.options import option
+from jaxseg._input.tables import units
 
 MISSING, NUMBER, TEXT = 0, 1, 2
 _MISSING = [
@@ -25,6 +26,12 @@ _GROUPED = r"^[-+]?[1-9]\d{0,2}(?:\d?%s\d{2,3})*%s\d{3}%s$"
 _SPACES = "[ \u00a0\u202f\u2009'’]"
 
 
+class Parsed(NamedTuple):
+    values: np.ndarray  # or NaN
+    kinds: np.ndarray  # MISSING, NUMBER or TEXT
+    decimal: str
+
+
 def _grouped(mark: str, decimals: str = "") -> str:
     return _GROUPED % (f"[{mark}]", f"[{mark}]", decimals)
 
@@ -38,7 +45,7 @@ def _tidy(cells: pl.Series) -> pl.Series:
     return cells.str.replace_all(_SPACES, "").zip_with(spaced, cells)
 
 
-def decimal_mark(cells: pl.Series, separator: str | None) -> str:
+def _decimal_mark(cells: pl.Series, separator: str | None) -> str:
     """Tell the decimal mark from the cells that can be read in only one way."""
     votes, unclear = {".": 0, ",": 0}, []
     for mark, other in (".,", ",."):
@@ -59,19 +66,19 @@ def decimal_mark(cells: pl.Series, separator: str | None) -> str:
 
 def _dressed(
     cells: pl.Series, separator: str | None, decimal: str | None, doubt: bool
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return the numbers in cells that are not plain, and whether each had a flag."""
+) -> tuple[np.ndarray, np.ndarray, str]:
+    """Return the numbers in cells that are not plain, whether each had a flag, and their mark."""
     if (flagged := cells.str.contains(r"[a-zA-Z)\]*†‡#]$")).any():
         flagged = cells.str.contains(_FLAGGED) & ~cells.str.contains(_NO_FLAG)
         cells = cells.str.replace(_FLAGGED, "${1}${2}").zip_with(flagged, cells)
     cells = _tidy(cells)
-    decimal = decimal or (decimal_mark(cells, separator) if doubt else ".")
+    decimal = decimal or (_decimal_mark(cells, separator) if doubt else ".")
     thousands = "," if decimal == "." else "."
     grouped = cells.str.contains(_grouped(thousands, rf"(?:[{decimal}]\d+)?"))
     cells = cells.str.replace_all(thousands, "", literal=True).zip_with(grouped, cells)
     if decimal == ",":
         cells = cells.str.replace_all(".", "x", literal=True).str.replace(",", ".", literal=True)
-    return cells.cast(pl.Float64, strict=False).to_numpy(), flagged.to_numpy()
+    return cells.cast(pl.Float64, strict=False).to_numpy(), flagged.to_numpy(), decimal
 
 
 def codes(missing: Sequence[Any]) -> np.ndarray:
@@ -86,8 +93,12 @@ def parse(
     decimal: str | None,
     missing: Sequence[Any],
     notes: list[str] | None = None,
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return each cell's number, or NaN, and whether it is MISSING, a NUMBER or TEXT."""
+    unit: str | None = None,
+) -> Parsed:
+    if unit is not None:
+        cells, factors = units.removed(cells, unit)
+        parsed = parse(cells, separator, decimal, missing, notes)
+        return parsed._replace(values=parsed.values * factors)
     plain = cells.cast(pl.Float64, strict=False)
     values = plain.to_numpy(writable=True)
     # A point is only in doubt where commas are about, so most files never leave the fast path.
@@ -97,7 +108,7 @@ def parse(
     # Dates and names are the bulk of the rest, and cannot be mended into numbers.
     rest = rest[cells.gather(rest).str.contains(_HOPEFUL).to_numpy()]
     if len(rest):
-        values[rest], flagged = _dressed(cells.gather(rest), separator, decimal, doubt)
+        values[rest], flagged, decimal = _dressed(cells.gather(rest), separator, decimal, doubt)
         marked = rest[flagged & ~np.isnan(values[rest])]
         if len(marked) and notes is not None:
             example = cells[int(marked[0])]
@@ -110,4 +121,4 @@ def parse(
     spellings = [*_MISSING, *(str(word).lower() for word in missing)]
     absent = (words.is_in(spellings) | words.str.contains(_WITHHELD)).to_numpy() | coded[failed]
     kinds[failed] = np.where(absent, MISSING, TEXT)
-    return values, kinds
+    return Parsed(values, kinds, decimal or ".")

@@ -227,6 +227,9 @@ def assign(table: Table, options: ReadOptions) -> Roles:
             axis = Axis(named, table.labels(named[0])) if named else axis
     elif axis.cyclic and place.max() + 1 < len(place):  # each time round is a later one
         place = np.arange(len(place)) * times.direction(place)
+    if not (chosen or sites):  # a sample of a genome keeps its place beside its alleles
+        is_empty = np.isnan(np.fmin.reduce(table.numbers, axis=0)) & ~table.has_stray
+        values = [c for c in values if not is_empty[c]] or values
     values = chosen or values
     baf = genome.paired(table, values, baf) if baf else []
     return Roles(table, values, place, axis, False, naming, sites, covariates, weight, baf)

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import polars as pl
@@ -11,6 +11,19 @@ import polars as pl
 from jaxseg._input.options import as_list, option
 from jaxseg._input.panel import listing
 from jaxseg._input.tables import numbers
+
+
+class Written(NamedTuple):
+    """How a table stood in its text, by which later lines are read."""
+
+    first_line: int
+    columns: list[int]  # the place of each on a line
+    decimal: str
+    units: dict[int, str]  # by that place
+
+
+def unreadable(where: str, name: str, cell: str, what: str = "a finite number") -> str:
+    return f"{where}, column {name!r}: {cell!r} is not {what}"
 
 
 @dataclasses.dataclass
@@ -24,6 +37,7 @@ class Table:
     notes: list[str] = dataclasses.field(default_factory=list)
     headings: Sequence[Sequence[str]] = ()  # the rows of a header that has several
     objects: Callable[[int], Sequence[Any]] | None = None  # a data frame's own labels
+    written: Written | None = None
     # What the format itself declares:
     index: Sequence[int] = ()  # columns that label the rows
     site: Sequence[int] = ()  # the columns of the chromosome, the start and perhaps the end
@@ -89,7 +103,7 @@ class Table:
             row, name = int(bad.argmax()), self.name(column)
             cell = self.text(column)[row] or ""
             raise ValueError(
-                f"{self.where(row)}, column {name!r}: {cell!r} is not {what}; mend it, or set "
+                f"{unreadable(self.where(row), name, cell, what)}; mend it, or set "
                 + f"{option('missing', cell)} or " * ("finite" in what)
                 + option("ignore", name)
             )

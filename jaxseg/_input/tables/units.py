@@ -13,23 +13,28 @@ _UNIT = (
 _CELL = rf"^([-+]?[\d.,]*\d)(?:({'|'.join(_MULTIPLES)})| ?({_UNIT}))$"
 
 
-def may_have(cell: str) -> bool:
-    return bool(re.match(_CELL, cell))
+def of(cells: pl.Series, is_first: bool) -> str | None:
+    """Return the unit of a column of measurements, "" if they have multiples, and otherwise None.
 
-
-def split(cells: pl.Series) -> tuple[pl.Series, np.ndarray] | None:
-    """Return the cells without their suffix and what to multiply them by, if they are measurements.
-
-    Whole numbers with one letter straight after them, such as 12M, are as likely to be names.
+    Whole numbers with one letter straight after them, such as 12M, are as likely to be names. So
+    are times such as "2 s" in the first column. Units that differ leave a column text.
     """
-    number, multiple, unit = cells.str.extract_groups(_CELL).struct.unnest()
-    suffixes = multiple.fill_null(unit)
-    is_measured = cells.filter(number.is_not_null()).str.contains("[., ]").any()
-    if not is_measured and suffixes.str.len_chars().max() == 1:
+    tried = cells.gather_every(len(cells) // 8 + 1, min(len(cells) - 1, 1)).to_list()
+    tried = [cell for cell in tried if re.match(_CELL, cell)]
+    if not tried or (is_first and any(cell.endswith("s") for cell in tried)):
         return None
-    if unit.count() and suffixes.drop_nulls().n_unique() > 1:
-        return (
-            None  # the units differ, so the column stays text, and a note says that it is left out
-        )
+    number, multiple, unit = cells.str.extract_groups(_CELL).struct.unnest()
+    suffixes = multiple.fill_null(unit).drop_nulls()
+    is_measured = cells.filter(number.is_not_null()).str.contains("[., ]").any()
+    are_names = not is_measured and suffixes.str.len_chars().max() == 1
+    if are_names or 4 * len(suffixes) < len(cells) or (unit.count() and suffixes.n_unique() > 1):
+        return None
+    return suffixes[0] if unit.count() else ""
+
+
+def removed(cells: pl.Series, unit: str) -> tuple[pl.Series, np.ndarray]:
+    """Return the cells without that unit or their multiples, and what to multiply them by."""
+    number, multiple, own = cells.str.extract_groups(_CELL).struct.unnest()
     factors = multiple.replace_strict(_MULTIPLES, default=1.0, return_dtype=pl.Float64)
-    return number.fill_null(cells), factors.fill_null(1.0).to_numpy()
+    fits = (own == unit if unit else multiple.is_not_null()).fill_null(False)
+    return number.zip_with(fits, cells), factors.fill_null(1.0).to_numpy()

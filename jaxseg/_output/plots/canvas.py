@@ -53,4 +53,4 @@ def save(picture: Figure, path: files.PathArg, inputs: Sequence[Path] = ()) -> N
         picture.savefig(drawn, format=target.suffix[1:].lower())
     # Python does the writing, since Matplotlib's writers report a failure in ways of their own.
     with files.atomic(target) as temporary:
-        temporary.write_bytes(drawn.getbuffer())
+        temporary.write_bytes(drawn.getvalue())

@@ -183,9 +183,11 @@ def assign(table: Table, options: ReadOptions) -> Roles:
         table, sites = genome.locate(table, located)
         axis = Axis(list(located.values()))
         labelling -= {c for c in hinted["time"] if hints.reduced(table.name(c)) == "depth"}
-        if (gc := genome.gc_column(table, [*covariates.values(), *split(axis)[1]])) is not None:
-            covariates = {name: c for name, c in covariates.items() if c != gc} | {"gc": gc}
-            spoken_for.add(gc)
+        biases = genome.bias_columns(table, [*covariates.values(), *split(axis)[1]])
+        covariates = {
+            name: c for name, c in covariates.items() if c not in biases.values()
+        } | biases
+        spoken_for.update(biases.values())
         if (gene := genome.gene_column(table, split(axis)[0])) is not None:
             sites = sites._replace(gene=table.text(gene))
         baf = [c for c in genome.baf_columns(table, split(axis)[1] + chosen) if c not in chosen]
@@ -225,6 +227,9 @@ def assign(table: Table, options: ReadOptions) -> Roles:
             axis = Axis(named, table.labels(named[0])) if named else axis
     elif axis.cyclic and place.max() + 1 < len(place):  # each time round is a later one
         place = np.arange(len(place)) * times.direction(place)
+    if not (chosen or sites):  # a sample of a genome keeps its place beside its alleles
+        is_empty = np.isnan(np.fmin.reduce(table.numbers, axis=0)) & ~table.has_stray
+        values = [c for c in values if not is_empty[c]] or values
     values = chosen or values
     baf = genome.paired(table, values, baf) if baf else []
     return Roles(table, values, place, axis, False, naming, sites, covariates, weight, baf)

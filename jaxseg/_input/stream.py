@@ -82,7 +82,7 @@ class Layout:
             for c in np.flatnonzero(table.is_text)
             if c not in found.axis.columns
         )
-        if found.naming or (names_vary and 2 * (found.place.max() + 1) <= len(table)):
+        if found.naming or (names_vary and 1.5 * (found.place.max() + 1) <= len(table)):
             raise ValueError(
                 "the table is in long format; give a row for each time and a column for each panel"
             )

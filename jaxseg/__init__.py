@@ -27,6 +27,7 @@ from jaxseg._lasso.group_fused import (
 )
 from jaxseg._lasso.lars import LarsResult, group_fused_lars
 from jaxseg._lasso.learn import LearnedPenalty, learn_penalty
+from jaxseg._monitor.monitor import Alarm, Monitor
 from jaxseg._partitions.least_squares import (
     LeastSquaresResult,
     PenalizedResult,
@@ -36,10 +37,9 @@ from jaxseg._partitions.least_squares import (
     penalized_least_squares,
 )
 from jaxseg._partitions.posterior import ChangePosterior, change_posterior, posterior_from_scores
-from jaxseg._segment.monitor import Alarm, Monitor
 from jaxseg._segment.result import Segmentation
 from jaxseg._segment.segment import segment
-from jaxseg._segment.summary import Summary
+from jaxseg._summary.summary import Summary
 
 __version__ = "0.3.0"
 __all__ = [

@@ -27,8 +27,8 @@ _COMPILED_FROM = 2000  # repetitions. For fewer, compiling `detect` would not pa
 
 
 def _detected(data: Float[Array, "sets n d"]) -> Record:
-    found = jax.vmap(detect)(data)
-    return {"is_change": found.is_change, "p_value": found.p_value}
+    detection = jax.vmap(detect)(data)
+    return {"is_change": detection.is_change, "p_value": detection.p_value}
 
 
 def _detected_in_turn(data: Float[Array, "sets n d"]) -> Record:

@@ -30,6 +30,13 @@ def test_a_page_runs_and_its_links_hold(page, run):
         assert (PAGES[page].parent / target).exists()
 
 
+def test_the_readme_shows_what_its_first_command_prints(run):
+    shown = re.search(r"^```text\n(.*?)^```", PAGES["README.md"].read_text("utf-8"), re.M | re.S)
+    printed = run("segment", ROOT / "examples/orders.csv")[1]
+    for ours, theirs in zip(printed.splitlines()[:4], shown[1].splitlines(), strict=False):
+        assert ours.split()[:2] == theirs.split()[:2]
+
+
 def test_the_reference_is_current():
     maker = runpy.run_path(str(ROOT / "docs/make_reference.py"))
     assert maker["render"]() == maker["PAGE"].read_text(encoding="utf-8")

@@ -30,8 +30,10 @@ PUBLIC = {
 LAYERS = [
     ("_cli",),
     ("simulate", "online"),
+    ("_monitor",),
     ("_segment",),
-    ("_output",),
+    ("_summary",),
+    ("_method", "_output"),
     ("_genomics",),
     ("_fits",),
     ("_input",),

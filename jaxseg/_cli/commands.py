@@ -13,11 +13,12 @@ import jaxseg
 from jaxseg._input.inputs import open_source, paths_in
 from jaxseg._input.options import ReadOptions, holds_segments
 from jaxseg._input.sources import Source
+from jaxseg._method import known_terms
 from jaxseg._output import region
 from jaxseg._runtime import checks, files
 from jaxseg._runtime.route import Route, choose
-from jaxseg._segment import cohort, known_terms
-from jaxseg._segment.summary import is_saved
+from jaxseg._segment import cohort
+from jaxseg._summary.summary import is_saved
 from jaxseg.simulate import Model, draw, monte_carlo
 
 _SEGMENT_OPTIONS = (
@@ -114,7 +115,8 @@ def segment(arguments: Namespace) -> None:
     options = _given(arguments, _SEGMENT_OPTIONS) | _given(arguments, ReadOptions)
     options |= {"sex": _sex(arguments.sex), "normals": normals}
     result = jaxseg.segment(data, arguments.changes, progress=not arguments.quiet, **options)
-    if wanted := _given(arguments, ("min_jump", "min_share", "top")):
+    wanted = _given(arguments, ("min_jump", "min_share", "top"))
+    if wanted:
         result = result.select(**wanted)
     print(json.dumps(result.to_dict()) if arguments.json else result)
     for output in arguments.output:

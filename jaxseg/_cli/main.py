@@ -349,19 +349,14 @@ def _parser() -> argparse.ArgumentParser:
             name, help=text, **described(text, [f"{name} {line}" for line in _EXAMPLES[name]])
         )
 
-    _add_segment(
-        segment := command("segment", "find the common changes in a file, or in merged summaries")
+    segment = command("segment", "find the common changes in a file, or in merged summaries")
+    _add_segment(segment)
+    monitor = command("monitor", "watch rows as they arrive, and print a JSON line for each alarm")
+    _add_monitor(monitor)
+    summarize = command(
+        "summarize", "reduce a cohort to a small summary that others can be merged with"
     )
-    _add_monitor(
-        monitor := command(
-            "monitor", "watch rows as they arrive, and print a JSON line for each alarm"
-        )
-    )
-    _add_input(
-        summarize := command(
-            "summarize", "reduce a cohort to a small summary that others can be merged with"
-        )
-    )
+    _add_input(summarize)
     _add_covariates(summarize.add_argument)
     summarize.add_argument("--output", required=True, metavar="FILE", help="the .npz file to write")
     summarize.add_argument(
@@ -369,11 +364,8 @@ def _parser() -> argparse.ArgumentParser:
         action="store_true",
         help="write even so few panels that their values could be recovered",
     )
-    _add_simulate(
-        simulate := command(
-            "simulate", "draw a panel with known changes, or compare weightings on many"
-        )
-    )
+    simulate = command("simulate", "draw a panel with known changes, or compare weightings on many")
+    _add_simulate(simulate)
     reproduce = command("reproduce", "write the paper's seven figures as pictures and CSV")
     reproduce.add_argument("folder", metavar="OUT")
     reproduce.add_argument(
@@ -412,7 +404,8 @@ def _run(argv: Sequence[str] | None) -> None:
 
 def main(argv: Sequence[str] | None = None) -> int:
     sys.stdout = sys.stdout or Path(os.devnull).open("w")  # noqa: SIM115 - it was closed
-    if reconfigure := getattr(sys.stdout, "reconfigure", None):
+    reconfigure = getattr(sys.stdout, "reconfigure", None)
+    if reconfigure:
         reconfigure(errors="backslashreplace")
     try:
         _run(argv)

@@ -16,8 +16,8 @@ import numpy as np
 from jaxseg._input.options import ReadOptions
 from jaxseg._input.panel import Panel, fingerprint
 from jaxseg._input.stream import Layout, Line, arriving
+from jaxseg._monitor.monitor import Monitor
 from jaxseg._runtime import checks, files
-from jaxseg._segment.monitor import Monitor
 
 _SAVED_EVERY = 5.0  # seconds
 _INPUTS_KEPT = 1000
@@ -40,7 +40,8 @@ def _options(arguments: Namespace) -> ReadOptions:
 
 def _trained(arguments: Namespace, chunks: Iterator[list[Line]]) -> tuple[Monitor, list[Line]]:
     count = checks.whole(arguments.train, "--train", 2)
-    if len(lines := _first(chunks, count)) >= count:
+    lines = _first(chunks, count)
+    if len(lines) >= count:
         layout = Layout.of(lines[:count], _options(arguments), _report)
         count += len(layout.titles)
         lines += _first(chunks, count - len(lines))
@@ -68,7 +69,8 @@ def _resumed(arguments: Namespace, chunks: Iterator[list[Line]]) -> tuple[Monito
     monitor = Monitor.load(arguments.state, device=arguments.device)
     if "layout" in monitor._stream:
         return monitor, []
-    if len(lines := _first(chunks, 2)) < 2:  # it was saved from Python
+    lines = _first(chunks, 2)
+    if len(lines) < 2:  # it was saved from Python
         raise ValueError("the input has too few lines to tell its columns by; give two or more")
     layout = Layout.of(lines[:200], _options(arguments), _report)
     layout = layout.for_panels(monitor.panel_names)
@@ -81,16 +83,19 @@ def _seen_of(monitor: Monitor, row: np.ndarray, label: str | None, is_replay: bo
 
     An input is known by its first row, so a log that has been rotated is taken for new rows.
     """
-    own, stream = fingerprint(row, label), monitor._stream
-    first_start = {own: -stream["trained_on"]} if is_replay else {}  # for a state that kept none
+    first_row = fingerprint(row, label)
+    stream = monitor._stream
+    first_start = (
+        {first_row: -stream["trained_on"]} if is_replay else {}
+    )  # for a state that kept none
     starts = stream.get("starts", first_start)
-    start = starts.get(own, starts.get(fingerprint(row)))
+    start = starts.get(first_row, starts.get(fingerprint(row)))
     if start is None:
         start = monitor.rows_seen
         if is_replay:
             _report("the input starts with a row that is new, so all its rows are taken for new")
     if starts:
-        stream["starts"] = dict([*starts.items(), (own, start)][-_INPUTS_KEPT:])
+        stream["starts"] = dict([*starts.items(), (first_row, start)][-_INPUTS_KEPT:])
     return (monitor.rows_seen - start) * is_replay
 
 
@@ -114,14 +119,17 @@ def _watch(
 ) -> None:
     """`is_replay` is None for the input that was trained on."""
     skipped = 0
-    layout, saved = Layout(**monitor._stream["layout"]), -_SAVED_EVERY
+    layout = Layout(**monitor._stream["layout"])
+    saved = -_SAVED_EVERY
     for chunk in chunks:
         values, labels = layout.rows(chunk, _report)
         if is_replay is not None and len(values):
-            skipped, is_replay = _seen_of(monitor, values[0], labels[0], is_replay), None
+            skipped = _seen_of(monitor, values[0], labels[0], is_replay)
+            is_replay = None
         values, labels, skipped = values[skipped:], labels[skipped:], max(skipped - len(values), 0)
         with _held():
-            before, alarms = monitor.rows_seen, monitor.update(values)
+            before = monitor.rows_seen
+            alarms = monitor.update(values)
             for alarm in alarms:
                 label = {} if layout.label is None else {"label": labels[alarm.row - before - 1]}
                 print(json.dumps(dataclasses.asdict(alarm) | label), flush=True)
@@ -143,7 +151,8 @@ def monitor(arguments: Namespace) -> None:
             if arguments.file == "-"
             else stack.enter_context(open(arguments.file, "rb"))
         )
-        chunks, resumes = arriving(file), bool(state and state.exists())
+        chunks = arriving(file)
+        resumes = bool(state and state.exists())
         watcher, lines = (_resumed if resumes else _trained)(arguments, chunks)
         is_replay = arguments.replay if resumes else None
         for kind in (signal.SIGINT, signal.SIGTERM):

@@ -41,7 +41,8 @@ def _critical(seed: int) -> _Result:
     def rescaled(curve: jax.Array) -> np.ndarray:
         return np.asarray((curve - curve.min()) / (curve.max() - curve.min()))
 
-    y, variance = draw(seed, Model.paper(d=10_000, phi=-3.0)), theory.ma1_variance(100, -3.0)
+    y = draw(seed, Model.paper(d=10_000, phi=-3.0))
+    variance = theory.ma1_variance(100, -3.0)
     ratio = theory.noise_to_change_ratio(100, 9 * (1 + 3**2) * 2)
     schemes = {
         "simple": weights.simple(100),

@@ -39,7 +39,8 @@ def each(function: Callable[[Any], Any], items: Any) -> Any:
     """Map over the leading axis, in NumPy on a thread each."""
     if not _is_eager(items):
         return jax.vmap(function)(alike(items))
-    listed, quiet = fold(lambda done, item: [*done, item], [], items), np.errstate(all="ignore")
+    listed = fold(lambda done, item: [*done, item], [], items)
+    quiet = np.errstate(all="ignore")
     run = on_cores if jax.tree.leaves(items)[0].size >= _THREADS_FROM else map
     results = list(run(quiet(function), listed))  # type: ignore[operator]
     return jax.tree.map(lambda *x: np.stack(x), *results)
@@ -52,7 +53,8 @@ def once(x: Array) -> Array:
 
 def in_chunks(x: Array, count: int) -> Array:
     """Split the leading axis into so many equal chunks, with zeros to fill the last."""
-    xp, more = namespace(x), (-len(x) % count, *x.shape[1:])
+    xp = namespace(x)
+    more = (-len(x) % count, *x.shape[1:])
     return xp.concatenate([x, xp.zeros_like(x, shape=more)]).ravel().reshape(count, -1, *more[1:])
 
 

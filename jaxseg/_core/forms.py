@@ -39,7 +39,8 @@ def alike(tree: _T, *others: Any) -> _T:
         return kind.vma if hasattr(kind, "vma") else kind.manual_axis_type.varying
 
     def cast(x: Any) -> Any:
-        if not (missing := tuple(axes - varying(x))):
+        missing = tuple(axes - varying(x))
+        if not (missing):
             return x
         if hasattr(lax, "pcast"):
             return lax.pcast(x, missing, to="varying")
@@ -90,7 +91,8 @@ def norms(x: Float[Array, "rows d"]) -> Float[Array, " rows"]:
 
 def root(x: Array) -> Array:
     """Return the square root of the positive part, with derivative zero at zero."""
-    flat, xp = x <= 0, namespace(x)
+    flat = x <= 0
+    xp = namespace(x)
     return xp.where(flat, 0, xp.sqrt(xp.where(flat, 1, x)))
 
 

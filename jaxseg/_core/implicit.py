@@ -22,15 +22,15 @@ def with_derivative(rule: Callable[[_T, Any, Any], _T], solution: _T, parameters
 
     The solution must have been computed from the parameters, so that it is batched if they are.
     """
-    found, structure = jax.tree.flatten(solution)
+    outputs, structure = jax.tree.flatten(solution)
     given, layout = jax.tree.flatten(parameters)
 
-    def flat(found: list, given: list, tangents: list) -> list:
+    def flat(solution_leaves: list, given: list, tangents: list) -> list:
         arguments = (jax.tree.unflatten(layout, leaves) for leaves in (given, tangents))
-        return jax.tree.leaves(rule(jax.tree.unflatten(structure, found), *arguments))
+        return jax.tree.leaves(rule(jax.tree.unflatten(structure, solution_leaves), *arguments))
 
-    found = _solution.bind(*jax.lax.stop_gradient(found), *given, rule=flat, count=len(found))
-    return jax.tree.unflatten(structure, found)
+    outputs = _solution.bind(*jax.lax.stop_gradient(outputs), *given, rule=flat, count=len(outputs))
+    return jax.tree.unflatten(structure, outputs)
 
 
 def _identity(*operands: Any, rule: Callable[..., list], count: int) -> list:
@@ -38,15 +38,18 @@ def _identity(*operands: Any, rule: Callable[..., list], count: int) -> list:
 
 
 def _jvp(primals: Sequence, tangents: Sequence, *, rule: Callable[..., list], count: int) -> tuple:
-    found = _solution.bind(*primals, rule=rule, count=count)
-    return found, rule(found, [*primals[count:]], [*map(ad.instantiate_zeros, tangents[count:])])
+    solution = _solution.bind(*primals, rule=rule, count=count)
+    return solution, rule(
+        solution, [*primals[count:]], [*map(ad.instantiate_zeros, tangents[count:])]
+    )
 
 
 def _batch(_: Any, operands: Sequence, axes: Sequence, *, rule: Callable, count: int) -> tuple:
-    own, rest = [*axes[:count]], [*axes[count:]]
+    solution_axes = [*axes[:count]]
+    rest = [*axes[count:]]
     if any(axis is not None for axis in axes):
-        rule = jax.vmap(rule, (own, rest, rest), own)
-    return _solution.bind(*operands, rule=rule, count=count), own
+        rule = jax.vmap(rule, (solution_axes, rest, rest), solution_axes)
+    return _solution.bind(*operands, rule=rule, count=count), solution_axes
 
 
 _solution.def_impl(_identity)

@@ -57,7 +57,8 @@ def load(y: ArrayLike, row_weights: ArrayLike | None = None) -> Loaded:
     if isinstance(data, np.ndarray) and not checks.is_traced(mass):
         # Padding must neither set the levels nor be blamed for a failure.
         kept = np.asarray(mass) > 0
-        warn_if_rounded(data := np.where(kept[:, None], data, data[kept.argmax()]))
+        data = np.where(kept[:, None], data, data[kept.argmax()])
+        warn_if_rounded(data)
     x, levels = to_device(data)
     x, mass = _ignore(x, jnp.asarray(mass, dtype))
     return Loaded(data if isinstance(data, np.ndarray) else x, x, levels, mass)

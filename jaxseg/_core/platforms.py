@@ -44,8 +44,8 @@ def by_platform(
     def flat(form: Callable[..., Any]) -> Callable[..., list]:
         @jax.enable_x64(jax.enable_x64.value)  # as it is now, not as it will be at lowering
         def run(*operands: Any) -> list:
-            found = form(*jax.tree.unflatten(structure, operands[len(templates) :]))
-            return alike(jax.tree.leaves(found), operands)
+            outputs = form(*jax.tree.unflatten(structure, operands[len(templates) :]))
+            return alike(jax.tree.leaves(outputs), operands)
 
         return run
 

@@ -63,7 +63,8 @@ def _factor(gram: Float[Array, "m m"]) -> Float[Array, "m m"]:
 
 def eigen_factor(gram: Float[Array, "m m"]) -> tuple[Array, Array]:
     """Return F with F F' = gram, which may be singular, and a generalized inverse of F'."""
-    xp, size = namespace(gram), root(gram.diagonal())[:, None]
+    xp = namespace(gram)
+    size = root(gram.diagonal())[:, None]
     values, vectors = xp.linalg.eigh(divide(gram, size * size.T))
     is_resolved = values > 4 * float(np.finfo(np.float32).eps) * values[-1]
     values = root(values * is_resolved.astype(gram.dtype))[None]

@@ -76,16 +76,16 @@ class Segments(NamedTuple):
 
 
 def partition(rows: Rows, cuts: Bool[Array, " n-1"]) -> Segments:
-    starts, dtype = jnp.pad(cuts, (1, 0)), rows.scale.dtype
-    first, carried = latest(starts), (~starts).astype(dtype)
+    starts = jnp.pad(cuts, (1, 0))
+    dtype = rows.scale.dtype
+    first = latest(starts)
+    carried = (~starts).astype(dtype)
     # Whatever is measured from an anchor has it added back, so its own derivative cancels.
     head, *rest = (term - lax.stop_gradient(term)[first] for term in rows.terms)
     deviation = sum(rest, head)
     if rows.mass is None:
-        weighted, mass = (
-            deviation,
-            (jnp.arange(1, len(first) + 1) - first.astype(int)).astype(dtype),
-        )
+        weighted = deviation
+        mass = (jnp.arange(1, len(first) + 1) - first.astype(int)).astype(dtype)
     else:
         weighted = rows.mass[:, None] * deviation
         mass = recurrence(carried, rows.mass, compensated=True)
@@ -119,7 +119,8 @@ def collapse(rows: Rows, segments: Segments, capacity: int) -> Means:
     last = jnp.zeros_like(slot).at[segments.label].max(index, mode="drop", indices_are_sorted=True)
     used = slot <= segments.label[-1]
     last = jnp.where(used, last, len(index) - 1)
-    mass, first = segments.mass[last], segments.first[last]
+    mass = segments.mass[last]
+    first = segments.first[last]
     anchors = rows._replace(terms=tuple(lax.stop_gradient(term)[first] for term in rows.terms))
     offsets = divide(segments.total[last], mass[:, None])
     return Means(last, jnp.where(used, mass, 0), anchors, offsets)

@@ -51,7 +51,8 @@ def seasons(
     A period is one of the calendar, or else a whole number, if n ticks cannot tell it from that.
     """
     periods: list[float] = []
-    exact, calendar = set(), [in_ticks(x, tick) for x in CALENDAR.values()] if tick else []
+    exact = set()
+    calendar = [in_ticks(x, tick) for x in CALENDAR.values()] if tick else []
     for frequency in sorted(frequencies):
         periods += [
             period
@@ -61,7 +62,8 @@ def seasons(
             and any(abs(frequency - k / period) < 0.4 / n for k in (1, 2, 3))
         ]
         near = [max(round(frequency * period), 1) / period for period in periods]
-        if not (near := [f for f in near if abs(f - frequency) <= 1.5 / n]):
+        near = [f for f in near if abs(f - frequency) <= 1.5 / n]
+        if not (near):
             whole = round(1 / frequency)
             fits = abs(frequency - 1 / whole) < (0.25 if whole <= 60 else 0.05) / n
             periods.append(whole if fits else 1 / frequency)

@@ -20,7 +20,8 @@ _ROUNDING = 32  # in epsilons: what the difference of two equal sums of products
 
 def _scatter(data: Moments, start: int, stop: int) -> Float[Array, "m m"]:
     """Return the products of some rows, centred along those rows and across the panels."""
-    sums, gram = data.row_sums[start:stop], data.gram[start:stop, start:stop]
+    sums = data.row_sums[start:stop]
+    gram = data.gram[start:stop, start:stop]
     scatter = double_centre(gram - sums[:, None] * sums[None, :] / data.count)
     rounding = _ROUNDING * jnp.finfo(data.computed_in).eps * jnp.max(data.gram)
     return jnp.where(jnp.trace(scatter) / len(gram) <= rounding, 0, scatter)
@@ -137,14 +138,16 @@ def _distances(data: Data, lags: Array) -> Float[Array, "lags n"]:
     if not isinstance(data, Moments):
         return lax.map(lambda lag: squared_norms(_lagged(data, lag)[0] - data), lags)
     row = jnp.arange(data.shape[0])
-    later, size = (row[None, :] + lags[:, None]) % len(row), jnp.diagonal(data.gram)
+    later = (row[None, :] + lags[:, None]) % len(row)
+    size = jnp.diagonal(data.gram)
     return size[None, :] + size[later] - 2 * data.gram[row[None, :], later]
 
 
 @functools.partial(jax.jit, static_argnums=1)
 def difference_autocovariance(data: Data, max_lag: int) -> Float[Array, " lags"]:
     """Return an autocovariance, up to a factor, from the median distances between rows."""
-    n, lags = data.shape[0], jnp.arange(1, max_lag + 1)
+    n = data.shape[0]
+    lags = jnp.arange(1, max_lag + 1)
     distances = _distances(data, lags)
     later = jnp.arange(n)[None, :] + lags[:, None]
     # A pair that spans a plain jump says nothing of the noise. Cube roots are near normal.
@@ -153,7 +156,8 @@ def difference_autocovariance(data: Data, max_lag: int) -> Float[Array, " lags"]
     jumps = jnp.pad(jnp.cumsum(excess > 7.5 * jnp.median(jnp.abs(excess))), (1, 0))
     clean = (later < n) & (jumps[jnp.minimum(later, n - 1)] == jumps[None, :])
     usable = jnp.where(jnp.any(clean, axis=1, keepdims=True), clean, later < n)
-    ordered, count = jnp.sort(jnp.where(usable, distances, jnp.inf)), jnp.sum(usable, axis=1)
+    ordered = jnp.sort(jnp.where(usable, distances, jnp.inf))
+    count = jnp.sum(usable, axis=1)
     variogram = (ordered[lags - 1, (count - 1) // 2] + ordered[lags - 1, count // 2]) / 2
     sill = jnp.mean(variogram[max_lag // 2 :])
     return sill - jnp.pad(variogram[: max_lag // 2], (1, 0))

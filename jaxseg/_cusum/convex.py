@@ -12,7 +12,8 @@ from jaxseg._core.scans import best_between, earlier, enclosing
 
 def _spline(w: Float[Array, " m"], knots: Bool[Array, " m"]) -> Float[Array, " m"]:
     """Return the closest function that is linear between knots, from its tridiagonal system."""
-    m, index = len(w), jnp.arange(len(w), dtype=jnp.int32)
+    m = len(w)
+    index = jnp.arange(len(w), dtype=jnp.int32)
     left, right = enclosing(knots)
     share = (index - left).astype(w.dtype) / jnp.maximum(right - left, 1).astype(w.dtype)
     rank = jnp.cumsum(knots.at[0].set(True)) - 1
@@ -54,7 +55,8 @@ def _find_knots(w: Float[Array, " m"]) -> Bool[Array, " m"]:
         # ... or accept the fit, and add the knots at which a bend would lower the loss most.
         pull = jnp.pad(jnp.cumsum(jnp.cumsum(w - fit))[:-1], (1, 0))
         added = best_between(pull, knots)
-        feasible, new_loss = ~jnp.any(concave), jnp.sum((w - fit) ** 2)
+        feasible = ~jnp.any(concave)
+        new_loss = jnp.sum((w - fit) ** 2)
         done = feasible & (~jnp.any(added) | (new_loss >= loss))
         knots = jnp.where(feasible, knots | (added & ~done), knots & (reach > length))
         return knots, bends, jnp.where(feasible, new_loss, loss), done, count + 1

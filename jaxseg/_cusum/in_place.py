@@ -45,7 +45,8 @@ def energies(y: Any) -> _Runs | None:
         return _runs(energy.columns_energy, y, *y.shape)
     if not (blocks.is_adoptable(y) and route.is_on_cpu() and blocks.goes_in_blocks(y)):
         return None
-    y, (n, d) = np.asarray(y), y.shape
+    (n, d) = y.shape
+    y = np.asarray(y)
     skip = blocks.values_before_alignment(y)
     if not y.flags.c_contiguous:
         usable = not skip and d >= _RUNS_FROM
@@ -55,6 +56,7 @@ def energies(y: Any) -> _Runs | None:
     if y.size >= 2**31:  # a flat index would overflow
         return None
     # NumPy seldom aligns an array as XLA needs it, but some value of the first row is aligned.
-    kernel, rest = functools.partial(energy.flat_energy, n=n, d=d), y.reshape(-1)[skip:]
+    kernel = functools.partial(energy.flat_energy, n=n, d=d)
+    rest = y.reshape(-1)[skip:]
     head = skip, energy.cusum_energy(y[:, :skip])
     return itertools.chain([head], _runs(kernel, jax.device_put(rest), n, d - skip))

@@ -95,15 +95,15 @@ def _test(
     batch = -(-(repetitions + 1) // turns)
     numbers = jnp.arange(-(-(repetitions + 1) // batch) * batch).reshape(-1, batch)
     each = lax.map(jax.vmap(statistic), numbers)
-    found, totals, places = (x.ravel()[: repetitions + 1] for x in each)
+    statistics, totals, places = (x.ravel()[: repetitions + 1] for x in each)
     # Orders tie often, as when one wild row comes first. Counting them all would shrink the size.
-    tie = _TIE * float(jnp.finfo(found.dtype).eps)
-    wins_a_tie = (found >= found[0] * (1 - tie)) & (totals >= totals[0] * (1 - tie))
-    reached = (found > found[0] * (1 + tie)) | wins_a_tie
-    is_valid = jnp.all(jnp.isfinite(found)) & (at is None or (at >= 1) & (at < n))
-    p_value = jnp.where(is_valid, jnp.mean(reached.astype(found.dtype)), jnp.nan)
+    tie = _TIE * float(jnp.finfo(statistics.dtype).eps)
+    wins_a_tie = (statistics >= statistics[0] * (1 - tie)) & (totals >= totals[0] * (1 - tie))
+    reached = (statistics > statistics[0] * (1 + tie)) | wins_a_tie
+    is_valid = jnp.all(jnp.isfinite(statistics)) & (at is None or (at >= 1) & (at < n))
+    p_value = jnp.where(is_valid, jnp.mean(reached.astype(statistics.dtype)), jnp.nan)
     return CusumTest(
-        p_value, jnp.where(is_valid, found[0], jnp.nan), jnp.where(is_valid, places[0], -1)
+        p_value, jnp.where(is_valid, statistics[0], jnp.nan), jnp.where(is_valid, places[0], -1)
     )
 
 
@@ -157,6 +157,8 @@ def cusum_test(
         data = Moments(gram, sums, jnp.asarray(d, gram.dtype), gram[0, 1:], np.dtype(gram.dtype))
     else:
         data = to_device(given)[0]
-    found = _test(checks.random_key(key), data, fixed, at, scheme, repetitions, block, bool(sparse))
-    checks.explain_failure(given, found.p_value)
-    return found
+    outcome = _test(
+        checks.random_key(key), data, fixed, at, scheme, repetitions, block, bool(sparse)
+    )
+    checks.explain_failure(given, outcome.p_value)
+    return outcome

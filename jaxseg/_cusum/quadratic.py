@@ -68,8 +68,10 @@ def stationary_forms(autocovariance: Float[Array, " lags"], n: int) -> Float[Arr
     long_run = c[0] + 2 * jnp.sum(c[1:])
     b = 2 * jnp.concatenate([jnp.zeros(1, c.dtype), jnp.cumsum(beyond)])
     i = jnp.arange(1, n)
-    left, right = i.astype(c.dtype) / n, (n - i).astype(c.dtype) / n
-    head, tail = b[jnp.minimum(i, len(b) - 1)], b[jnp.minimum(n - i, len(b) - 1)]
+    left = i.astype(c.dtype) / n
+    right = (n - i).astype(c.dtype) / n
+    head = b[jnp.minimum(i, len(b) - 1)]
+    tail = b[jnp.minimum(n - i, len(b) - 1)]
     return left * right * long_run + (left * right * b[-1] - right * head - left * tail) / n
 
 

@@ -32,7 +32,8 @@ def _weighted_energy(y: Array, mass: Array) -> tuple[Array, Array]:
 def _plain_energy(data: schemes.Data) -> Float[Array, " n-1"]:
     if isinstance(data, Moments):
         return data.energy
-    if (runs := in_place.energies(data)) is None:
+    runs = in_place.energies(data)
+    if (runs) is None:
         return over_panels(cusum_energy, data)
     return functools.reduce(jnp.add, (energy for _, energy in runs))
 

@@ -63,7 +63,8 @@ class Design(NamedTuple):
     @np.errstate(divide="ignore", invalid="ignore")
     def fit(self, x: Array, gaps: bool) -> PanelFit:
         """Fit the segments, and then the terms to what they leave (Frisch, Waugh and Lovell)."""
-        xp, counts = namespace(x), self._counts(x, gaps)
+        xp = namespace(x)
+        counts = self._counts(x, gaps)
         mask = 0 * x if gaps else xp.zeros((len(x), 1))
         rows = None if self.offsets is None else self.offsets + mask
         means, sizes, residuals = self._within(x, rows)

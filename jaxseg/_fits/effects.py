@@ -41,7 +41,8 @@ class Task:
 @np.errstate(divide="ignore", invalid="ignore")
 def measured(task: Task, block: Array, weights: Array | None, gaps: bool) -> dict[str, Array]:
     """Return a block's part of `Effects` by name, in NumPy or under a trace."""
-    xp, design = namespace(block), task.design
+    xp = namespace(block)
+    design = task.design
     block = block.astype(float, copy=False)
     low, high = extremes(block) if xp is np else (xp.nanmin(block, 0), xp.nanmax(block, 0))
     # A power of two, so that no square overflows and the means come back exactly.
@@ -50,35 +51,35 @@ def measured(task: Task, block: Array, weights: Array | None, gaps: bool) -> dic
     fit = design.fit(x, gaps)
     residuals = zeroed(fit.residuals) if gaps else fit.residuals
     total = squares(residuals)
-    found = {
+    measures = {
         "means": design.weighted_means(fit, weights) * unit,
         "coefficients": fit.coefficients * unit,
         "aside": ~(high > low) | (fit.counts.sum(axis=0) < min(3, len(x))),
         "deviations": xp.sqrt(total / xp.maximum((fit.counts - 1).clip(0).sum(0), 1)) * unit,
     }
-    counted = (~found["aside"]).astype(float)
-    found["row sums"] = matmul(residuals, counted * unit)
-    found["row counts"] = matmul((x == x).astype(float), counted) if gaps else counted.sum()
+    counted = (~measures["aside"]).astype(float)
+    measures["row sums"] = matmul(residuals, counted * unit)
+    measures["row counts"] = matmul((x == x).astype(float), counted) if gaps else counted.sum()
     if fit.slopes is not None:
-        found["estimates"] = fit.slopes * unit
+        measures["estimates"] = fit.slopes * unit
     if task.around:
         mean, correlation = task.around
         about_mean = mean.fit(x, gaps)
         variances = design.means(about_mean.residuals**2)
-        found["estimates"] = xp.sqrt(variances) * unit
+        measures["estimates"] = xp.sqrt(variances) * unit
         spread = xp.sqrt(design.means(about_mean.residuals**4) / variances - variances) / 2
         gaps = True  # a segment of one value leaves none
         fit = design.levels_only().fit(mean.root_innovations(about_mean, correlation), gaps)
     if task.tests:
-        found["t"], errors, found["moments"] = scores(fit, gaps)
+        measures["t"], errors, measures["moments"] = scores(fit, gaps)
         if task.around:
             # The test is of other figures than the deviations, which the delta method has.
             each = spread**2 / fit.counts * (1 + correlation**2) / (1 - correlation**2)
             errors = xp.sqrt(each[1:] + each[:-1])
-        found["errors"] = errors * unit
+        measures["errors"] = errors * unit
     if task.single_steps:
-        found["step t"], found["step freedom"] = single_steps(fit, design)
-    return found
+        measures["step t"], measures["step freedom"] = single_steps(fit, design)
+    return measures
 
 
 class Mean(NamedTuple):
@@ -135,15 +136,15 @@ class Effects:
         around = self.around and (self.around[0].design, self.around[1])
         return Task(self.structure.design, around, tests, tests and self.structure.persistent)
 
-    def fill(self, columns: slice, found: Mapping[str, np.ndarray]) -> None:
+    def fill(self, columns: slice, measures: Mapping[str, np.ndarray]) -> None:
         """Store what `measured` found for some panels. It may have more, which are padding."""
         count = columns.stop - columns.start
-        for name in found.keys() & vars(self).keys():
-            getattr(self, name)[..., columns] = found[name][..., :count]
-        self._row_sums += found["row sums"]
-        self._row_counts += found["row counts"]
+        for name in measures.keys() & vars(self).keys():
+            getattr(self, name)[..., columns] = measures[name][..., :count]
+        self._row_sums += measures["row sums"]
+        self._row_counts += measures["row counts"]
         if self._step_p_values is not None:
-            p = two_sided(found["step t"], found["step freedom"])
+            p = two_sided(measures["step t"], measures["step freedom"])
             self._step_p_values[:, columns] = p[:, :count]
 
     def curves(self, panels: np.ndarray | slice) -> np.ndarray:
@@ -184,7 +185,8 @@ class Effects:
 
     @functools.cached_property
     def mean(self) -> Mean:
-        structure, counted = self.structure, ~self.aside
+        structure = self.structure
+        counted = ~self.aside
         slopes = _mean(self.estimates, counted) if structure.sloped else None
         curve = structure.curves(
             _mean(self.means, counted), slopes, _mean(self.coefficients, counted)
@@ -194,7 +196,8 @@ class Effects:
             fit = structure.fit(residuals)
             _, errors, moments = scores(fit, gaps=True)
             noise = dependence(moments, structure.lengths)
-            lengths, widening = structure.lengths, noise.widening
+            lengths = structure.lengths
+            widening = noise.widening
             errors = errors[:, 0] * noise.of_jump(lengths[:-1], lengths[1:]) * widening
             variance = squares(zeroed(fit.residuals)) / moments[2]
             levels = np.sqrt(variance / fit.counts[:, 0]) * noise.of_mean(lengths) * widening
@@ -216,5 +219,5 @@ class Effects:
     @functools.cached_property
     def changed(self) -> np.ndarray:
         each = zip(self.p_values, self.estimates[:-1], self.estimates[1:], strict=True)
-        found = [discoveries_by_direction(p, b > a, self.rate or 0) for p, a, b in each]
-        return np.array(found, bool).reshape(self.t.shape)
+        discoveries = [discoveries_by_direction(p, b > a, self.rate or 0) for p, a, b in each]
+        return np.array(discoveries, bool).reshape(self.t.shape)

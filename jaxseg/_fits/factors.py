@@ -17,7 +17,8 @@ def _leading(gram: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
             basis = np.linalg.qr(gram @ (gram @ basis)).Q
         gram = basis.T @ gram @ basis
     values, vectors = np.linalg.eigh(gram)
-    values, vectors = values[: -count - 1 : -1], vectors[:, : -count - 1 : -1]
+    values = values[: -count - 1 : -1]
+    vectors = vectors[:, : -count - 1 : -1]
     return values, vectors if basis is None else basis @ vectors
 
 
@@ -45,5 +46,5 @@ def components(x: np.ndarray, most: int) -> np.ndarray:
     """Return the loadings of the columns' factors, from the smaller of the two Gram matrices."""
     wide = x.shape[1] > len(x)
     gram = (x @ x.T if wide else x.T @ x).astype(float)
-    found = factors(gram, max(x.shape), len(gram), most)
-    return np.linalg.qr(x.T @ found).Q if wide else found
+    loadings = factors(gram, max(x.shape), len(gram), most)
+    return np.linalg.qr(x.T @ loadings).Q if wide else loadings

@@ -48,5 +48,6 @@ def segment_means(x: np.ndarray, lengths: np.ndarray) -> np.ndarray:
 
 def segment_counts(block: np.ndarray, edges: np.ndarray) -> np.ndarray:
     """Return how many values each segment has: one column, if none is missing."""
-    lengths, seen = np.diff(edges), ~np.isnan(block)
+    lengths = np.diff(edges)
+    seen = ~np.isnan(block)
     return lengths[:, None] if seen.all() else np.add.reduceat(seen, edges[:-1], dtype=int)

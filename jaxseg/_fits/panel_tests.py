@@ -60,7 +60,9 @@ def _least_correlation(decay: float) -> float:
 
 def autocorrelation(observed: np.ndarray, lengths: np.ndarray) -> tuple[float, float]:
     """Return the correlation and its rate of decay, undoing the bias from the segments' means."""
-    first, decay, n = observed[0], 0.0, lengths.sum()
+    first = observed[0]
+    decay = 0.0
+    n = lengths.sum()
     for _ in range(6):
         lost = min(_inflation(lengths, first, np.array(decay)).sum() / n, 0.5)
         pairs = np.maximum([np.maximum(lengths - lag, 0).sum() / n for lag in (1, 2)], 0.5)
@@ -103,7 +105,8 @@ def dependence(moments: np.ndarray, lengths: np.ndarray) -> Dependence:
     Each panel's autocorrelation is shrunk towards the typical one by as much as its spread over
     panels is sampling error, and what stays uncertain comes off the degrees of freedom.
     """
-    known, freedom = np.isfinite(moments[0]), moments[2].astype(float)
+    known = np.isfinite(moments[0])
+    freedom = moments[2].astype(float)
     observed = moments[:2, known].mean(axis=1, dtype=float) if known.any() else np.zeros(2)
     first, decay = autocorrelation(observed, lengths)
     error = (1 - first**2) / freedom
@@ -112,20 +115,23 @@ def dependence(moments: np.ndarray, lengths: np.ndarray) -> Dependence:
     shift = trust * np.nan_to_num(moments[0] - observed[0])
     doubt = error * (trust + (1 - trust) / max(known.sum(), 1))
     # A negative correlation cancels nearly all of a mean's variance, so it is never overstated.
-    own = np.clip(
+    correlations = np.clip(
         first + shift,
         np.minimum(_least_correlation(decay) + 3 * np.sqrt(doubt), 0),
         _MOST_CORRELATED,
     )
-    rate = np.where(own > 0, np.clip(decay + shift, 0, _MOST_CORRELATED), min(decay, 0))
+    rate = np.where(correlations > 0, np.clip(decay + shift, 0, _MOST_CORRELATED), min(decay, 0))
     if not excess:
-        own, rate = own[:1], rate[:1]
+        correlations = correlations[:1]
+        rate = rate[:1]
     sizes, repeats = np.unique(lengths, return_counts=True)
-    lost = sum(k * _inflation(size, own, rate) for size, k in zip(sizes, repeats, strict=True))
+    lost = sum(
+        k * _inflation(size, correlations, rate) for size, k in zip(sizes, repeats, strict=True)
+    )
     kept = np.maximum(lengths.sum() - lost, 0.5) / max(lengths.sum() - len(lengths), 0.5)
-    redundancy = 1 + 2 * own**2 / (1 - rate**2)
-    degrees = 1 / (redundancy / freedom + 2 * doubt / (1 - np.maximum(own, 0) ** 2) ** 2)
-    return Dependence(own, rate, kept, degrees)
+    redundancy = 1 + 2 * correlations**2 / (1 - rate**2)
+    degrees = 1 / (redundancy / freedom + 2 * doubt / (1 - np.maximum(correlations, 0) ** 2) ** 2)
+    return Dependence(correlations, rate, kept, degrees)
 
 
 def searched_for(p: np.ndarray, rows: int) -> np.ndarray:
@@ -150,7 +156,7 @@ def discoveries_by_direction(p: np.ndarray, is_rise: np.ndarray, rate: float) ->
     Without a change a panel's direction says nothing of its p-value, so the rate holds in each
     class. Where most changes go one way, half of the unchanged panels leave their class.
     """
-    found = discoveries(p, rate)
-    for members in (is_rise, ~is_rise) if found.sum() >= _SEVERAL else ():
-        found[members] = discoveries(p[members], rate)
-    return found
+    is_discovery = discoveries(p, rate)
+    for members in (is_rise, ~is_rise) if is_discovery.sum() >= _SEVERAL else ():
+        is_discovery[members] = discoveries(p[members], rate)
+    return is_discovery

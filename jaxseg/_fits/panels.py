@@ -70,7 +70,8 @@ class Structure:
 
     @functools.cached_property
     def design(self) -> Design:
-        labels, offsets = self.spread(np.arange(len(self.lengths))), None
+        labels = self.spread(np.arange(len(self.lengths)))
+        offsets = None
         if self.sloped:
             times = elapsed(self.times, self.edges[-1])[:, None].astype(float)
             offsets = times - self.spread(segment_means(times, self.lengths))

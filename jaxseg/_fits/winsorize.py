@@ -22,7 +22,8 @@ def winsorized(block: np.ndarray, limit: float, breaks: np.ndarray) -> np.ndarra
         rows = np.flatnonzero(np.isfinite(panel))
         if len(rows):
             pieces = np.split(panel[rows], np.searchsorted(rows, breaks))
-            wide, narrow = _running_median(pieces, _WIDE), _running_median(pieces, _NARROW)
+            wide = _running_median(pieces, _WIDE)
+            narrow = _running_median(pieces, _NARROW)
             reach = limit * _MAD_TO_DEVIATION * np.median(np.abs(panel[rows] - wide))
             panel[rows] = np.clip(
                 panel[rows], np.minimum(wide, narrow) - reach, np.maximum(wide, narrow) + reach

@@ -18,16 +18,19 @@ def mirrored(baf: np.ndarray) -> np.ndarray:
 
     A run of such sites that is too long for chance is a loss of heterozygosity, and stays.
     """
-    found = np.abs(baf.T - 0.5).astype(np.float32, order="C")
-    for sample in found:
+    distances = np.abs(baf.T - 0.5).astype(np.float32, order="C")
+    for sample in distances:
         rows = np.flatnonzero(~np.isnan(sample))
-        if not (extreme := sample[rows] > 0.5 - _HOMOZYGOUS).any():
+        extreme = sample[rows] > 0.5 - _HOMOZYGOUS
+        if not (extreme).any():
             continue
         windows = np.array_split(extreme, max(len(rows) // _WINDOW, 1))
-        if (share := np.quantile([x.mean() for x in windows], 0.25)) > 0.05:  # or none was left in
-            run, shortest = np.cumsum(~extreme), np.log(1e3 * len(rows)) / -np.log(min(share, 0.9))
+        share = np.quantile([x.mean() for x in windows], 0.25)
+        if (share) > 0.05:  # or none was left in
+            run = np.cumsum(~extreme)
+            shortest = np.log(1e3 * len(rows)) / -np.log(min(share, 0.9))
             sample[rows[extreme & (np.bincount(run)[run] < 1.5 * shortest)]] = np.nan
-    return found.T
+    return distances.T
 
 
 def imbalance(baf: np.ndarray, edges: np.ndarray) -> Imbalance:

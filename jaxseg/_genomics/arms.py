@@ -24,7 +24,8 @@ def _human_centromeres(genome: Genome) -> np.ndarray | None:
     centromeres = np.full(len(genome.end), np.nan)
     shares = []
     for name, rows in bins.chromosomes(genome):
-        if (name := {"23": "x", "24": "y"}.get(name, name)) in _NAMES:
+        name = {"23": "x", "24": "y"}.get(name, name)
+        if (name) in _NAMES:
             centromeres[rows] = 1e6 * _CENTROMERES[_NAMES.index(name)]
             shares.append(genome.end[rows].max() / (1e6 * _LENGTHS[_NAMES.index(name)]))
     is_human = len(shares) >= _FEWEST_CHROMOSOMES and max(shares) < 1.03
@@ -35,7 +36,8 @@ def of_rows(genome: Genome) -> np.ndarray:
     """Return "p" or "q" for each row, or "" where that is unknown."""
     if genome.arm is not None:
         return genome.arm
-    if (centromeres := _human_centromeres(genome)) is None:
+    centromeres = _human_centromeres(genome)
+    if (centromeres) is None:
         return np.full(len(genome.chromosome), "")
     return np.select([genome.start <= centromeres, genome.start > centromeres], ["p", "q"], "")
 

@@ -27,7 +27,8 @@ def less_terms(x: np.ndarray, terms: np.ndarray, residuals: np.ndarray | None) -
     _, sizes, rows = np.linalg.svd(centred(terms), full_matrices=False)
     basis = contrasts = rows[sizes > 1e-9 * sizes.max()]
     if residuals is None:
-        contrasts, n = 0 * basis, x.shape[1]
+        contrasts = 0 * basis
+        n = x.shape[1]
         for lag in {1, min(8, n // 10) or 1, n // 10 or 1}:
             moves = (basis[:, lag:] - basis[:, :-lag]) / lag
             contrasts[:, lag:] += moves
@@ -42,7 +43,8 @@ def shared_factors(residuals: np.ndarray) -> np.ndarray:
     if len(residuals) < MOST_FACTORS or residuals.shape[1] < 2 * MOST_FACTORS:
         return residuals[:, :0]
     # A row at which many samples jump must not pass for a wave.
-    sizes = squares(steps := tracks.steps(residuals))
+    steps = tracks.steps(residuals)
+    sizes = squares(steps)
     steps = np.clip(steps, -4, 4) * (sizes <= np.quantile(sizes, 0.95))
     return components(steps.T, _MOST_WAVES).astype(residuals.dtype)
 
@@ -66,7 +68,8 @@ def wave_segments(
     is_long = np.repeat(lengths >= LONGEST, lengths).reshape(fit.shape)
     short = fit - tracks.filled(fit, is_long) * is_long.any(axis=1, keepdims=True)
     smooth = short + ndimage.uniform_filter1d(residuals, 9, axis=1)
-    along, usual = loadings.T @ smooth, (loadings.T @ residuals).std(axis=1, keepdims=True)
+    along = loadings.T @ smooth
+    usual = (loadings.T @ residuals).std(axis=1, keepdims=True)
     total = squares(smooth)
     share = 1 - (total - squares(along)) / (abs(total - smooth.sum(axis=0) ** 2 / len(fit)) + 1e-3)
     gate = np.interp(share, _EXPLAINED, (0, 1)) * (np.abs(along) < _LARGEST * usual).all(axis=0)

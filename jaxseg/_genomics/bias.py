@@ -79,14 +79,16 @@ class Regression:
         y = np.moveaxis(block[self.rows], 2, 0).astype(float, order="C")
         weights = self.weights * np.isfinite(y)
         y = np.where(weights > 0, y, 0)
-        found = np.tile(self.prior.means, (len(y), 1))
+        coefficients = np.tile(self.prior.means, (len(y), 1))
         for _ in range(_STEPS):
-            bias = self.offset + np.tensordot(found, self.terms, 1)
-            found += self._step(found, *_residuals(y, bias, weights, is_log))
-        return found.T
+            bias = self.offset + np.tensordot(coefficients, self.terms, 1)
+            coefficients += self._step(coefficients, *_residuals(y, bias, weights, is_log))
+        return coefficients.T
 
-    def _step(self, found: np.ndarray, residuals: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        scaled = (residuals * np.sqrt(weights)).reshape(len(found), -1)
+    def _step(
+        self, coefficients: np.ndarray, residuals: np.ndarray, weights: np.ndarray
+    ) -> np.ndarray:
+        scaled = (residuals * np.sqrt(weights)).reshape(len(coefficients), -1)
         noise = np.maximum(spread(scaled, scaled != 0), 1e-9)
         z = (scaled / noise).reshape(weights.shape)
         variances = np.sum(z**2, axis=2) / np.maximum(np.count_nonzero(weights, axis=2), 1)
@@ -96,10 +98,10 @@ class Regression:
 
         penalty = (noise / self.prior.deviations) ** 2
         score = noise * np.tensordot(pulls, self.within, ((1, 2), (1, 2)))
-        score -= penalty * (found - self.prior.means)
+        score -= penalty * (coefficients - self.prior.means)
         shares = trust * weights.sum(axis=2) / self.weights.sum(axis=1)
         information = np.tensordot(shares, self.information, 1)
-        information += (penalty + 1e-9 * self.rows.size)[..., None] * np.eye(found.shape[1])
+        information += (penalty + 1e-9 * self.rows.size)[..., None] * np.eye(coefficients.shape[1])
         return np.linalg.solve(information, score[..., None])[..., 0]
 
 

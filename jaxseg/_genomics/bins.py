@@ -30,10 +30,10 @@ def _integrals(genome: Genome, intervals: Genome, values: np.ndarray, what: str)
     if not shared:
         raise ValueError(f"{what} is on none of the data's chromosomes; check their names")
     totals = np.zeros(len(genome.start))
-    for rows, own in shared:
-        bases = np.concatenate([intervals.start[own] - 1, intervals.end[own]])
+    for rows, spans in shared:
+        bases = np.concatenate([intervals.start[spans] - 1, intervals.end[spans]])
         order = np.argsort(bases)
-        density = np.cumsum(np.concatenate([values[own], -values[own]])[order])
+        density = np.cumsum(np.concatenate([values[spans], -values[spans]])[order])
         integral = np.append(0, np.cumsum(density[:-1] * np.diff(bases[order])))
         totals[rows] = np.interp(genome.end[rows], bases[order], integral)
         totals[rows] -= np.interp(genome.start[rows] - 1, bases[order], integral)

@@ -31,16 +31,18 @@ class Calls(NamedTuple):
     ploidy: float
 
 
-def _for_purity(own: Profile, sizes: np.ndarray, level: float, screen: Screen) -> tuple:
+def _for_purity(profile: Profile, sizes: np.ndarray, level: float, screen: Screen) -> tuple:
     """Return a sample's row of `purity.Segments`."""
     lengths = (
-        own.counts * (screen.kinds(own.edges) == sex.AUTOSOME) * np.isfinite(sizes + own.errors)
+        profile.counts
+        * (screen.kinds(profile.edges) == sex.AUTOSOME)
+        * np.isfinite(sizes + profile.errors)
     )
     longest = np.argsort(-lengths, kind="stable")[: purity.SEGMENTS]
-    errors = own.errors
+    errors = profile.errors
     if not screen.baseline.is_log:
-        errors = errors / np.maximum(own.means, level / 10) / np.log(2)
-    imbalances, sites = own.imbalance or (np.full(len(sizes), np.nan), np.ones(len(sizes)))
+        errors = errors / np.maximum(profile.means, level / 10) / np.log(2)
+    imbalances, sites = profile.imbalance or (np.full(len(sizes), np.nan), np.ones(len(sizes)))
     # The error of an imbalance near zero falls only as the fourth root of the sites.
     imbalance_errors = 0.02 + 0.1 / np.maximum(sites, 1) ** 0.25
 
@@ -50,19 +52,21 @@ def _for_purity(own: Profile, sizes: np.ndarray, level: float, screen: Screen) -
     shares = padded(lengths / max(lengths.sum(), 1)) * (np.arange(purity.SEGMENTS) < len(longest))
     prior = purity.MODAL_PRIOR
     if screen.baseline.scale == "copies":  # the values say how many there are
-        typical = np.nan_to_num(padded(own.means)) @ shares
+        typical = np.nan_to_num(padded(profile.means)) @ shares
         prior = -50 * (purity.MODAL_COPIES - typical) ** 2
     each = (np.nan_to_num(sizes).clip(-5, 5), np.nan_to_num(errors))
     return *map(padded, each), shares, padded(imbalances), padded(imbalance_errors), prior
 
 
-def _p_values(own: Profile, excess: np.ndarray) -> np.ndarray:
+def _p_values(profile: Profile, excess: np.ndarray) -> np.ndarray:
     """Test that a mean lies beyond a margin (McCarthy and Smyth 2009), given how far it does.
 
     A genome has room for so many segments of its length, and Bonferroni's bound allows for those.
     """
-    z = np.maximum(excess, 0) / np.maximum(own.errors, 1e-9 * abs(excess) + 1e-300)
-    return np.minimum(_ERFC(z / np.sqrt(2)) * own.counts.sum() / np.maximum(own.counts, 1), 1)
+    z = np.maximum(excess, 0) / np.maximum(profile.errors, 1e-9 * abs(excess) + 1e-300)
+    return np.minimum(
+        _ERFC(z / np.sqrt(2)) * profile.counts.sum() / np.maximum(profile.counts, 1), 1
+    )
 
 
 def _are_discoveries(p_values: np.ndarray, rate: float) -> np.ndarray:
@@ -74,7 +78,7 @@ def _are_discoveries(p_values: np.ndarray, rate: float) -> np.ndarray:
 
 
 def _called(
-    own: Profile, sizes: np.ndarray, fit: purity.Fit, panel: int, screen: Screen, rate: float
+    profile: Profile, sizes: np.ndarray, fit: purity.Fit, panel: int, screen: Screen, rate: float
 ) -> Calls:
     baseline = screen.baseline
     neutral_copies = 2.0
@@ -91,19 +95,19 @@ def _called(
     sizes = sizes - centre
     bounds = np.where(sizes > 0, bounds[1], bounds[0])
     # What is neutral on X and Y is itself an estimate.
-    is_autosomal = screen.kinds(own.edges) == sex.AUTOSOME
+    is_autosomal = screen.kinds(profile.edges) == sex.AUTOSOME
     bounds = np.where(is_autosomal, bounds, np.copysign(np.maximum(abs(bounds), THRESHOLD), bounds))
     signs = (np.sign(bounds) * (sizes / bounds > 1)).astype(np.int8)
 
     # Artefacts are mostly short, so a short segment must be surely past the bound itself.
-    strictness = np.interp(own.counts / max(own.counts.sum(), 1), _SHORT, (1, 0.5))
+    strictness = np.interp(profile.counts / max(profile.counts.sum(), 1), _SHORT, (1, 0.5))
     margins = bounds * strictness
-    at_margins = margins + centre + screen.neutral(panel, own.edges)
-    at_margins = baseline.values(at_margins, baseline.level_of(own.edges, own.means))
-    p_values = _p_values(own, np.sign(sizes) * (own.means - at_margins))
-    signs *= _are_discoveries(p_values, rate) | np.isnan(own.errors)
+    at_margins = margins + centre + screen.neutral(panel, profile.edges)
+    at_margins = baseline.values(at_margins, baseline.level_of(profile.edges, profile.means))
+    p_values = _p_values(profile, np.sign(sizes) * (profile.means - at_margins))
+    signs *= _are_discoveries(p_values, rate) | np.isnan(profile.errors)
 
-    share = screen.normal_copies(panel, own.edges) / 2
+    share = screen.normal_copies(panel, profile.edges) / 2
     usual = np.ceil(neutral_copies * share)
     copies = np.maximum(np.round(copies * share), 0)
     copies = np.select(
@@ -112,8 +116,8 @@ def _called(
         usual,
     )
     copies = np.where(np.isnan(sizes), np.nan, copies)
-    minor = fit.minor(copies, own.imbalance.values if own.imbalance else np.nan)
-    lengths = own.counts * is_autosomal * np.isfinite(copies)
+    minor = fit.minor(copies, profile.imbalance.values if profile.imbalance else np.nan)
+    lengths = profile.counts * is_autosomal * np.isfinite(copies)
     is_measured = baseline.has_copies and fit.is_sure
     is_flat = lengths @ abs(signs) <= _FLAT * lengths.sum() and not fit.is_altered
     is_known = is_measured or (baseline.has_copies and is_flat)
@@ -132,11 +136,13 @@ def _called(
 
 def of_profiles(profiles: Sequence[Profile], screen: Screen, rate: float) -> list[Calls]:
     """Call what is nearer to another whole number of copies, at a false discovery `rate`."""
-    sizes = [screen.departures(j, own.edges, own.means) for j, own in enumerate(profiles)]
+    sizes = [
+        screen.departures(j, profile.edges, profile.means) for j, profile in enumerate(profiles)
+    ]
     rows = (
-        _for_purity(own, x, screen.baseline.level_of(own.edges, own.means), screen)
-        for own, x in zip(profiles, sizes, strict=True)
+        _for_purity(profile, x, screen.baseline.level_of(profile.edges, profile.means), screen)
+        for profile, x in zip(profiles, sizes, strict=True)
     )
     fits = purity.fits(purity.Segments(*map(np.array, zip(*rows, strict=True))))
     each = enumerate(zip(profiles, sizes, fits, strict=True))
-    return [_called(own, x, fit, panel, screen, rate) for panel, (own, x, fit) in each]
+    return [_called(profile, x, fit, panel, screen, rate) for panel, (profile, x, fit) in each]

@@ -9,12 +9,15 @@ from jaxseg._fits.factors import components
 
 FEWEST = 3  # cells in a clone
 _GAP = 4.0  # deviations between two clones. The halves of a uniform cloud are 3.46 apart.
-_MOST_CLUSTERS, _MOST_COMPONENTS, _MOST_LINKED = 40, 24, 4000
+_MOST_CLUSTERS = 40
+_MOST_COMPONENTS = 24
+_MOST_LINKED = 4000
 
 
 def _separation(a: np.ndarray, b: np.ndarray, noise: float) -> float:
     """Return how far apart two groups lie on the line between them, against what a gap needs."""
-    distance = np.linalg.norm(line := a.mean(axis=0) - b.mean(axis=0)) + 1e-12
+    line = a.mean(axis=0) - b.mean(axis=0)
+    distance = np.linalg.norm(line) + 1e-12
     variance = np.mean([max(np.var(x @ line / distance), noise) for x in (a, b)])
     return distance / np.sqrt(variance) / (_GAP + 4 / np.sqrt(min(len(a), len(b))))
 
@@ -24,7 +27,8 @@ def clones(profiles: np.ndarray) -> np.ndarray:
 
     Waves and unequal depths stretch a clone but leave no gap in it, so they do not split it.
     """
-    x, d = profiles - profiles.mean(axis=0), len(profiles)
+    x = profiles - profiles.mean(axis=0)
+    d = len(profiles)
     if d < 2 * FEWEST or x.shape[1] < 2:
         return np.ones(d, int)
     points = x @ components(x, min(_MOST_COMPONENTS, d // 2))
@@ -41,7 +45,8 @@ def clones(profiles: np.ndarray) -> np.ndarray:
             (a, b): gaps.get((a, b)) or _separation(groups[a], groups[b], noise)
             for a, b in itertools.combinations(groups, 2)
         }
-        if gaps[pair := min(gaps, key=gaps.__getitem__)] > 1:
+        pair = min(gaps, key=gaps.__getitem__)
+        if gaps[pair] > 1:
             break
         groups[pair[0]] = np.vstack([groups[pair[0]], groups.pop(pair[1])])
         gaps = {key: gap for key, gap in gaps.items() if not set(key) & set(pair)}

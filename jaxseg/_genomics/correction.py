@@ -46,8 +46,8 @@ def _applied(
             continue
         part = block[first - rows.start : stop - rows.start]
         if len(terms):
-            own = terms[:, first - start : stop - start].T @ coefficients[:, columns]
-            part[:] = part - own if is_log else part * np.exp2(-own)
+            log_bias = terms[:, first - start : stop - start].T @ coefficients[:, columns]
+            part[:] = part - log_bias if is_log else part * np.exp2(-log_bias)
         row = row + start - first
         sample = sample - columns.start
         is_here = (row >= 0) & (row < len(part)) & (sample >= 0) & (sample < part.shape[1])
@@ -86,13 +86,15 @@ def unbiased(
     source: Source, baseline: Baseline, given: Normals | None = None, is_sex_given: bool = False
 ) -> tuple[Source, np.ndarray | None]:
     """Return the source less a genome's covariates and the normals, and the covariates' slopes."""
-    n, genome = source.n, source.genome
+    n = source.n
+    genome = source.genome
     covariates = source.covariates if genome else {}
     if not covariates and given is None:
         return source, None
     from jaxseg._genomics import normals  # SciPy is slow to import
 
-    if (mappability := covariates.get("mappability")) is not None:
+    mappability = covariates.get("mappability")
+    if (mappability) is not None:
         is_low = mappability < _UNMAPPABLE * np.quantile(mappability, 0.9)
         source = without(source, is_low, "has under half of the usual mappability")
 
@@ -105,8 +107,8 @@ def unbiased(
         offset, shared, weights, variants = normals.reference(given.values, baseline, genome, kinds)
         parts.append(shared)
         source = without(source, weights == 0, "has no signal in the normals, or a common variant")
-        tumours, own = np.array(given.pairs, int).reshape(-1, 2).T
-        rows, pair = np.nonzero(variants[:, own])
+        tumours, matched = np.array(given.pairs, int).reshape(-1, 2).T
+        rows, pair = np.nonzero(variants[:, matched])
         samples = tumours[pair]
         if not baseline.is_log and source.weights is None:
             each = np.broadcast_to(weights[:, None], (n, source.d or 0))

@@ -33,7 +33,8 @@ def _joined(genome: Genome, name: list[str], first: np.ndarray, stop: np.ndarray
 
 
 def of_labels(genome: Genome) -> Genes | None:
-    if (labels := genome.gene) is None:
+    labels = genome.gene
+    if (labels) is None:
         return None
     edges = np.union1d(np.flatnonzero(labels[1:] != labels[:-1]) + 1, [0, *genome.breaks])
     pieces = [
@@ -55,20 +56,21 @@ def of_intervals(genome: Genome, intervals: Genome) -> Genes:
     assert intervals.start is not None
     assert intervals.end is not None
     assert intervals.gene is not None
-    own, theirs = (np.array([bare(name) for name in x.chromosome]) for x in (genome, intervals))
+    ours, theirs = (np.array([bare(name) for name in x.chromosome]) for x in (genome, intervals))
     first, stop = np.zeros((2, len(theirs)), int)
-    for name in np.intersect1d(own, theirs):
-        rows, at = np.flatnonzero(own == name), np.flatnonzero(theirs == name)
-        start, end = genome.start[rows], np.maximum.accumulate(genome.end[rows])
-        a, b = (
-            np.searchsorted(end, intervals.start[at]),
-            np.searchsorted(start, intervals.end[at], "right"),
-        )
+    for name in np.intersect1d(ours, theirs):
+        rows = np.flatnonzero(ours == name)
+        at = np.flatnonzero(theirs == name)
+        start = genome.start[rows]
+        end = np.maximum.accumulate(genome.end[rows])
+        a = np.searchsorted(end, intervals.start[at])
+        b = np.searchsorted(start, intervals.end[at], "right")
         between = (a >= b) & (a > 0) & (a < len(rows))
         back = intervals.start[at] - end[a - 1] < start[a % len(rows)] - intervals.end[at]
         first[at] = rows[0] + a - (between & back)
         stop[at] = np.where(between, first[at] + 1, rows[0] + b)
-    if not (kept := stop > first).any():
+    kept = stop > first
+    if not (kept).any():
         raise ValueError(
             "no gene lies among the probes; check the chromosomes' names and the build"
         )

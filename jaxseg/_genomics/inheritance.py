@@ -72,13 +72,15 @@ def inherited(data: Tracks, starts: np.ndarray, units: np.ndarray) -> np.ndarray
     """Return the starts with those that cells take from their clones. `units` are in log2."""
     n = data.values.shape[2]
     numbers = _numbers(data.values[0], data.weights[0])
-    found = [starts]
+    all_starts = [starts]
     for number in np.flatnonzero(np.bincount(numbers) >= FEWEST):
         cells = np.flatnonzero(numbers == number)
         track, unit = _mean_track(data, cells)
-        own = tracks.partition(track, _RATE, _SMALLEST / np.median(units[cells]) / unit)
-        jumps = unit * np.diff(tracks.levels(track.values[0], track.weights[0], own)[0], prepend=0)
-        edges = np.append(own, n)
-        for i in np.flatnonzero(~np.isin(own, data.breaks)):
-            found.append(_taken(data, starts, cells, edges[i - 1 : i + 2], jumps[i]))
-    return np.unique(np.concatenate(found))
+        clonal = tracks.partition(track, _RATE, _SMALLEST / np.median(units[cells]) / unit)
+        jumps = unit * np.diff(
+            tracks.levels(track.values[0], track.weights[0], clonal)[0], prepend=0
+        )
+        edges = np.append(clonal, n)
+        for i in np.flatnonzero(~np.isin(clonal, data.breaks)):
+            all_starts.append(_taken(data, starts, cells, edges[i - 1 : i + 2], jumps[i]))
+    return np.unique(np.concatenate(all_starts))

@@ -31,7 +31,8 @@ DIFFUSE, TIGHT = 100.0, 0.002  # the variances with which a free level and the b
 _DEAD = -1e30
 # Of one call on a CPU, so that all data shares one compiled program. LLVM unrolls a loop over half
 # as many lanes rather than vectorizing it, and then takes as long.
-_ROWS, _LANES = 256, 64
+_ROWS = 256
+_LANES = 64
 
 
 class Filters(NamedTuple):
@@ -76,19 +77,20 @@ def _opened(state: Filters, row: Rows, index: Array, wave: Array) -> tuple[Filte
     rank = jnp.where(slot > 0, rank - (1e-4 + 1e-6 * abs(rank)) * slot, jnp.inf)  # without ties
     new = (rank == rank.min(axis=0)) | ((slot == 0) & (score < -row.prices))
     levels = row.values[:, None] * free, 0.0, jnp.where(free, DIFFUSE, TIGHT), 0.0, wave[:, None]
-    fresh, state = (
-        Filters(-row.prices, index, row.prices, 0.0, *levels),
-        state._replace(score=score),
-    )
+    fresh = Filters(-row.prices, index, row.prices, 0.0, *levels)
+    state = state._replace(score=score)
     return jax.tree.map(lambda a, b: jnp.where(new, a, b), fresh, state), start
 
 
 def _filtered(state: Filters, row: Rows, wave: Array) -> Filters:
     """Take in a row, and predict the next one's wave."""
     *_, level, now, p, c, q = state
-    error, weight = row.values[:, None] - level - now, row.weights[:, None]
+    error = row.values[:, None] - level - now
+    weight = row.weights[:, None]
     inflation = 1 + weight * (p + 2 * c + q)
-    gain, with_level, with_wave = weight / inflation, p + c, c + q
+    gain = weight / inflation
+    with_level = p + c
+    with_wave = c + q
     return state._replace(
         score=state.score - (gain * error**2 + jnp.log(inflation)).sum(axis=0) / 2,
         size=state.size + (weight > 0).any(axis=0),
@@ -128,7 +130,8 @@ def _scanned(given: tuple[np.ndarray, ...]) -> np.ndarray:
     *rows, wave = given
     tracks, count = wave.shape
     n = rows[0].shape[-1]
-    height, lanes = _ROWS, _LANES
+    height = _ROWS
+    lanes = _LANES
     if not route.is_on_cpu():
         height, lanes = (1 << x.bit_length() for x in (n, count - 1))
 
@@ -141,12 +144,12 @@ def _scanned(given: tuple[np.ndarray, ...]) -> np.ndarray:
     one = np.ones((tracks, STARTS, lanes), np.float32)
     state = Filters(zero, zero.astype(np.int32), zero, zero, *[one] * 5)
     wave = np.pad(wave.astype(np.float32), ((0, 0), (0, lanes - count)))
-    found = []
+    parts = []
     for first in range(0, n + 1, height):
         part = Rows(*(padded(x[..., first : first + height]) for x in rows))
         state, starts = _compiled(route.default_device())(state, part, np.int32(first), wave)
-        found.append(starts)
-    return np.vstack(found)[:, :count]
+        parts.append(starts)
+    return np.vstack(parts)[:, :count]
 
 
 def _cuts(breaks: np.ndarray, n: int, d: int) -> np.ndarray:
@@ -200,10 +203,10 @@ def partitions(
     lane = np.arange(len(prices))
     origins = lane // pieces * n + cuts[lane % pieces]
     stop = np.diff(cuts)[lane % pieces]
-    found = []
+    traced = []
     while len(lane):
         start = starts[stop, lane]
-        found.append(origins[lane] + start)
+        traced.append(origins[lane] + start)
         stop = start[start > 0]
         lane = lane[start > 0]
-    return np.sort(np.concatenate(found))
+    return np.sort(np.concatenate(traced))

@@ -19,12 +19,12 @@ def firsts(cohort: Cohort) -> np.ndarray:
     size = np.clip(_EXPECTED / -np.log(np.clip(zeros, 1e-9, 0.999)), 1, max(n / _FEWEST_POOLS, 1))
     weights = np.ones(n) if cohort.weights is None else np.nan_to_num(cohort.weights).mean(axis=1)
     totals = np.append(0, np.cumsum(weights / weights.mean()))
-    found: list[ArrayLike] = []
+    starts: list[ArrayLike] = []
     for start, stop in itertools.pairwise(np.union1d(cohort.centromeres, [0, *cohort.breaks, n])):
         count = max(int((totals[stop] - totals[start]) / size), 1)
         targets = np.linspace(totals[start], totals[stop], count, endpoint=False)
-        found += [[start], np.searchsorted(totals, targets[1:]).clip(start, stop - 1)]
-    return np.unique(np.concatenate(found)).astype(int)
+        starts += [[start], np.searchsorted(totals, targets[1:]).clip(start, stop - 1)]
+    return np.unique(np.concatenate(starts)).astype(int)
 
 
 def pooled(cohort: Cohort, firsts: np.ndarray) -> Cohort:

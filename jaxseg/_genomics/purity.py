@@ -135,8 +135,8 @@ def _search(segments: Segments, compressions: np.ndarray) -> Fit:
     is_near = (copies == copies[best]) & (abs(purity - purity[best]) < 0.02 + purity[best] / 6)
     is_sure = (log_odds > _PLAIN) & (jnp.sum(jax.nn.softmax(scores) * is_near) > _SURE)
     is_sure &= purity[best] > _FAINTEST
-    found = at(purity[best], copies[best], compression[best], scatter[best])
-    return found._replace(is_altered=log_odds > _LIKELY, is_sure=is_sure)
+    fit = at(purity[best], copies[best], compression[best], scatter[best])
+    return fit._replace(is_altered=log_odds > _LIKELY, is_sure=is_sure)
 
 
 @jax.numpy_rank_promotion("allow")
@@ -150,13 +150,13 @@ def fits(segments: Segments) -> list[Fit]:
     """Return each sample's, from a program whose shape does not depend on their number."""
     count = len(segments.sizes)
     has_alleles = not np.isnan(segments.imbalances).all()
-    found: list[tuple] = []
+    fields: list[tuple] = []
     with jax.enable_x64(False), route.Route().entered():
         search = quick(_searches, route.default_device(), "has_alleles")
         for first in range(0, count, _AT_ONCE):
             rows = np.arange(first, first + _AT_ONCE) % count
             part = Segments(*(x[rows].astype(np.float32) for x in segments))
-            found += zip(
+            fields += zip(
                 *(x.tolist() for x in jax.device_get(search(part, has_alleles))), strict=True
             )
-    return [Fit(*x) for x in found[:count]]
+    return [Fit(*x) for x in fields[:count]]

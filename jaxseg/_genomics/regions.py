@@ -75,7 +75,8 @@ def _runs(segments: Segments, joined: np.ndarray, edges: np.ndarray) -> np.ndarr
 
 def _events(segments: Segments, edges: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Number the runs of called segments, and give each segment its run's geometric mean size."""
-    runs, rows = _runs(segments, segments.size > 0, edges), segments.stop - segments.first
+    runs = _runs(segments, segments.size > 0, edges)
+    rows = segments.stop - segments.first
     return runs, np.exp(np.bincount(runs, rows * np.log(segments.size)) / np.bincount(runs, rows))[
         runs
     ]
@@ -83,12 +84,17 @@ def _events(segments: Segments, edges: np.ndarray) -> tuple[np.ndarray, np.ndarr
 
 def _peaks(segments: Segments, edges: np.ndarray, level: float) -> list[Region]:
     """Take the highest peak, remove its carriers' events, and go on while peaks are significant."""
-    n, found, null, p_value = edges[-1], list[Region](), None, 0.0
+    n = edges[-1]
+    regions = list[Region]()
+    null = None
+    p_value = 0.0
     while len(np.unique(segments.sample)) > 1:
-        peak = int((totals := _totals(segments, n)).argmax())
-        fresh, null = null is None, _null(segments, n) if null is None else null
-        own = (1 + np.sum(null >= totals[peak] * (1 - 1e-4))) / (SHIFTS + 1)
-        if own > level:
+        totals = _totals(segments, n)
+        peak = int((totals).argmax())
+        fresh = null is None
+        null = _null(segments, n) if null is None else null
+        tail = (1 + np.sum(null >= totals[peak] * (1 - 1e-4))) / (SHIFTS + 1)
+        if tail > level:
             if fresh:
                 break
             null = None  # it may be lower without the events that were removed
@@ -96,15 +102,18 @@ def _peaks(segments: Segments, edges: np.ndarray, level: float) -> list[Region]:
         at = (segments.first <= peak) & (segments.stop > peak)
         # The region is where the sum stays within one carrier's part of the peak.
         lower = np.flatnonzero(totals < totals[peak] - 1.001 * segments.size[at].max())
-        starts, stops = np.union1d(lower + 1, edges), np.union1d(lower, edges)
+        starts = np.union1d(lower + 1, edges)
+        stops = np.union1d(lower, edges)
         span = int(starts[starts <= peak][-1]), int(stops[stops > peak][0])
-        found.append(Region(*span, segments.sample[at], p_value := max(own, p_value)))
+        p_value = max(tail, p_value)
+        regions.append(Region(*span, segments.sample[at], p_value))
         # The carriers' events go, but for another focal one that stands out of them.
         runs, typical = _events(segments, edges)
-        focal = _runs(segments, high := segments.size > 2 * typical, edges)
+        high = segments.size > 2 * typical
+        focal = _runs(segments, high, edges)
         kept = ~np.isin(runs, runs[at]) | (high & ~np.isin(focal, focal[at]))
         segments = Segments(*(x[kept] for x in segments))
-    return found
+    return regions
 
 
 def recurrent(segments: Segments, edges: np.ndarray, level: float) -> list[Region]:
@@ -113,15 +122,16 @@ def recurrent(segments: Segments, edges: np.ndarray, level: float) -> list[Regio
     A focal peak on a recurrent arm would hide the arm, so broad events are then tested alone.
     """
     segments = segments._replace(size=np.minimum(segments.size, LARGEST))
-    if not (found := _peaks(segments, edges, level)):
+    regions = _peaks(segments, edges, level)
+    if not (regions):
         return []
     runs, typical = _events(segments, edges)
     room = np.diff(edges)[np.searchsorted(edges, segments.first, "right") - 1]
     broad = np.bincount(runs, segments.stop - segments.first)[runs] >= _BROAD * room
     for arm in _peaks(Segments(*(x[broad] for x in (*segments[:3], typical))), edges, level):
-        on_it = [x for x in found if x.first < arm.stop and x.stop > arm.first]
+        on_it = [x for x in regions if x.first < arm.stop and x.stop > arm.first]
         narrower = all(2 * (x.stop - x.first) < arm.stop - arm.first for x in on_it)
         # A few long events among many short ones are only the longest of them.
         if narrower and any(2 * len(arm.carriers) > len(x.carriers) for x in on_it):
-            found.append(arm)
-    return found
+            regions.append(arm)
+    return regions

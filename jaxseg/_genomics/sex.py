@@ -62,9 +62,11 @@ def _given(sex: Any, names: Sequence[Any]) -> dict[int, bool]:
             raise ValueError(f"sex has {len(each)} entries for {len(names)} samples; give one each")
         sex = dict(zip(names, each, strict=True))
     numbers = {str(name): panel for panel, name in enumerate(names)}
-    if unknown := [name for name in sex if str(name) not in numbers]:
+    unknown = [name for name in sex if str(name) not in numbers]
+    if unknown:
         raise ValueError(f"sex names {listing(unknown)}, but the samples are {listing(names)}")
-    if wrong := [value for value in sex.values() if str(value).lower() not in _SPELLINGS]:
+    wrong = [value for value in sex.values() if str(value).lower() not in _SPELLINGS]
+    if wrong:
         raise ValueError(f'sex must be "male" or "female", got {wrong[0]!r}')
     return {numbers[str(name)]: _SPELLINGS[str(value).lower()] for name, value in sex.items()}
 
@@ -81,9 +83,9 @@ def _levels(block: np.ndarray, kinds: np.ndarray, is_log: bool) -> np.ndarray:
         return np.take_along_axis(means, ranks.astype(int), axis=0)
 
     rest, x, y = (quartiles(np.flatnonzero(kinds == kind)) for kind in (AUTOSOME, X, Y))
-    found = np.vstack([x, y[1]])
+    levels = np.vstack([x, y[1]])
     with np.errstate(all="ignore"):
-        return found - rest[1] if is_log else np.log2(np.maximum(found / rest[1], 1e-3))
+        return levels - rest[1] if is_log else np.log2(np.maximum(levels / rest[1], 1e-3))
 
 
 def _middle(levels: np.ndarray, otherwise: float) -> float:
@@ -107,7 +109,9 @@ def karyotype(source: Source, baseline: Baseline, sex: Any) -> Karyotype | None:
         male |= (x < -HALF) & ~(y < ABSENT)
     male[list(given)] = list(given.values())
     # Against a male reference it is a woman's X that is off the baseline.
-    man, his_y, woman = _middle(x[male], -1), _middle(y[male], -1), _middle(x[~male], 0)
+    man = _middle(x[male], -1)
+    his_y = _middle(y[male], -1)
+    woman = _middle(x[~male], 0)
     has_full_x = man > HALF and (his_y > HALF or not has_y)
     by_male = woman > _DOUBLE or (has_full_x and (male.all() or woman > -HALF))
     neutral = np.zeros((4, len(male)))

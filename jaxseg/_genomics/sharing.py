@@ -35,7 +35,8 @@ def _recurring(carriers: np.ndarray) -> tuple[np.ndarray, float]:
         return excess * (excess >= RIVAL * ndimage.maximum_filter1d(excess, 25))
 
     private = carriers[beyond(float(carriers.sum() + 1) / len(carriers)) < 1]
-    return beyond(background := float(private.sum() + 1) / len(carriers)), background
+    background = float(private.sum() + 1) / len(carriers)
+    return beyond(background), background
 
 
 def _agreement(posterior: np.ndarray, rows: np.ndarray, n: int) -> np.ndarray:
@@ -50,19 +51,25 @@ def _agreement(posterior: np.ndarray, rows: np.ndarray, n: int) -> np.ndarray:
 
 def placed(data: Tracks, starts: np.ndarray, seeds: np.ndarray) -> Changes:
     """Put each change at its posterior median, under the prior that the other samples give."""
-    (count, d, n), level = data.values.shape, tracks.levels(data.values, data.weights, starts)[0]
-    edges, chances = np.append(starts, d * n), np.zeros((d, n), np.float32)
+    (count, d, n) = data.values.shape
+    level = tracks.levels(data.values, data.weights, starts)[0]
+    edges = np.append(starts, d * n)
+    chances = np.zeros((d, n), np.float32)
     is_given = np.isin(edges % n, data.breaks)
-    if not len(at := np.flatnonzero(~is_given)):
+    at = np.flatnonzero(~is_given)
+    if not len(at):
         return Changes(starts, chances)
-    here, jump, middle = edges[at], np.diff(level)[:, at - 1], (level[:, at - 1] + level[:, at]) / 2
+    here = edges[at]
+    jump = np.diff(level)[:, at - 1]
+    middle = (level[:, at - 1] + level[:, at]) / 2
     pull = jump / tracks.long_run(data.wave[:, here // n], 6)
     reach = np.minimum(12 + 60 / (np.sum(pull * jump, axis=0) + 1e-3), 256).astype(int)
     # Neighbours may both move, so each keeps to its own half of the segment between them.
     low, high = (np.where(is_given[i], edges[i], (edges[i] + here) // 2) for i in (at - 1, at + 1))
     low = np.clip(low + 1 + is_given[at - 1], here - reach, here)
     lengths = np.clip(high - 1 - is_given[at + 1], here, here + reach) - low + 1
-    firsts, change = lengths.cumsum() - lengths, np.repeat(np.arange(len(at)), lengths)
+    firsts = lengths.cumsum() - lengths
+    change = np.repeat(np.arange(len(at)), lengths)
     places = np.arange(len(change)) + (low - firsts)[change]
     x, weights = (a.reshape(count, -1)[:, places - 1] for a in data[:2])
     fit = np.sum(pull[:, change] * (middle[:, change] - x) * weights, axis=0).cumsum(dtype=float)
@@ -74,7 +81,8 @@ def placed(data: Tracks, starts: np.ndarray, seeds: np.ndarray) -> Changes:
     rows = places % n
     posterior = likelihood * _agreement(normalized(likelihood), rows, n)
     for _ in range(6):
-        shared, rate = _recurring(np.bincount(rows, posterior := normalized(posterior), n))
+        posterior = normalized(posterior)
+        shared, rate = _recurring(np.bincount(rows, posterior, n))
         # A power above 1, so that a cluster of changes settles on one place.
         others = np.maximum(shared[rows] - posterior, 0)
         posterior = likelihood * ((rate + seeds)[rows] + others * np.sqrt(others))
@@ -88,7 +96,8 @@ def private_rates(chances: np.ndarray) -> np.ndarray:
 
     A sample's first event does not count, or a false one would bring more.
     """
-    (d, n), background = chances.shape, _recurring(chances.sum(axis=0))[1]
+    (d, n) = chances.shape
+    background = _recurring(chances.sum(axis=0))[1]
     return (chances.sum(axis=1, keepdims=True) - 2).clip(0) / n + background / max(d, _FEW)
 
 
@@ -98,7 +107,8 @@ def shared_rates(chances: np.ndarray, seeds: np.ndarray) -> np.ndarray:
     They count for a sample as far as its own changes are theirs, so an unlike cohort does no harm.
     A faint event's `seeds` count for more, since one that has its start has its end too.
     """
-    d, others = len(chances), np.maximum(_recurring(chances.sum(axis=0))[0] - chances, 0)
+    d = len(chances)
+    others = np.maximum(_recurring(chances.sum(axis=0))[0] - chances, 0)
     others *= np.minimum(others / 2, 1) / max(d, _FEW)  # one other sample may be a coincidence
     hits = np.einsum("ij,ij->i", chances, others > 0.5 / max(d, _FEW))
     trust = (hits + 2) / (others.sum(axis=1) + 2)
@@ -107,11 +117,15 @@ def shared_rates(chances: np.ndarray, seeds: np.ndarray) -> np.ndarray:
 
 def consensus(data: Tracks) -> tuple[np.ndarray, Tracks]:
     """Return the samples that others are much like, as in a clone, and those others' mean."""
-    (d, n), x, weights = data.values[0].shape, data.values[0], data.weights[0]
+    (d, n) = data.values[0].shape
+    x = data.values[0]
+    weights = data.weights[0]
     firsts = np.arange(0, n, max(n // 256, 4))
     blocks = centred(np.add.reduceat(x.clip(-4, 4) * (weights > 0), firsts, axis=1))
     blocks /= np.linalg.norm(blocks, axis=1, keepdims=True) + 1e-9
-    least, count, pairs = max(_ALIKE, 4.5 / len(firsts) ** 0.5), min(_NEIGHBOURS, d), []
+    least = max(_ALIKE, 4.5 / len(firsts) ** 0.5)
+    count = min(_NEIGHBOURS, d)
+    pairs = []
     for first in range(0, d, _AT_ONCE):
         likeness = blocks[first : first + _AT_ONCE] @ blocks.T
         np.fill_diagonal(likeness[:, first:], 0)
@@ -119,8 +133,10 @@ def consensus(data: Tracks) -> tuple[np.ndarray, Tracks]:
         bar = np.maximum(np.maximum(nearest, least), 0.75 * likeness.max(axis=1, keepdims=True))
         pairs.append(sparse.csr_array(likeness >= bar, dtype=np.float32))
     others = sparse.vstack(pairs)
-    others = others[alike := np.flatnonzero(others.sum(axis=1) >= 3)]
-    mean = others @ (x * weights) / ((mass := others @ weights) + 1e-9)
+    alike = np.flatnonzero(others.sum(axis=1) >= 3)
+    others = others[alike]
+    mass = others @ weights
+    mean = others @ (x * weights) / ((mass) + 1e-9)
     mean = tracks.filled(mean, mass > 0)
     mass /= np.maximum(tracks.noise(mean, mass), 1) ** 2  # noise that they share stays in the mean
     return alike, Tracks(mean[None], mass[None], np.zeros((1, len(alike))), data.breaks)
@@ -131,9 +147,12 @@ def faint_events(data: Tracks, starts: np.ndarray) -> np.ndarray:
 
     Each window is tested against a mixture in which a share of the samples has the event.
     """
-    (_, d, n), weights, found = data.values.shape, data.weights[0], []
+    (_, d, n) = data.values.shape
+    weights = data.weights[0]
+    events = []
     residuals = data.values[0] - tracks.fitted(data.values[0], weights, starts)
-    bar, breaks = np.log(n) + SHARED_COST, data.breaks
+    bar = np.log(n) + SHARED_COST
+    breaks = data.breaks
     shares = np.unique(np.clip([3 / d, 0.06, 0.25], 2 / max(d, 4), 0.5)).astype(np.float32)
     weights = weights[:1] if (weights == weights[0]).all() else weights
     sums, masses = (
@@ -143,7 +162,8 @@ def faint_events(data: Tracks, starts: np.ndarray) -> np.ndarray:
         step = max(width // 3, 1)
         total, mass = (x[:, width::step] - x[:, :-width:step] for x in (sums, masses))
         inflation = tracks.long_run(data.wave[0, :, None], width).astype(np.float32)
-        total, spread = total / inflation, 1 + partition.SPREAD**2 * mass / inflation
+        total = total / inflation
+        spread = 1 + partition.SPREAD**2 * mass / inflation
         evidence = total**2 * (partition.SPREAD**2 / 2 / spread) - np.log(spread) / 2
         # No sample may carry a window alone: that is for its own partition to judge.
         factors = np.exp(np.minimum(evidence, math.log(n * d) / 2 + 1))
@@ -153,11 +173,14 @@ def faint_events(data: Tracks, starts: np.ndarray) -> np.ndarray:
             at = np.flatnonzero((odds.sum(axis=0) - d) * shares[-1] > bar)
             scores = np.log1p(shares[:, None, None] * (odds[:, at] - 1)).sum(axis=1)
             for i in np.flatnonzero(scores.max(axis=0) > bar):
-                share, own, start = shares[scores[:, i].argmax()], odds[:, at[i]], at[i] * step
-                carriers = np.sum(share * own / (1 - share + share * own))
-                found.append((scores[:, i].max(), start, start + width, carriers))
-    seeds, taken = np.zeros(n + 1), np.zeros(n, bool)
-    for _, start, stop, carriers in sorted(found, reverse=True):
+                share = shares[scores[:, i].argmax()]
+                at_window = odds[:, at[i]]
+                start = at[i] * step
+                carriers = np.sum(share * at_window / (1 - share + share * at_window))
+                events.append((scores[:, i].max(), start, start + width, carriers))
+    seeds = np.zeros(n + 1)
+    taken = np.zeros(n, bool)
+    for _, start, stop, carriers in sorted(events, reverse=True):
         whole = np.searchsorted(breaks, start, "right") == np.searchsorted(breaks, stop)
         if whole and not taken[start:stop].any():
             seeds[[start, stop]] += carriers

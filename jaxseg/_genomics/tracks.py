@@ -48,10 +48,8 @@ def fitted(x: np.ndarray, weights: np.ndarray, starts: np.ndarray) -> np.ndarray
 
 def spread(x: np.ndarray, used: np.ndarray) -> np.ndarray:
     """Return each sample's root mean square over the entries in use: Huber's proposal 2."""
-    sizes, count = (
-        np.abs(x) * used,
-        np.maximum(np.count_nonzero(used, 1), 1).astype(x.dtype)[:, None],
-    )
+    sizes = np.abs(x) * used
+    count = np.maximum(np.count_nonzero(used, 1), 1).astype(x.dtype)[:, None]
     scale = 1.25 * sizes.sum(axis=1, keepdims=True) / count
     for limit in (2, 2, 2.5, 2.5):
         clipped = np.minimum(sizes, limit * scale)
@@ -67,7 +65,8 @@ def steps(x: np.ndarray) -> np.ndarray:
 
 def noise(x: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """Return each sample's deviation at unit weight."""
-    before, after = sampled(weights[:, :-1]), sampled(weights[:, 1:])
+    before = sampled(weights[:, :-1])
+    after = sampled(weights[:, 1:])
     before = np.where(before > 0, before, 1)
     return spread(steps(x) * np.sqrt(before * after / (before + after)), after > 0)
 
@@ -78,7 +77,8 @@ def _without_lone_values(x: np.ndarray, seen: np.ndarray, limit: float) -> np.nd
         return x
     x = filled(x, seen)
     ahead = filled(x[:, ::-1], seen[:, ::-1])[:, ::-1]
-    before, after = np.hstack([ahead[:, 1:2], x[:, :-1]]), np.hstack([ahead[:, 1:], x[:, -2:-1]])
+    before = np.hstack([ahead[:, 1:2], x[:, :-1]])
+    after = np.hstack([ahead[:, 1:], x[:, -2:-1]])
     return np.clip(x, np.minimum(before, after) - limit, np.maximum(before, after) + limit)
 
 
@@ -96,8 +96,10 @@ def long_run(wave: np.ndarray, mass: np.ndarray | float) -> np.ndarray:
 
 def merged(data: Tracks, starts: np.ndarray, least: float, errors: float = 0) -> np.ndarray:
     """Drop changes of under `least` plus so many standard errors in each track, the least first."""
-    (means, mass), n = levels(data.values, data.weights, starts), data.values.shape[2]
-    totals, is_given = means * mass, np.isin(starts % n, data.breaks)
+    (means, mass) = levels(data.values, data.weights, starts)
+    n = data.values.shape[2]
+    totals = means * mass
+    is_given = np.isin(starts % n, data.breaks)
     while True:
         variance = long_run(data.wave[:, starts // n], mass) / (mass + 1e-9)
         bar = least + errors * np.sqrt(variance + np.roll(variance, 1, axis=1))
@@ -106,7 +108,9 @@ def merged(data: Tracks, starts: np.ndarray, least: float, errors: float = 0) ->
         weakest = (sizes < 1) & (sizes <= np.roll(sizes, 1)) & (sizes < np.roll(sizes, -1))
         if not weakest.any():
             return starts
-        starts, is_given = starts[kept := np.flatnonzero(~weakest)], is_given[~weakest]
+        kept = np.flatnonzero(~weakest)
+        starts = starts[kept]
+        is_given = is_given[~weakest]
         totals, mass = (np.add.reduceat(x, kept, axis=1) for x in (totals, mass))
 
 
@@ -120,13 +124,15 @@ def partition(data: Tracks, rates: np.ndarray | float, least: float) -> np.ndarr
 
 def commonest(x: np.ndarray, weights: np.ndarray, starts: np.ndarray) -> np.ndarray:
     """Return the mean of the segments that lie near each sample's median one."""
-    (means, mass), (d, n) = levels(x, weights, starts), x.shape
+    (means, mass) = levels(x, weights, starts)
+    (d, n) = x.shape
     sample = starts // n
-    order, totals = np.lexsort([means, sample]), np.bincount(sample, mass, d)
+    order = np.lexsort([means, sample])
+    totals = np.bincount(sample, mass, d)
     halves = np.searchsorted(np.cumsum(mass[order], dtype=float), totals.cumsum() - totals / 2)
     near = mass * (np.abs(means - means[order[halves.clip(0, len(order) - 1)]][sample]) < 0.25)
-    found = np.bincount(sample, near * means, d) / np.maximum(np.bincount(sample, near, d), 1e-9)
-    return found[:, None].astype(x.dtype)
+    centres = np.bincount(sample, near * means, d) / np.maximum(np.bincount(sample, near, d), 1e-9)
+    return centres[:, None].astype(x.dtype)
 
 
 def _inflation(x: np.ndarray, weights: np.ndarray, size: int) -> np.ndarray:
@@ -134,15 +140,21 @@ def _inflation(x: np.ndarray, weights: np.ndarray, size: int) -> np.ndarray:
 
     It is shrunk to the cohort's, and lowered by the standard error of that.
     """
-    if (count := x.shape[1] // size) < 4:
+    count = x.shape[1] // size
+    if (count) < 4:
         return np.ones(len(x))
     blocks = (a[:, : count * size].reshape(len(x), count, size) for a in (x * weights, weights))
     sums, masses = (a @ np.ones(size, a.dtype) + 1e-9 for a in blocks)
     moves = np.diff(sums / masses) / np.sqrt(1 / masses[:, 1:] + 1 / masses[:, :-1])
     used = sampled(np.minimum(masses[:, 1:], masses[:, :-1]) > 1e-6)
-    own, error = 2 * np.log(np.maximum(spread(sampled(moves), used)[:, 0], 0.1)), 4 / used.shape[1]
-    real = max(own.var() - error, 0)
-    return np.exp(own.mean() + (own - own.mean()) * real / (real + error) - np.sqrt(error / len(x)))
+    log_ratios = 2 * np.log(np.maximum(spread(sampled(moves), used)[:, 0], 0.1))
+    error = 4 / used.shape[1]
+    real = max(log_ratios.var() - error, 0)
+    return np.exp(
+        log_ratios.mean()
+        + (log_ratios - log_ratios.mean()) * real / (real + error)
+        - np.sqrt(error / len(x))
+    )
 
 
 @functools.cache

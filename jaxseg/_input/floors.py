@@ -34,11 +34,14 @@ def fraction_unit(values: np.ndarray) -> float:
 
 def unread(blocks: Iterable[np.ndarray]) -> tuple[np.ndarray, tuple[str, ...]]:
     """Return the bins that are zero in every sample, unless chance would empty one, and a note."""
-    totals, whole, none = np.zeros(1), True, (np.zeros(0, int), ())
+    totals = np.zeros(1)
+    whole = True
+    none = (np.zeros(0, int), ())
     for block in blocks:
         if np.fmin.reduce(block, axis=None) != 0 or fraction_unit(block):
             return none
-        totals, whole = totals + np.nansum(block, axis=1), whole and not np.any(block[:999] % 1 > 0)
+        totals = totals + np.nansum(block, axis=1)
+        whole = whole and not np.any(block[:999] % 1 > 0)
         if totals.all():
             return none
     rows = np.flatnonzero(totals == 0)
@@ -55,19 +58,25 @@ def removed(panel: Panel) -> Panel:
     values = panel.values
     if panel.genome is None:
         return panel
-    if not (empty := values < _FLOOR).any():
+    empty = values < _FLOOR
+    if not (empty).any():
         rows, notes = unread([values])
         values[rows] = np.nan
         return dataclasses.replace(panel, notes=panel.notes + notes)
     covered = np.sum(values >= _FLOOR, axis=1) >= empty.sum(axis=1)
-    lowest, missing, deleted = 0.0, 0, 0
+    lowest = 0.0
+    missing = 0
+    deleted = 0
     for sample in np.flatnonzero(empty.any(axis=0)):
-        x, low = values[:, sample], empty[:, sample]
-        if not len(rest := x[x >= _FLOOR]) or np.median(np.abs(rest)) > _MOST_SPREAD:
+        x = values[:, sample]
+        low = empty[:, sample]
+        rest = x[x >= _FLOOR]
+        if not len(rest) or np.median(np.abs(rest)) > _MOST_SPREAD:
             continue
         kept = _in_runs(low & covered, panel.genome.breaks)
         lowest = min(lowest, x[low].min())
-        missing, deleted = missing + np.sum(low & ~kept), deleted + kept.sum()
+        missing = missing + np.sum(low & ~kept)
+        deleted = deleted + kept.sum()
         # The size of a floor is arbitrary, and would drown the sample's other changes.
         x[low] = np.where(kept[low], _FLOOR, np.nan)
     fates = [f"{missing:,} taken for missing"] * bool(missing)

@@ -37,12 +37,13 @@ def paths_in(data: Any) -> list[Path]:
     paths: list[Path] = []
     for path in (Path(item).expanduser() for item in items):
         exists = path.exists() or str(path) == "-"
-        if not (found := [path] if exists else sorted(map(Path, glob.glob(str(path))))):
+        matches = [path] if exists else sorted(map(Path, glob.glob(str(path))))
+        if not (matches):
             raise FileNotFoundError(
                 f"no such file: {str(path)[:200]!r}; data must be numbers, a table or the path of "
                 "one"
             )
-        paths += _samples_in(path) or found
+        paths += _samples_in(path) or matches
     if len({path.resolve() for path in paths}) < len(paths):
         raise ValueError("the same file is given twice; give each one once")
     return paths
@@ -57,14 +58,16 @@ def _from_paths(paths: list[Path], options: ReadOptions) -> sources.Source:
         return stores.read(paths[0], kind, options)
     from jaxseg._input.formats import files, frames  # Polars is slow to import
 
-    if several := [path for path in paths if stores.kind_of(path)]:
+    several = [path for path in paths if stores.kind_of(path)]
+    if several:
         raise ValueError(
             f"{several[0]} is an array store, and only tables with chromosomes are joined; give it "
             "on its own"
         )
     if len(paths) == 1 and paths[0].is_dir() and any(paths[0].rglob("*.parquet")):
         return _from_panel(files.of_table(frames.from_parquet(b"", paths[0], options), options))
-    if folders := [path for path in paths if path.is_dir()]:
+    folders = [path for path in paths if path.is_dir()]
+    if folders:
         raise ValueError(
             f"{folders[0]} is a folder with no Zarr store, Parquet files or files of samples; name "
             "the files"
@@ -90,10 +93,12 @@ def _from_object(data: Any, library: str, options: ReadOptions) -> sources.Sourc
 def _open(data: Any, options: ReadOptions) -> sources.Source:
     if isinstance(data, sources.Source):  # opened ahead, with the same options
         return data
-    if paths := paths_in(data):
+    paths = paths_in(data)
+    if paths:
         return dataclasses.replace(_from_paths(paths, options), paths=tuple(paths))
     packages = (kind.__module__.split(".")[0] for kind in type(data).__mro__)
-    if library := next(filter(_LIBRARIES.__contains__, packages), None):
+    library = next(filter(_LIBRARIES.__contains__, packages), None)
+    if library:
         return _from_object(data, library, options)
     options.require_only(() if isinstance(data, Panel) else ("layout",), type(data).__name__)
     if isinstance(data, Mapping):

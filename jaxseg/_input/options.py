@@ -37,7 +37,8 @@ class ReadOptions:
     @classmethod
     def of(cls, options: Mapping[str, Any]) -> "ReadOptions":
         known = [field.name for field in dataclasses.fields(cls)]
-        if unknown := sorted(set(options) - set(known)):
+        unknown = sorted(set(options) - set(known))
+        if unknown:
             raise TypeError(
                 f"unknown option {unknown[0]!r}; the reading options are {', '.join(known)}"
             )
@@ -58,7 +59,8 @@ class ReadOptions:
         return [f.name for f in fields if getattr(self, f.name) not in (f.default, None, [])]
 
     def require_only(self, usable: Collection[str], what: str) -> None:
-        if unused := [name for name in self._given() if name not in usable]:
+        unused = [name for name in self._given() if name not in usable]
+        if unused:
             raise TypeError(f"{unused[0]} is an option for tables, and has no meaning for {what}")
 
     def warn_of(self, idle: Collection[str], what: str) -> None:

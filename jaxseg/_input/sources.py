@@ -87,7 +87,8 @@ class Source:
             raise ValueError(
                 f"{work} needs the whole matrix, which a stream this long is not; pass an array"
             )
-        size, work = 8 * copies * self.n * self.d, f"{work} on {self.n} x {self.d} data"
+        size = 8 * copies * self.n * self.d
+        work = f"{work} on {self.n} x {self.d} data"
         limits.require_memory(size, work, "segment stretches of rows apart, or fewer panels")
         parts = list(self.read(self.d))
         return parts[0] if len(parts) == 1 else np.concatenate(parts, axis=1)
@@ -131,7 +132,8 @@ class Source:
 
 def _chunk_width(array: Any, axis: int) -> int:
     said = (getattr(array, name, None) for name in ("shards", "chunksize", "chunks"))
-    return int(chunks[axis]) if (chunks := next(filter(None, said), ())) and array.ndim == 2 else 1
+    chunks = next(filter(None, said), ())
+    return int(chunks[axis]) if (chunks) and array.ndim == 2 else 1
 
 
 def from_array(
@@ -194,12 +196,13 @@ def from_array(
 
 
 def _checked(stream: Iterable[Any], transposed: bool) -> Iterator[np.ndarray]:
-    n, labels = None, None
+    n = None
+    labels = None
     for index, item in enumerate(stream):
-        own = getattr(item, "columns" if transposed else "index", None)
-        if own is not None and hasattr(own, "equals"):
-            labels = own if labels is None else labels
-            if not labels.equals(own):
+        positions = getattr(item, "columns" if transposed else "index", None)
+        if positions is not None and hasattr(positions, "equals"):
+            labels = positions if labels is None else labels
+            if not labels.equals(positions):
                 raise ValueError(
                     f"block {index} labels its positions otherwise than the earlier ones; "
                     "join the frames with pandas.concat(frames, axis=1)"
@@ -209,7 +212,8 @@ def _checked(stream: Iterable[Any], transposed: bool) -> Iterator[np.ndarray]:
         if block.ndim == 2 and not block.shape[1]:
             continue
         block = block.reshape(checks.panel_shape(block.shape))
-        if len(block) != (n := n or len(block)):
+        n = n or len(block)
+        if len(block) != (n):
             raise ValueError(
                 f"block {index} has {len(block)} positions where the earlier ones have {n}; "
                 "each block must hold all positions of some panels"
@@ -224,7 +228,9 @@ def _regrouped(stream: Iterator[np.ndarray], width: int) -> Iterator[np.ndarray]
     for block in stream:
         while block.shape[1] >= room:
             yield np.concatenate([*held, block[:, :room]], axis=1) if held else block[:, :room]
-            held, block, room = [], block[:, room:], width
+            held = []
+            block = block[:, room:]
+            room = width
         if block.shape[1]:
             held.append(block.copy())
             room -= block.shape[1]
@@ -233,16 +239,21 @@ def _regrouped(stream: Iterator[np.ndarray], width: int) -> Iterator[np.ndarray]
 
 
 def from_stream(stream: Iterable[Any], transposed: bool) -> Source:
-    rest, head, size = _checked(stream, transposed), [], 0
+    rest = _checked(stream, transposed)
+    head = []
+    size = 0
     for block in rest:
         head.append(block.copy())
-        if (size := size + block.nbytes) > _KEPT_BYTES:
+        size = size + block.nbytes
+        if (size) > _KEPT_BYTES:
             break
     if not head:
         raise ValueError("the stream of blocks is empty; it may have been read already")
     if size <= _KEPT_BYTES:
         return from_array(np.concatenate(head, axis=1))
-    n, dtype, repeatable = len(head[0]), head[0].dtype, not isinstance(stream, Iterator)
+    n = len(head[0])
+    dtype = head[0].dtype
+    repeatable = not isinstance(stream, Iterator)
 
     def read(width: int) -> Iterator[np.ndarray]:
         first = (head.pop(0) for _ in range(len(head)))

@@ -18,12 +18,15 @@ from jaxseg._input.tables.table import unreadable
 Line = tuple[int, str]  # its number from 1, and its text
 Report = Callable[[str], None]
 _JSON_ARRAY = re.compile(r"^\s*\[([^\[\]]*)\],?\s*$")
-_CHUNK, _LONGEST = 2**18, 2**26  # bytes read at once, and characters of a line
+_CHUNK = 2**18  # bytes read at once
+_LONGEST = 2**26  # characters of a line
 
 
 def arriving(file: Any) -> Iterator[list[Line]]:
     """Yield the whole lines that have come so far, as soon as there are any, without comments."""
-    chunk, rest, count = file.read1(_CHUNK), "", 0
+    chunk = file.read1(_CHUNK)
+    rest = ""
+    count = 0
     decoder = codecs.getincrementaldecoder(text.marked_encoding(chunk) or "utf-8-sig")("replace")
     while True:
         rest += decoder.decode(chunk) if chunk else "\n"
@@ -34,7 +37,8 @@ def arriving(file: Any) -> Iterator[list[Line]]:
         yield [(i, x) for i, x in each if x.strip("\x1a \t") and not re.match("#(?!N/A)|sep=.$", x)]
         if not chunk:
             return
-        chunk, count = file.read1(_CHUNK), count + len(lines)
+        chunk = file.read1(_CHUNK)
+        count = count + len(lines)
 
 
 def _is_whole(line: str) -> bool:
@@ -75,20 +79,21 @@ class Layout:
         """Settle the columns, and report those that will not be watched."""
         rows, width = _sound(lines, options)
         table = grid.table(rows, options, [])
-        found = roles.assign(table, options)
+        assigned = roles.assign(table, options)
         assert table.written
         names_vary = any(
             table.distinct([c]) > 1
-            for c in np.flatnonzero(table.is_text)
-            if c not in found.axis.columns
+            for c in np.flatnonzero(table.is_text).tolist()
+            if c not in assigned.axis.columns
         )
-        if found.naming or (names_vary and 1.5 * (found.place.max() + 1) <= len(table)):
+        if assigned.naming or (names_vary and 1.5 * (assigned.place.max() + 1) <= len(table)):
             raise ValueError(
                 "the table is in long format; give a row for each time and a column for each panel"
             )
         places = table.written.columns
-        is_known = {*found.values, *found.axis.columns, *table.find(options.ignore)}
-        if unwatched := [c for c in table.columns if c not in is_known]:
+        is_known = {*assigned.values, *assigned.axis.columns, *table.find(options.ignore)}
+        unwatched = [c for c in table.columns if c not in is_known]
+        if unwatched:
             report(
                 f"the columns {table.listed(unwatched)} hold no readings in the first lines, "
                 "so they are not watched; train on more lines, or name them in --ignore"
@@ -99,10 +104,10 @@ class Layout:
             decimal=table.written.decimal,
             header=[names.get(place, "") for place in range(width)] if names else None,
             width=width,
-            columns=[places[c] for c in found.values],
-            label=places[found.axis.columns[0]] if found.axis.columns else None,
+            columns=[places[c] for c in assigned.values],
+            label=places[assigned.axis.columns[0]] if assigned.axis.columns else None,
             titles=[line for number, line in lines if number < table.written.first_line],
-            usual=missing_codes.usual_range(table.numbers[:, found.values]).tolist(),
+            usual=missing_codes.usual_range(table.numbers[:, assigned.values]).tolist(),
             units=list(table.written.units.items()),
         )
 
@@ -111,7 +116,8 @@ class Layout:
         if not self.header or list(names) == list(range(len(names))):
             return self
         order = {self.header[column]: i for i, column in enumerate(self.columns)}
-        if lacking := [name for name in map(str, names) if name not in self.header]:
+        lacking = [name for name in map(str, names) if name not in self.header]
+        if lacking:
             raise ValueError(
                 f"the input has no columns named {listing(lacking)}, which the state watches; it "
                 f"has {listing(self.header)}"

@@ -53,9 +53,12 @@ def optimum(
 
 
 def _tangent(solution: tuple, parameters: tuple, tangents: tuple) -> tuple:
-    (problem, metric, factors, basis), (d_problem, d_metric, *_) = parameters, tangents
+    (problem, metric, factors, basis) = parameters
+    (d_problem, d_metric, *_) = tangents
     dual, z = solution
-    inverse, used, p = _inverse(problem.mass, z, factors), problem.used, problem.radius
+    inverse = _inverse(problem.mass, z, factors)
+    used = problem.used
+    p = problem.radius
     unit = dual / p[:, None]
     lowered = lower(unit, metric)
 

@@ -62,8 +62,10 @@ def _steps_on_used(problem: Restricted, z: Array, dual: Array, start: _Iterate) 
     few = len(z) // 4
 
     def on_few(*given: Any) -> _Iterate:
-        found = _steps(*jax.tree.map(lambda x: x[: few - len(z)] if x.ndim else x, given))
-        return jax.tree.map(lambda x, new: x.at[:few].set(new) if x.ndim else new, given[-1], found)
+        stepped = _steps(*jax.tree.map(lambda x: x[: few - len(z)] if x.ndim else x, given))
+        return jax.tree.map(
+            lambda x, new: x.at[:few].set(new) if x.ndim else new, given[-1], stepped
+        )
 
     return lax.cond(of_any_lane(problem.used[few]), _steps, on_few, problem, z, dual, start)
 

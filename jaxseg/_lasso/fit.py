@@ -35,7 +35,8 @@ def _fit_rows(
     rows: Rows, radius: Array, z: Array, capacity: int, metric: Metric = None, basis: Metric = None
 ) -> Fit:
     """Return the fit in the units of `rows`, whose only term is in the basis of `metric`."""
-    p, segments = scaled_radius(rows, radius), partition(rows, z > 0)
+    p = scaled_radius(rows, radius)
+    segments = partition(rows, z > 0)
     means = collapse(rows, segments, capacity)
     problem = Restricted(means.rows().steps(), means.mass, means.at_cuts(p, 1))
     kept = means.at_cuts(z)
@@ -70,7 +71,8 @@ class Data(NamedTuple):
     def fit(self, radius: Array, z: Array, capacity: int) -> Fit:
         y, mass, wide = self
         if wide is None:
-            fit = _fit_rows(rows := as_rows(y, mass), radius, z, capacity)
+            rows = as_rows(y, mass)
+            fit = _fit_rows(rows, radius, z, capacity)
             return fit._replace(signal=fit.signal * rows.scale)
         # The fit is linear in the rows, so it is found for their coordinates and applied once.
         rows = Rows((alike(wide.coordinates(), y),), mass, wide.scale)

@@ -150,14 +150,14 @@ def fit(
 ) -> LassoResult:
     """Outside a trace, the stage for the full working set is compiled only if it is needed."""
     if checks.is_traced(x, mass, radius, start):
-        found, solution = fitting.fit(x, mass, radius, start, settings)
+        fitted, solution = fitting.fit(x, mass, radius, start, settings)
     else:
         first = settings._replace(first_stage_only=len(capacities(len(x), settings)) > 1)
         outermost = quick(fitting.fit, route.device_of(x), "options")
-        found, solution = outermost(x, mass, radius, start, first)
+        fitted, solution = outermost(x, mass, radius, start, first)
         if first.first_stage_only and solution.full:
-            found, solution = outermost(x, mass, radius, start, settings)
-    return LassoResult(*_certificate(solution), *found)
+            fitted, solution = outermost(x, mass, radius, start, settings)
+    return LassoResult(*_certificate(solution), *fitted)
 
 
 @array_function
@@ -198,7 +198,8 @@ def group_fused_lasso(
         ([0.5, 0.5, 2.5, 2.5], [False, True, False])
     """
     data = load(y, row_weights)
-    x, w = data.y, _weights(weights, data)
+    x = data.y
+    w = _weights(weights, data)
     strength = jnp.asarray(
         checks.scalar(penalty, "penalty", _not_negative, "non-negative"), x.dtype
     )
@@ -253,7 +254,8 @@ def lasso_path(
         [0, 1, 2]
     """
     data = load(y, row_weights)
-    x, w = data.y, _weights(weights, data)
+    x = data.y
+    w = _weights(weights, data)
     if penalties is None:
         penalties = max_penalty(x, w, row_weights=data.mass) * np.geomspace(
             1, 0.05, 50, dtype=x.dtype
@@ -277,8 +279,8 @@ def lasso_path(
 
 def search(x: Array, mass: Mass, unit: Array, count: int, settings: Options) -> PenaltySearch:
     penalty, solution = path.search(x, mass, unit, count, settings)
-    found = solution.converged & (jnp.sum((solution.z > 0) & (unit > 0)) == count)
-    return PenaltySearch(*_certificate(solution), penalty, found)
+    has_count = solution.converged & (jnp.sum((solution.z > 0) & (unit > 0)) == count)
+    return PenaltySearch(*_certificate(solution), penalty, has_count)
 
 
 @array_function
@@ -302,7 +304,8 @@ def penalty_for_changes(
         False
     """
     data = load(y, row_weights)
-    x, w = data.y, _weights(weights, data)
+    x = data.y
+    w = _weights(weights, data)
     count = checks.change_count(n_changes, len(x))
     result = search(x, data.mass, 1 / w, count, options(x.shape, solver, max_changes))
     checks.explain_failure(data.given, result.gap)

@@ -25,11 +25,13 @@ def approximate_inverse(
 
     `diagonal` is that of M^-1, and `cosine` is between each direction and the next.
     """
-    spread, cosine = jnp.sqrt(diagonal), jnp.clip(cosine, -1, 1)
+    spread = jnp.sqrt(diagonal)
+    cosine = jnp.clip(cosine, -1, 1)
     link = factors.gain[:-1] * divide(spread[1:], spread[:-1])
     # This is 1 - correlation^2, which is small beside a short segment and must not cancel.
     fresh = divide(factors.weight, diagonal)[:-1] + link**2 * (1 - cosine) * (1 + cosine)
-    into, onward = jnp.pad(link * cosine, (1, 0)), jnp.pad(link * cosine, (0, 1))
+    into = jnp.pad(link * cosine, (1, 0))
+    onward = jnp.pad(link * cosine, (0, 1))
     seen = jnp.pad(free[:-1], (1, 0))
 
     def apply(rhs: Array) -> Array:
@@ -51,7 +53,8 @@ def solve(
     """Solve H x = rhs on the free slots, by preconditioned conjugate gradients."""
     cosine = jnp.sum(directions[1:] * directions[:-1], axis=1)
     precondition = approximate_inverse(factors, factors.inverse_diagonal(), cosine, free)
-    size, eps = jnp.max(jnp.abs(rhs)), jnp.finfo(rhs.dtype).eps
+    size = jnp.max(jnp.abs(rhs))
+    eps = jnp.finfo(rhs.dtype).eps
 
     def step(state: tuple) -> tuple:
         x, residual, search, before, first, count = state
@@ -67,6 +70,7 @@ def solve(
         *_, error, first, count = state
         return (count == 0) | ((error > eps**1.5 * first) & (count < _MAX_STEPS))
 
-    zero, none = jnp.zeros_like(rhs), jnp.zeros_like(size)
+    zero = jnp.zeros_like(rhs)
+    none = jnp.zeros_like(size)
     start = alike((zero, divide(rhs, size), zero, none, none, jnp.array(0)), directions)
     return size * lax.while_loop(unfinished, step, start)[0]

@@ -45,26 +45,33 @@ class LarsResult(Resolution):
 
 def _entry(rest: Array, direction: Array, slack: Array, penalty: Array) -> Array:
     """Return the largest t up to `penalty` with |R|^2 + 2t R.D = t^2 `slack`."""
-    b, c = jnp.sum(rest * direction, axis=1), squared_norms(rest)
+    b = jnp.sum(rest * direction, axis=1)
+    c = squared_norms(rest)
     radical = root(b * b + slack * c)
     # Of the two forms of the root, take the one that subtracts nothing.
-    top, bottom = jnp.where(b > 0, b + radical, c), jnp.where(b > 0, slack, radical - b)
+    top = jnp.where(b > 0, b + radical, c)
+    bottom = jnp.where(b > 0, slack, radical - b)
     below = (bottom > 0) & (divide(top, bottom) < penalty)
     return jnp.where(c == 0, 0, jnp.where(below, divide(top, bottom), penalty))
 
 
 def _entries(count: int, rows: Rows, weights: Array, breaks: Array) -> tuple[Array, Array, Array]:
-    n, eps = len(weights) + 1, jnp.finfo(weights.dtype).eps
-    noise, bound = typical_step(lax.stop_gradient(rows)), 1 / weights
+    n = len(weights) + 1
+    eps = jnp.finfo(weights.dtype).eps
+    noise = typical_step(lax.stop_gradient(rows))
+    bound = 1 / weights
     bounds = jnp.pad(jnp.where(breaks, 0, bound), 1)
 
     def step(state: tuple, _: None) -> tuple[tuple, tuple[Array, Array, Array]]:
         cuts, entered, penalty = state
         segments = partition(rows, cuts)
-        means, label = collapse(rows, segments, n - 1), segments.label[:-1]
+        means = collapse(rows, segments, n - 1)
+        label = segments.label[:-1]
         rest = segments.total[:-1] - segments.mass[:-1, None] * means.offsets[label]
-        left, right = segments.first[:-1], means.last[label] + 1
-        share, turn = segments.mass[:-1] / means.mass[label], entered[right] - entered[left]
+        left = segments.first[:-1]
+        right = means.last[label] + 1
+        share = segments.mass[:-1] / means.mass[label]
+        turn = entered[right] - entered[left]
         direction = entered[left] + share[:, None] * turn
         # This is bound^2 - |D|^2, without the cancellation next to a change.
         slack = share * (1 - share) * squared_norms(turn) + sum(
@@ -104,7 +111,8 @@ def lars_entries(
 
 
 def lars(x: Array, w: Array, breaks: np.ndarray, count: int) -> LarsResult:
-    if (steps := count * len(x) * reduced_width(x.shape)) > MAX_LARS_STEPS:
+    steps = count * len(x) * reduced_width(x.shape)
+    if (steps) > MAX_LARS_STEPS:
         raise ValueError(
             f"LARS would take about {steps:.1g} steps, past the limit of {MAX_LARS_STEPS:.0g}; "
             "ask for fewer changes, or use the LASSO"

@@ -89,7 +89,8 @@ def learn_penalty(
     ys = jax.vmap(_narrow)(jnp.stack([example.y for example in loaded]))
     targets = jnp.asarray(list(map(_segment_means, ys, given, change_points)))
     masses = None if row_weights is None else jnp.asarray(given, ys.dtype)
-    n, dtype = ys.shape[1], ys.dtype
+    n = ys.shape[1]
+    dtype = ys.dtype
     base = schemes.fixed(weights, n, dtype)
     # Start low: above the largest penalty the fit is flat and the gradient is zero.
     initial = (
@@ -113,7 +114,8 @@ def learn_penalty(
     descend = jax.jit(jax.value_and_grad(lambda *args: jnp.log(loss(*args))))
     optimizer = optax.adam(optax.cosine_decay_schedule(learning_rate, steps))
     parameters = jnp.zeros((), dtype), jnp.zeros(_KNOTS, dtype)
-    state, history = optimizer.init(parameters), []
+    state = optimizer.init(parameters)
+    history = []
     for _ in range(steps):
         value, gradient = descend(parameters, ys, targets)
         history.append((value, parameters))

@@ -35,9 +35,11 @@ class _Point(NamedTuple):
 
 
 def _visit(problem: Restricted, z: Array) -> _Point:
-    p, held = problem.radius, is_unpenalised(problem.radius)
+    p = problem.radius
+    held = is_unpenalised(problem.radius)
     factors = factorize(problem.mass, z)
-    q, curvature = factors.solve(problem.steps) / p[:, None], factors.inverse_diagonal()
+    q = factors.solve(problem.steps) / p[:, None]
+    curvature = factors.inverse_diagonal()
     size = jnp.sqrt(row_products(q, q))
     ratio = jnp.where(held, 1, size)
     # 1/|Q_i| is linear in z_i, so this is the exact step when the others stand still.
@@ -52,7 +54,8 @@ def _visit(problem: Restricted, z: Array) -> _Point:
 
 
 def newton(problem: Restricted, z: Float[Array, " K"], tolerance: Array, budget: Array) -> Progress:
-    p, eps = problem.radius, jnp.finfo(z.dtype).eps
+    p = problem.radius
+    eps = jnp.finfo(z.dtype).eps
 
     def step(state: tuple) -> tuple:
         here, length, best, idle, count = state
@@ -78,7 +81,8 @@ def newton(problem: Restricted, z: Float[Array, " K"], tolerance: Array, budget:
         return (here.violation > tolerance) & moving
 
     # The first trial stands still, which saves compiling a visit before the loop.
-    zero, unknown = jnp.zeros_like(z), jnp.array(jnp.inf, z.dtype)
+    zero = jnp.zeros_like(z)
+    unknown = jnp.array(jnp.inf, z.dtype)
     here = _Point(z, jnp.zeros_like(problem.steps), zero, zero, zero, unknown)
     start = alike((here, jnp.ones((), z.dtype), unknown, jnp.array(0), jnp.array(-1)))
     here, *_, count = lax.while_loop(unfinished, step, start)

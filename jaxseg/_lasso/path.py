@@ -36,8 +36,10 @@ def path(
     def signal(point: tuple[Array, Array]) -> Array:
         return data.fit(*point, len(y) - 1).signal
 
-    found = lax.scan(step, alike(jnp.zeros(len(y) - 1, y.dtype), y), lax.stop_gradient(radii))[1]
-    return lax.map(signal, (radii, found.z)) if signals else None, found
+    solutions = lax.scan(step, alike(jnp.zeros(len(y) - 1, y.dtype), y), lax.stop_gradient(radii))[
+        1
+    ]
+    return lax.map(signal, (radii, solutions.z)) if signals else None, solutions
 
 
 def _largest(rows: Rows, unit: Array) -> Array:
@@ -61,7 +63,8 @@ def search(
     of the largest penalty, so the result has that one's derivative, times its share.
     """
     y, mass, unit = alike((y, mass, unit))
-    rows, eps = reduced(y, mass), float(jnp.finfo(y.dtype).eps)
+    rows = reduced(y, mass)
+    eps = float(jnp.finfo(y.dtype).eps)
     largest = evaluate(_largest, rows, y, mass, unit)
     radius = lax.stop_gradient(largest * unit)
     is_priced = unit > 0
@@ -71,13 +74,14 @@ def search(
         share = jnp.where(low > 0, jnp.sqrt(low * high), _SHRINK * high)
         share = jnp.where(steps == 0, 1 + 16 * eps, share)
         solution = solve(rows, share * radius, z, options)
-        found = jnp.sum((solution.z > 0) & is_priced)
-        error = jnp.abs(found - count) + jnp.where(solution.converged, 0, len(y))
+        n_changes = jnp.sum((solution.z > 0) & is_priced)
+        error = jnp.abs(n_changes - count) + jnp.where(solution.converged, 0, len(y))
         best = jax.tree.map(
             lambda new, old: jnp.where(error < miss, new, old), (share, solution), best
         )
-        too_many = (found > count) | solution.full
-        low, high = jnp.where(too_many, share, low), jnp.where(too_many, high, share)
+        too_many = (n_changes > count) | solution.full
+        low = jnp.where(too_many, share, low)
+        high = jnp.where(too_many, high, share)
         return low, high, solution.z, best, jnp.minimum(error, miss), steps + 1
 
     def unfinished(state: tuple) -> Array:
@@ -85,7 +89,8 @@ def search(
         room = (high - low > 64 * eps * high) & (high > eps**1.25)
         return (steps == 0) | ((miss > 0) & room & (steps < _SEARCH_STEPS))
 
-    zero, z = jnp.zeros((), y.dtype), jnp.zeros_like(radius)
+    zero = jnp.zeros((), y.dtype)
+    z = jnp.zeros_like(radius)
     nothing = zero, Solution(z, zero, jnp.array(False), jnp.array(False), jnp.array(0))
     start = alike((zero, zero + 1, z, nothing, jnp.array(3 * len(y)), jnp.array(0)))
     share, solution = lax.while_loop(unfinished, step, start)[3]

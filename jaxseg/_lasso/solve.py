@@ -23,7 +23,8 @@ from jaxseg._lasso.optimality import (
 )
 
 _INNER = {"auto": newton, "newton": newton, "fista": fista}
-_SMALLEST_CAPACITY, _ROWS_PER_SLOT = 64, 24
+_SMALLEST_CAPACITY = 64
+_ROWS_PER_SLOT = 24
 _LARGEST_RADIUS = 1e15
 _PATIENCE = 12  # rounds that neither grow the change set nor lower the violation
 
@@ -102,18 +103,19 @@ def _stage(
     means = collapse(rows, segments, capacity)
     problem = Restricted(means.rows().steps(), means.mass, means.at_cuts(p, 1))
     budget = options.max_iterations - last.iterations
-    found = _INNER[options.solver](problem, means.at_cuts(last.z), tolerance, budget)
+    inner = _INNER[options.solver](problem, means.at_cuts(last.z), tolerance, budget)
 
     # Between members the dual is the running sum of the residuals.
-    edges, label = jnp.pad(found.dual, ((1, 1), (0, 0))), segments.label[:-1]
+    edges = jnp.pad(inner.dual, ((1, 1), (0, 0)))
+    label = segments.label[:-1]
     fit = means.offsets + divide(jnp.diff(edges, axis=0), means.mass[:, None])
     dual = edges[label] + (segments.mass[:-1, None] * fit[label] - segments.total[:-1])
-    at_member = ratios(found.dual, problem.radius)
+    at_member = ratios(inner.dual, problem.radius)
     ratio = ratios(dual, p).at[means.last[:-1]].set(at_member, mode="drop")
-    stalled = (found.violation > tolerance) & (found.iterations < budget)
-    rounding = jnp.where(stalled & (found.violation <= rounding_limit(p.dtype)), found.violation, 0)
-    z, effect = (means.to_splits(x, p) for x in (found.z, found.z * found.curvature))
-    return _Round(z, ratio, effect, rounding, last.iterations + found.iterations)
+    stalled = (inner.violation > tolerance) & (inner.iterations < budget)
+    rounding = jnp.where(stalled & (inner.violation <= rounding_limit(p.dtype)), inner.violation, 0)
+    z, effect = (means.to_splits(x, p) for x in (inner.z, inner.z * inner.curvature))
+    return _Round(z, ratio, effect, rounding, last.iterations + inner.iterations)
 
 
 def _gap(rows: Rows, z: Array, ratio: Array, p: Array) -> Array:
@@ -125,8 +127,10 @@ def _gap(rows: Rows, z: Array, ratio: Array, p: Array) -> Array:
 
 def solve(rows: Rows, radius: Float[Array, " n-1"], start: Array, options: Options) -> Solution:
     """Find the multipliers for p_i = `radius`, starting from the multipliers `start`."""
-    n, p = len(radius) + 1, scaled_radius(rows, radius)
-    ladder, interpolating = capacities(n, options), is_interpolating(p)
+    n = len(radius) + 1
+    p = scaled_radius(rows, radius)
+    ladder = capacities(n, options)
+    interpolating = is_interpolating(p)
     valid = (count_true(radius >= 0) == n - 1) & jnp.isfinite(rows.scale)
     least = options.tolerance or (1e-10 if p.dtype == jnp.float64 else 2e-6)
 
@@ -144,7 +148,8 @@ def solve(rows: Rows, radius: Float[Array, " n-1"], start: Array, options: Optio
         return count_true(state.last.z > 0) + room <= capacity
 
     def advance(state: _State) -> _State:
-        last, capacity = state.last, jnp.array(ladder[-1], jnp.int32)
+        last = state.last
+        capacity = jnp.array(ladder[-1], jnp.int32)
         for size in ladder[-2::-1]:
             capacity = jnp.where(fits(state, size), size, capacity)
         changes = count_true(last.z > 0)

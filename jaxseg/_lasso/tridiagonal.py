@@ -26,7 +26,8 @@ def _precisions_sequential(mass: Array, z: Array) -> Array:
 def _precisions_parallel(mass: Array, z: Array) -> Array:
     # Each step is the map x -> (ax + b) / (cx + 1), and such maps compose.
     def compose(first: tuple[Array, ...], then: tuple[Array, ...]) -> tuple[Array, ...]:
-        (a, b, c), (e, f, g) = first, then
+        (a, b, c) = first
+        (e, f, g) = then
         scale = g * b + 1
         return (e * a + f * c) / scale, (e * b + f) / scale, (g * a + c) / scale
 

@@ -94,7 +94,8 @@ def advance(state: State, values: Array) -> tuple[State, Array]:
         moments=known.moments + (np.arange(len(old)) == _FRESH)[:, None] * counted
     )
 
-    now, shares = windows.added(state.windows, z, observed, row), state.model.shares
+    now = windows.added(state.windows, z, observed, row)
+    shares = state.model.shares
     rows = jnp.minimum(rows + seen.any(), MEMORY)
     now, scores = windows.scores(now, row, shares, (_skewness(old), old.rows), state.limits, rows)
     # The squared product of two rows has mean tr(C^2), for the correlations C that are left.
@@ -145,9 +146,12 @@ def restarted(state: State, signal: Signal) -> State:
 
 def signal(state: State, scores: Array) -> Signal:
     """Describe the best window. A panel moves by its own channel, or along with the factors."""
-    best, moments, d = scores.argmax(), Moments(*state.estimates.moments), state.level.shape[1]
+    best = scores.argmax()
+    moments = Moments(*state.estimates.moments)
+    d = state.level.shape[1]
     sums, counts = windows.contents(state.windows, best)
-    z = sums / jnp.sqrt(counts := counts.clip(1))
+    counts = counts.clip(1)
+    z = sums / jnp.sqrt(counts)
     errors = jnp.sqrt(moments.variance / counts) / (1.01 - whitening.autocorrelation(moments, d))
     parts = state.estimates.loadings * errors[d:, None]
     whole = (errors[:d] * z[:d] + matmul(z[d:], parts)) / jnp.sqrt(
@@ -162,17 +166,16 @@ def signal(state: State, scores: Array) -> Signal:
 @jax.numpy_dtype_promotion("standard")
 def _init(train: Array, frequencies: Array, limits: Array, baseline: Array | None) -> State:
     model, estimates, origin = whitening.fitted(train, frequencies)
-    empty, level = (
-        windows.empty(len(model.clip), train.dtype),
-        jnp.outer(np.eye(5, 1, dtype=train.dtype), origin),
-    )
+    empty = windows.empty(len(model.clip), train.dtype)
+    level = jnp.outer(np.eye(5, 1, dtype=train.dtype), origin)
     clock = jnp.array(2**32 - len(train), np.uint32)
     state = alike(State(model, limits, estimates, empty, level, clock, jnp.ones(2, train.dtype)))
     # A rehearsal on the same rows shows what dependence the filters leave.
     after = lax.scan(lambda state, row: (advance(state, row)[0], None), state, train)[0]
     if baseline is not None:
         moments = Moments(*estimates.moments)._replace(fresh=jnp.full_like(model.clip, MEMORY))
-        estimates, level = estimates._replace(moments=jnp.stack(moments)), level.at[0].set(baseline)
+        estimates = estimates._replace(moments=jnp.stack(moments))
+        level = level.at[0].set(baseline)
     empty = empty._replace(excess=after.windows.excess)
     level = level.at[-1].set(after.level[-1])
     return State(model, limits, estimates, empty, level, after.clock, after.pooled)
@@ -221,7 +224,8 @@ def init(
         >>> row + 1, row + 1 - int(signals.lag[row])
         (52, 50)
     """
-    n, d = (y := checks.panel(train, min_rows=1)).shape
+    y = checks.panel(train, min_rows=1)
+    n, d = (y).shape
     if n < FEWEST_ROWS:
         raise ValueError(
             f"{n} rows are too few to learn the noise from; train on {FEWEST_ROWS} or more, and "
@@ -244,9 +248,10 @@ def init(
 @jax.numpy_dtype_promotion("standard")
 def update(state: State, row: ArrayLike) -> tuple[State, Signal]:
     """Test one row of d values and learn from it. A value that is not finite is missing."""
-    values, d = jnp.ravel(jnp.asarray(row, state.level.dtype)), state.level.shape[1]
+    values = jnp.ravel(jnp.asarray(row, state.level.dtype))
+    d = state.level.shape[1]
     if len(values) != d:
         raise ValueError(f"a row must have {d} values, got shape {np.shape(row)}; scan over many")
     state, scores = advance(state, values)
-    found = signal(state, scores)
-    return restarted(state, found), found
+    alarm = signal(state, scores)
+    return restarted(state, alarm), alarm

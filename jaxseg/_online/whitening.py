@@ -21,7 +21,8 @@ from jaxseg._runtime.results import serializable
 FACTORS = 4
 MEMORY = 2.0**16  # the most rows that an estimate averages: float32 would lose smaller updates
 _WILD, _LEARNED = 6.0, 3.0  # deviations, to which a value is clipped for testing and for learning
-HELD, STUCK = -1, 1  # no new reading yet, and a fault
+HELD = -1  # no new reading yet
+STUCK = 1  # a fault
 _YOUNG = 32  # values behind a mean, below which a far one is news, and must not teach it
 _CONSTANT = 1e-6  # the scale of a panel that never varied, in its level or else in units
 _CLIPS = np.geomspace(1.3, 4.5, 12)  # in mean absolute innovations
@@ -93,12 +94,19 @@ def stacked(rows: Sequence[Array]) -> Array:
 
 def autocorrelation(moments: Moments, d: int) -> Array:
     """Return each channel's, less its bias. The panels' are shrunk to their mean (James-Stein)."""
-    own = moments.lagged / moments.square
-    mean, error = jnp.mean(own[:d]), jnp.mean(1 / moments.rows[:d])
-    spread = jnp.maximum(jnp.mean((own[:d] - own[0]) ** 2) - (mean - own[0]) ** 2, 0)
+    correlations = moments.lagged / moments.square
+    mean = jnp.mean(correlations[:d])
+    error = jnp.mean(1 / moments.rows[:d])
+    spread = jnp.maximum(
+        jnp.mean((correlations[:d] - correlations[0]) ** 2) - (mean - correlations[0]) ** 2, 0
+    )
     trust = 1 - error * (1 - mean**2) * (1 + 2 / d**0.5) / (spread + 1e-9)
-    own = jnp.where(np.arange(len(own)) < d, mean + jnp.maximum(trust, 0) * (own - mean), own)
-    return jnp.clip(own + (1 + 3 * own) / moments.rows, -0.95, 1)
+    correlations = jnp.where(
+        np.arange(len(correlations)) < d,
+        mean + jnp.maximum(trust, 0) * (correlations - mean),
+        correlations,
+    )
+    return jnp.clip(correlations + (1 + 3 * correlations) / moments.rows, -0.95, 1)
 
 
 def _bounded(x: Array, shares: Array, seen: Array) -> Array:
@@ -119,14 +127,15 @@ def _follows(seen: Array) -> Array:
 
 def _directions(x: Array, seen: Array, count: int) -> Array:
     """Return the principal components of the innovations that pass the Marchenko-Pastur edge."""
-    pairs, rows = seen[1:] * seen[:-1], seen.max(axis=1).sum()
+    pairs = seen[1:] * seen[:-1]
+    rows = seen.max(axis=1).sum()
     x = (x[1:] - divide(_mean(x[1:] * x[:-1], pairs), _mean(x**2, seen)) * x[:-1]) * _follows(seen)
     x = jnp.clip(divide(x, jnp.sqrt(_mean(x**2, seen[1:]))), -3, 3)
     x = divide(x, jnp.sqrt(jnp.sum(x**2, axis=0)))
     start = jax.random.normal(jax.random.key(0), (x.shape[1], count), x.dtype)
-    found = lax.fori_loop(0, 12, lambda _, v: jnp.linalg.qr(matmul(x.T, matmul(x, v)))[0], start)
+    basis = lax.fori_loop(0, 12, lambda _, v: jnp.linalg.qr(matmul(x.T, matmul(x, v)))[0], start)
     edge = (1 + jnp.sqrt(x.shape[1] / rows)) ** 2
-    return (found * (jnp.sum(matmul(x, found) ** 2, axis=0) > 1.2 * edge)).T
+    return (basis * (jnp.sum(matmul(x, basis) ** 2, axis=0) > 1.2 * edge)).T
 
 
 def repeats_in(y: Any) -> tuple[Array, Array]:
@@ -155,30 +164,40 @@ def fitted(y: Float[Array, "n d"], frequencies: Array) -> tuple[Model, Estimates
     centre = jnp.nan_to_num(jnp.nanmedian(jnp.where(seen > 0, y, jnp.nan), axis=0))
     x = jnp.where(seen > 0, y - centre, 0)
     limit = 12 * _mean(abs(x), seen)
-    centre, x = centre + (mean := _mean(x := x.clip(-limit, limit), seen)), (x - mean) * seen
+    x = x.clip(-limit, limit)
+    mean = _mean(x, seen)
+    centre = centre + (mean)
+    x = (x - mean) * seen
     model = Model(centre, frequencies, *[centre] * 4)
     waves = _waves(model, jnp.arange(-n, 0).astype(np.uint32)) * seen.max(axis=1, keepdims=True)
     season = jnp.zeros((waves.shape[1], d), y.dtype)
     if len(frequencies):
-        waves -= (typical := _mean(waves, present := seen.max(axis=1, keepdims=True))) * present
+        present = seen.max(axis=1, keepdims=True)
+        typical = _mean(waves, present)
+        waves -= (typical) * present
         inverse = jnp.linalg.inv(matmul(waves.T, waves) + jnp.eye(len(season), dtype=y.dtype) / 100)
         for _ in range(4):  # with gaps, each pass takes the share that was observed
             change = matmul(inverse, matmul(waves.T, x))
-            season, x = season + change, x - matmul(waves, change) * seen
+            season = season + change
+            x = x - matmul(waves, change) * seen
         centre -= matmul(typical, season)
     scale = jnp.sqrt(_mean(x**2, seen))
     scale = jnp.where(scale > 0, scale, _CONSTANT * jnp.where(centre == 0, 1, abs(centre)))
     x /= scale
 
     directions = _directions(x, seen, min(FACTORS, d - 1)) if d > 1 else x[:0]
-    f, on = _factors(directions, x, seen), jnp.sum(directions**2, axis=1)
+    f = _factors(directions, x, seen)
+    on = jnp.sum(directions**2, axis=1)
     loadings = divide(matmul(f.T, x), matmul(f.T**2, seen))
     x = jnp.hstack([x - matmul(f, loadings) * seen, f])
     seen = jnp.hstack([seen, seen.max(axis=1, keepdims=True) * (on > 0)])
     shares = jnp.append(1 - jnp.sum(directions**2, axis=0), on)
 
-    count, pairs, zero = jnp.maximum(seen.sum(axis=0), 4), seen[1:] * seen[:-1], 0 * shares
-    flat = (square := _mean(x**2, seen)) < 1e-10
+    count = jnp.maximum(seen.sum(axis=0), 4)
+    pairs = seen[1:] * seen[:-1]
+    zero = 0 * shares
+    square = _mean(x**2, seen)
+    flat = (square) < 1e-10
     moments = Moments(
         count, count, zero, x[-1], square + flat, _mean(x[1:] * x[:-1], pairs), *[zero] * 4
     )
@@ -195,7 +214,8 @@ def fitted(y: Float[Array, "n d"], frequencies: Array) -> tuple[Model, Estimates
         size
         * jnp.where(lax.map(kurtosis, clips) <= _KURTOSIS * jnp.sum(~flat), clips, clips[0]).max()
     )
-    offset = _mean(e := e.clip(-clip, clip), seen)
+    e = e.clip(-clip, clip)
+    offset = _mean(e, seen)
     lost = 2 + on.sum() + len(season)
     variance = _mean((e - offset) ** 2, seen) * count / jnp.maximum(count - lost, 1) + flat
     third = _mean((e - offset) ** 3, seen) / variance**1.5
@@ -212,7 +232,8 @@ def residuals(
     model: Model, known: Estimates, x: Array, seen: Bool[Array, " d"], is_stuck: Array, row: Array
 ) -> tuple[Estimates, Array, Array]:
     """Return the estimates after a centred row, its residuals, and 1 where they are observed."""
-    old, d = Moments(*known.moments), len(x)
+    old = Moments(*known.moments)
+    d = len(x)
     is_on = model.shares[d:] > 0
     x = jnp.where(seen, x, 0)
     reach = _WILD * jnp.sqrt(jnp.maximum(old.square[:d], 1))
@@ -220,7 +241,8 @@ def residuals(
     f = _factors(model.directions, x, seen.astype(x.dtype))
     x = _channels(x - matmul(f, known.loadings), f)
     observed = _channels(seen.astype(x.dtype), (seen.any() & is_on).astype(x.dtype))
-    rho, before = autocorrelation(old, d), old.last - old.mean
+    rho = autocorrelation(old, d)
+    before = old.last - old.mean
     now = jnp.where(observed > 0, x - old.mean, rho * before)
     innovation = now + old.mean - rho * old.last
     clipped = innovation.clip(-model.clip, model.clip)
@@ -231,7 +253,8 @@ def residuals(
     clipped = jnp.where(stuck > 0, jnp.where(old.last < 0, -1, 1) * model.clip, clipped)
     error = (clipped - old.offset) * observed
 
-    f, waves = now[d:], _waves(model, row)
+    f = now[d:]
+    waves = _waves(model, row)
     loaded = jnp.where(np.arange(len(x)) < d, jnp.sum(f**2 / old.square[d:]), 0)
     leverage = (len(waves) + 1 + loaded) / old.rows
     behind = old.fresh.clip(0)
@@ -245,7 +268,8 @@ def residuals(
     fresh = jnp.minimum(old.fresh + teaches, MEMORY)
     gain = teaches / count * (old.fresh > 8)
     # Unbounded, a few rows after a large change would teach the filter to cancel it.
-    lesson, before = now.clip(-usual, usual), before.clip(-usual, usual)
+    lesson = now.clip(-usual, usual)
+    before = before.clip(-usual, usual)
     new = Moments(
         *(count, fresh, old.mean + teaches * now / fresh.clip(1), last),
         jnp.maximum(old.square + gain * (lesson**2 - old.square), 1e-12),

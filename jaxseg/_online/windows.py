@@ -48,20 +48,24 @@ def limits(d: int, patience: float) -> np.ndarray:
     The limits are saddlepoint quantiles under normal noise. A long window changes slowly, so it
     has fewer chances to pass its limit, which is lower.
     """
-    z, tilts = np.linspace(0, 40, 8001)[1:] - 0.0025, np.linspace(0, 0.495, 200)[1:, None]
+    z = np.linspace(0, 40, 8001)[1:] - 0.0025
+    tilts = np.linspace(0, 0.495, 200)[1:, None]
     tails = np.log(
         _LOOKS * (1 - 0.8 / d**0.5) * patience * np.log(patience) ** 2
     ) - _SLOWNESS * np.log([1, 256])
-    found = []
+    thresholds = []
     for level in np.log(d + 1) * np.array([0, 0.8, 1.8]):
         terms = np.maximum(z**2 - level, 0)
         density = np.exp(np.vstack([0, tilts]) * terms - z**2 / 2)
         total, first, second = (density @ terms**k for k in range(3))
-        mean, variance = first / total, second / total - (first / total) ** 2
+        mean = first / total
+        variance = second / total - (first / total) ** 2
         rate = d * (tilts[:, 0] * mean[1:] - np.log(total[1:] / total[0]))
         minus_log_p = rate + np.log1p(tilts[:, 0] * np.sqrt(2 * math.pi * d * variance[1:]))
-        found.append([level, mean[0], *np.interp(tails, minus_log_p, d * (mean[1:] - mean[0]))])
-    return np.transpose(found)
+        thresholds.append(
+            [level, mean[0], *np.interp(tails, minus_log_p, d * (mean[1:] - mean[0]))]
+        )
+    return np.transpose(thresholds)
 
 
 def added(old: Windows, residuals: Array, seen: Array, row: Array) -> Windows:
@@ -97,8 +101,10 @@ def scores(
         table: The `limits`.
         rows: How many have been learned from.
     """
-    (levels, means, short, long), slots = table[..., None], jnp.asarray(_TESTED)[row % 4]
-    (sums, counts), lengths = contents(now, slots), now.lengths[slots].astype(shares.dtype)
+    (levels, means, short, long) = table[..., None]
+    slots = jnp.asarray(_TESTED)[row % 4]
+    (sums, counts) = contents(now, slots)
+    lengths = now.lengths[slots].astype(shares.dtype)
     usual = jnp.asarray(
         2.0 ** np.minimum(1 + np.arange(2 * OCTAVES) // 2, OCTAVES - 1), shares.dtype
     )

@@ -17,21 +17,26 @@ _AT_ONCE = 2**22  # values
 
 
 def numbers_of(result: Findings) -> np.ndarray:
-    source, rows, start = result.source, np.arange(result.n_positions), 0
+    source = result.source
+    rows = np.arange(result.n_positions)
+    start = 0
     if not source.repeatable:
         raise ValueError(
             "clones need the data, which this result does not have; pass an array or a file"
         )
     firsts = np.union1d(rows[:: len(rows) // _BLOCKS + 1], source.breaks)
-    lengths, parts = np.diff(firsts, append=len(rows)), []
+    lengths = np.diff(firsts, append=len(rows))
+    parts = []
     for block in source.blocks(max(_AT_ONCE // source.n, 1), "finding clones"):
-        panels, start = np.arange(start, start + block.shape[1]), start + block.shape[1]
+        panels = np.arange(start, start + block.shape[1])
+        start = start + block.shape[1]
         means = segment_means(block.astype(float), lengths)
         if not result.baseline.is_log:  # a ratio's logarithm would make noise of a low count
             means = np.sqrt(means.clip(0) / calls.level(result, panels))
         parts.append(means.clip(-3 if source.genome else -np.inf).T)
     x = np.ma.masked_invalid(np.vstack(parts))
-    if (karyotype := result.screen.karyotype) is not None:  # sex makes no clone
+    karyotype = result.screen.karyotype
+    if (karyotype) is not None:  # sex makes no clone
         on_x = np.nan_to_num(karyotype.neutral[sex.X])
         for level in np.unique(on_x):
             part = np.ix_(on_x == level, karyotype.kinds[firsts] != sex.AUTOSOME)
@@ -43,25 +48,26 @@ def numbers_of(result: Findings) -> np.ndarray:
 
 def consensus(result: Findings, numbers: np.ndarray, threshold: float | None) -> pl.DataFrame:
     """Segment the mean of each clone's cells, in log2 ratios to the baseline."""
-    source, genome, start = result.source, coordinates.genome_of(result), 0
+    source = result.source
+    genome = coordinates.genome_of(result)
+    start = 0
     members = 1.0 * (numbers[:, None] == np.arange(1, numbers.max() + 1))
     totals, counts = np.zeros((2, source.n, members.shape[1]))
     for block in source.blocks(max(_AT_ONCE // source.n, 1), "averaging clones"):
-        panels, start = np.arange(start, start + block.shape[1]), start + block.shape[1]
+        panels = np.arange(start, start + block.shape[1])
+        start = start + block.shape[1]
         level = calls.level(result, panels)
         x = block - level if result.baseline.is_log else block / level
-        totals, counts = (
-            totals + np.nan_to_num(x) @ members[panels],
-            counts + (x == x) @ members[panels],
-        )
+        totals = totals + np.nan_to_num(x) @ members[panels]
+        counts = counts + (x == x) @ members[panels]
     means = totals / np.where(counts, counts, np.nan)
     noise: Noise = "log" if result.baseline.is_log else "ratio"
     cohort = Cohort(means, source.breaks, np.zeros((0, source.n)), noise, waves=False)
     clone, split, _ = own_changes(cohort, result.request.alpha)
     frames = []
-    for number, own in enumerate(means.T):
+    for number, clone_mean in enumerate(means.T):
         edges = np.union1d(split[clone == number], [0, *source.breaks, source.n]).astype(int)
-        levels = segment_means(own[:, None], np.diff(edges))[:, 0]
+        levels = segment_means(clone_mean[:, None], np.diff(edges))[:, 0]
         levels = result.baseline.log_ratios(levels, 0 if result.baseline.is_log else 1)
         if result.baseline.level is None:  # a cell's own median is a rough one
             levels -= np.nanmedian(np.repeat(levels, np.diff(edges)))

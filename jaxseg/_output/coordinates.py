@@ -20,12 +20,14 @@ def of_segments(genome: Genome, edges: np.ndarray) -> tuple[np.ndarray, np.ndarr
     Where probes overlap or share a position, the earlier segment ends just before the later one.
     Without positions, the probes of a chromosome are numbered from 1.
     """
-    names, first = genome.chromosome[edges[:-1]], edges[:-1]
+    names = genome.chromosome[edges[:-1]]
+    first = edges[:-1]
     opens = np.append(True, names[1:] != names[:-1])
     if genome.start is None or genome.end is None:
         origin = np.maximum.accumulate(np.where(opens, first, 0))
         return names, first - origin + 1, edges[1:] - origin
-    start, end = np.maximum(genome.start[first], 1), np.maximum.reduceat(genome.end, first)
+    start = np.maximum(genome.start[first], 1)
+    end = np.maximum.reduceat(genome.end, first)
     for i in np.flatnonzero(~opens):
         start[i] = max(start[i], start[i - 1] + 1)
         end[i - 1] = min(end[i - 1], start[i] - 1)

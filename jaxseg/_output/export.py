@@ -16,7 +16,8 @@ _SEG_COLUMNS = ("ID", "chrom", "loc.start", "loc.end", "num.mark", "seg.mean")
 
 def _seg(result: Findings, log2: bool) -> pl.DataFrame:
     """One row for each sample and each segment in which it has a value. 1-based and inclusive."""
-    genome, parts = coordinates.genome_of(result), []
+    genome = coordinates.genome_of(result)
+    parts = []
     ids = pl.Series(tables.distinct_names(result)).str.replace_all(r'[\t\r\n"]', " ")
     if not (log2 or result.baseline.is_log):
         warnings.warn(
@@ -42,7 +43,8 @@ def _seg(result: Findings, log2: bool) -> pl.DataFrame:
 
 def _bed(result: Findings, threshold: float | None) -> pl.DataFrame:
     """One row for each segment, named for its shares gained and lost. 0-based and half-open."""
-    genome, (edges, *shares) = coordinates.genome_of(result), calls.shares(result, threshold)
+    genome = coordinates.genome_of(result)
+    (edges, *shares) = calls.shares(result, threshold)
     names, start, end = coordinates.of_segments(genome, edges)
     titles = [f"gained={gained:.3g};lost={lost:.3g}" for gained, lost in np.nan_to_num(shares).T]
     return pl.DataFrame({"chrom": names.tolist(), "start": start - 1, "end": end, "name": titles})

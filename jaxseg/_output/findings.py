@@ -39,8 +39,10 @@ class Findings:
     own_terms: OwnTerms | None = None
 
     def __post_init__(self) -> None:
-        estimate, source = self.estimate, self.source
-        self.n_positions, self.n_panels = source.n, estimate.n_panels
+        estimate = self.estimate
+        source = self.source
+        self.n_positions = source.n
+        self.n_panels = estimate.n_panels
         self.change_points = np.union1d(estimate.change_points, source.breaks).astype(int)
         self.edges = np.array([0, *self.change_points, source.n])
         self.is_boundary = np.isin(self.change_points, source.breaks)
@@ -60,7 +62,7 @@ class Findings:
         self.baseline = self.screen.baseline
         self.notes = (*source.notes, *self.screen.notes, *estimate.notes)
         self.panel_change_points = (
-            None if self.profiles is None else [own.edges[1:-1] for own in self.profiles]
+            None if self.profiles is None else [profile.edges[1:-1] for profile in self.profiles]
         )
 
     def __getstate__(self) -> dict[str, Any]:
@@ -73,7 +75,8 @@ class Findings:
 
     @functools.cached_property
     def effects(self) -> Effects:
-        source, rate = self.source, self.request.fdr if self.is_tested else None
+        source = self.source
+        rate = self.request.fdr if self.is_tested else None
         structure = Structure.of(self.estimate, source.n, source.breaks, self.request)
         return self.measure(source, source.d or self.n_panels, structure, rate)
 
@@ -82,8 +85,13 @@ class Findings:
         if self.profiles is None:
             raise ValueError("the carriers of each change need per_panel=True (--per-panel)")
         each = [
-            (own.edges[1:-1], np.full(len(own.means) - 1, panel), own.means[:-1], own.means[1:])
-            for panel, own in enumerate(self.profiles)
+            (
+                profile.edges[1:-1],
+                np.full(len(profile.means) - 1, panel),
+                profile.means[:-1],
+                profile.means[1:],
+            )
+            for panel, profile in enumerate(self.profiles)
         ]
         columns = [np.concatenate(column) for column in zip(*each, strict=True)]
         order = np.argsort(columns[0], kind="stable")

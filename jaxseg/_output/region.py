@@ -22,11 +22,14 @@ class Region(NamedTuple):
 
 
 def _range(text: str, region: str, example: str) -> tuple[int, int]:
-    if not (found := _RANGE.fullmatch(text)):
+    match = _RANGE.fullmatch(text)
+    if not (match):
         raise ValueError(f"the region {region!r} is not understood; write it like {example}")
-    low, high = float(found[1].replace(",", "")), float(found[3].replace(",", ""))
-    shared = found[4] if low < high else ""  # 100-140M
-    low, high = low * _UNITS[(found[2] or shared).lower()], high * _UNITS[found[4].lower()]
+    low = float(match[1].replace(",", ""))
+    high = float(match[3].replace(",", ""))
+    shared = match[4] if low < high else ""  # 100-140M
+    low = low * _UNITS[(match[2] or shared).lower()]
+    high = high * _UNITS[match[4].lower()]
     if low >= high:
         raise ValueError(f"the region {region!r} must end after it starts, like {example}")
     return round(low), round(high)
@@ -35,14 +38,13 @@ def _range(text: str, region: str, example: str) -> tuple[int, int]:
 def _around(region: str, genome: Genome, genes: Genes | None) -> Region | None:
     """Return a gene with as much again on each side, and enough probes to see it against."""
     if genes is None or not (
-        found := [i for i, x in enumerate(genes.name) if x.lower() == region.strip().lower()]
+        matches := [i for i, x in enumerate(genes.name) if x.lower() == region.strip().lower()]
     ):
         return None
-    first, stop = int(genes.first[found[0]]), int(genes.stop[found[0]])
-    rows, margin = (
-        np.flatnonzero(genome.chromosome == genome.chromosome[first]),
-        max(stop - first, _FLANK),
-    )
+    first = int(genes.first[matches[0]])
+    stop = int(genes.stop[matches[0]])
+    rows = np.flatnonzero(genome.chromosome == genome.chromosome[first])
+    margin = max(stop - first, _FLANK)
     return Region(max(first - margin, int(rows[0])), min(stop + margin, int(rows[-1]) + 1))
 
 
@@ -51,19 +53,23 @@ def _on_genome(region: str, genome: Genome, genes: Genes | None) -> Region:
     # A contig's own name may have a colon.
     whole = bare(region.strip()) in names or ":" not in region
     name, _, span = (region, "", None) if whole else region.rpartition(":")
-    if (key := bare(name.strip())) not in names:
-        if gene := _around(region, genome, genes):
+    key = bare(name.strip())
+    if (key) not in names:
+        gene = _around(region, genome, genes)
+        if gene:
             return gene
         also = "or name a gene" + " of a gene column or of genes= (--genes)" * (genes is None)
         raise ValueError(
             f"the region {region!r} is on no chromosome of the data; start it with one of "
             f"{listing(list(names.values()))}, {also}"
         )
-    rows, bases = np.flatnonzero(genome.chromosome == names[key]), None
+    rows = np.flatnonzero(genome.chromosome == names[key])
+    bases = None
     if span is not None:
         bases = _range(span, region, "chr8:100M-140M")
         start, end = (x[rows] for x in coordinates.of_rows(genome))
-        if not len(rows := rows[(end >= bases[0]) & (start <= bases[1])]):
+        rows = rows[(end >= bases[0]) & (start <= bases[1])]
+        if not len(rows):
             numbered = " (they have no positions, and are numbered)" * (genome.start is None)
             raise ValueError(
                 f"the region {region!r} has no probes; choose one within {start.min():,} to "

@@ -14,7 +14,10 @@ from jaxseg._output.findings import Findings
 from jaxseg._output.sizes import Size, sizes
 
 JSON_VERSION = 1
-_MOST_LISTED, _MOST_OUTLIERS, _MOST_SHARED, _MOST_MOVERS = 30, 10, 5, 3
+_MOST_LISTED = 30
+_MOST_OUTLIERS = 10
+_MOST_SHARED = 5
+_MOST_MOVERS = 3
 _MOST_RUNS = 4  # of a confidence set that are printed
 
 
@@ -29,7 +32,9 @@ def plain(label: Any) -> Any:
 
 
 def as_dict(result: Findings) -> dict[str, Any]:
-    sets, p_values, own = result.confidence_sets, result.p_values, result.panel_change_points
+    sets = result.confidence_sets
+    p_values = result.p_values
+    of_panels = result.panel_change_points
     return {
         "version": JSON_VERSION,
         "method": result.method,
@@ -53,7 +58,9 @@ def as_dict(result: Findings) -> dict[str, Any]:
         "trend": result.estimate.trend,
         "periods": list(result.estimate.periods),
         "outlier_rows": result.estimate.outlier_rows.tolist(),
-        "panel_change_points": None if own is None else [points.tolist() for points in own],
+        "panel_change_points": None
+        if of_panels is None
+        else [points.tolist() for points in of_panels],
     }
 
 
@@ -85,8 +92,9 @@ def _movers(result: Findings, size: Size) -> str:
 
 
 def _rows(result: Findings) -> list[list[str]]:
-    found, sets = np.flatnonzero(~result.is_boundary), result.confidence_sets
-    shown = found[:_MOST_LISTED]
+    changes = np.flatnonzero(~result.is_boundary)
+    sets = result.confidence_sets
+    shown = changes[:_MOST_LISTED]
     columns = {"change": [str(result.change_points[i]) for i in shown]}
     if result.source.labels is not None:
         columns["label"] = [str(plain(result.labels[i])) for i in shown]
@@ -100,13 +108,14 @@ def _rows(result: Findings) -> list[list[str]]:
         each = sizes(result, shown)
         columns["size"] = [f"{x.typical:.2g} sd" if x.typical < 100 else "> 100 sd" for x in each]
         columns["moved most"] = [_movers(result, size) for size in each]
-    return [list(columns), *map(list, zip(*columns.values(), strict=True))] if len(found) else []
+    return [list(columns), *map(list, zip(*columns.values(), strict=True))] if len(changes) else []
 
 
 def headline(result: Findings) -> str:
     if result.method == "given":
         return f"The given segments of {result.n_panels:,} samples"
-    count, change = int(np.sum(~result.is_boundary)), result.request.subject
+    count = int(np.sum(~result.is_boundary))
+    change = result.request.subject
     kind = f" of {change}" * (change != "mean")
     return (
         f"{count or 'No'} common change{'s' * (count > 1)}{kind} in "
@@ -120,7 +129,8 @@ def _place(result: Findings, row: int) -> str:
 
 def _background(result: Findings) -> list[str]:
     """Return lines on what was fitted besides the changes."""
-    estimate, names = result.estimate, result.covariate_names
+    estimate = result.estimate
+    names = result.covariate_names
     terms = ["a common trend" if result.n_panels > 1 else "a trend"] * estimate.trend
     for period in estimate.periods:
         length = f"{period:g} {'rows' if result.request.times is None else 'steps'}"
@@ -128,7 +138,8 @@ def _background(result: Findings) -> list[str]:
         terms.append(f"a season of {length}" + (f" ({spoken(period * tick)})" if tick else ""))
     terms += [f"the covariate{'s' * (len(names) > 1)} {listing(names)}"] * bool(names)
     lines = [f"Also fitted: {'; '.join(terms)}"] * bool(terms)
-    if len(rows := estimate.outlier_rows):
+    rows = estimate.outlier_rows
+    if len(rows):
         more = f" and {len(rows) - _MOST_OUTLIERS} more" * (len(rows) > _MOST_OUTLIERS)
         shown = ", ".join(_place(result, row) for row in rows[:_MOST_OUTLIERS])
         lines.append(f"Outlier rows, where the panels leave and come straight back: {shown}{more}")
@@ -136,12 +147,13 @@ def _background(result: Findings) -> list[str]:
 
 
 def own_headline(result: Findings) -> str:
-    own = result.own_changes
-    if not (places := len(np.unique(own.change_point))):
+    changes = result.own_changes
+    places = len(np.unique(changes.change_point))
+    if not (places):
         return "Panels' own changes: none"
     return (
-        f"Panels' own changes: {len(own.panel):,} at {places:,} place{'s' * (places > 1)}, "
-        f"in {len(np.unique(own.panel)):,} of {len(result.panel_names):,} panels"
+        f"Panels' own changes: {len(changes.panel):,} at {places:,} place{'s' * (places > 1)}, "
+        f"in {len(np.unique(changes.panel)):,} of {len(result.panel_names):,} panels"
     )
 
 
@@ -149,12 +161,16 @@ def _own(result: Findings) -> list[str]:
     """Return lines on the panels' own changes, with the places that most of them share."""
     if result.profiles is None:
         return []
-    own, lines = result.own_changes, [own_headline(result)]
-    places, counts = np.unique(own.change_point, return_counts=True)
+    changes = result.own_changes
+    lines = [own_headline(result)]
+    places, counts = np.unique(changes.change_point, return_counts=True)
     for i in np.sort(np.argsort(-counts, kind="stable")[:_MOST_SHARED]):
-        names = [plain(result.panel_names[p]) for p in own.panel[own.change_point == places[i]]]
+        names = [
+            plain(result.panel_names[p]) for p in changes.panel[changes.change_point == places[i]]
+        ]
         lines.append(f"  {_place(result, places[i])} in {listing(names, 3)}")
-    if (more := len(places) - _MOST_SHARED) > 0:
+    more = len(places) - _MOST_SHARED
+    if (more) > 0:
         lines.append(f'  and {more:,} more places, which the table "carriers" lists')
     return lines
 
@@ -178,15 +194,18 @@ def _advice(result: Findings) -> list[str]:
 
 
 def as_text(result: Findings) -> str:
-    count, lines = int(np.sum(~result.is_boundary)), [headline(result)]
+    count = int(np.sum(~result.is_boundary))
+    lines = [headline(result)]
     rows = _rows(result)
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     lines += ["  " + "  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
     if count > _MOST_LISTED:
         lines.append(f"  and {count - _MOST_LISTED} more, which the JSON and the tables list")
-    if (p_value := result.estimate.p_value) is not None:
+    p_value = result.estimate.p_value
+    if (p_value) is not None:
         lines.append(f"p-value of no common change: {_p(p_value)}")
-        if (candidate := result.estimate.candidate) is not None:
+        candidate = result.estimate.candidate
+        if (candidate) is not None:
             lines.append(f"Strongest candidate: {_place(result, candidate)}, p-value {_p(p_value)}")
     lines += _own(result) + _background(result)
     if result.estimate.penalty is not None:

@@ -38,7 +38,8 @@ def _long(places: dict[str, Any], names: pl.Series, **columns: Any) -> pl.DataFr
 def gene_table(result: Findings, threshold: float | None, names: pl.Series) -> pl.DataFrame:
     """A gene has the mean of its probes' segments, and the call of the most extreme of those."""
     genome = coordinates.genome_of(result)
-    if (genes := result.screen.genes) is None:
+    genes = result.screen.genes
+    if (genes) is None:
         raise ValueError(
             "the genes are unknown; add a gene column, or give genes=FILE.bed (--genes)"
         )
@@ -47,8 +48,8 @@ def gene_table(result: Findings, threshold: float | None, names: pl.Series) -> p
     means = []
     called = []
     for panel in range(len(names)):
-        edges, own = result.segments_of(panel)
-        means.append(_averages(own, own, edges, genes.first, genes.stop))
+        edges, levels = result.segments_of(panel)
+        means.append(_averages(levels, levels, edges, genes.first, genes.stop))
         sizes, signs = calls.of(result, panel, threshold)
         events = np.append(np.nan_to_num(sizes) * signs, 0)
         first = np.searchsorted(edges, genes.first, "right") - 1
@@ -96,11 +97,11 @@ def sample_table(result: Findings, threshold: float | None, names: pl.Series) ->
     is_male = [None] * len(names) if karyotype is None else karyotype.is_male.tolist()
     noise = []
     altered = []
-    for panel, own in enumerate(result.profiles):
+    for panel, profile in enumerate(result.profiles):
         level = calls.level(result, panel)
-        noise.append(own.noise if result.baseline.is_log else own.noise / level / np.log(2))
+        noise.append(profile.noise if result.baseline.is_log else profile.noise / level / np.log(2))
         sizes, signs = calls.of(result, panel, threshold)
-        probes = own.counts * ~np.isnan(sizes)
+        probes = profile.counts * ~np.isnan(sizes)
         altered.append(probes @ abs(signs) / (probes.sum() or np.nan))
     columns = {
         "panel": names,

@@ -22,7 +22,9 @@ class Size(NamedTuple):
 
 def sizes(result: Findings, changes: np.ndarray) -> list[Size]:
     """Return the size of the changes with these numbers. Without tests, every panel has moved."""
-    effects, jumps, found = result.effects, result.effects.jumps, []
+    effects = result.effects
+    jumps = result.effects.jumps
+    each = []
     for change in changes:
         scaled = np.abs(effects.standardized(jumps[change], change))
         moved = np.flatnonzero(effects.changed[change] if result.is_tested else scaled)
@@ -31,8 +33,8 @@ def sizes(result: Findings, changes: np.ndarray) -> list[Size]:
         typical = float(np.median(scaled[moved])) if len(moved) else overall
         alone = 1 <= len(moved) <= 3 and bool(np.all(_FAR * scaled[moved[1:]] < scaled[moved[0]]))
         moved = moved[:1] if alone else moved
-        found.append(Size(overall, typical, moved, jumps[change, moved], alone))
-    return found
+        each.append(Size(overall, typical, moved, jumps[change, moved], alone))
+    return each
 
 
 def selected(
@@ -52,7 +54,8 @@ def selected(
     each = sizes(result, np.flatnonzero(~result.is_boundary))
     fewest = max(float(share) * np.sum(~result.effects.aside) - 1e-9, bool(least))
     kept = [i for i, size in enumerate(each) if np.sum(np.abs(size.jumps) >= least) >= fewest]
-    kept, estimate = sorted(sorted(kept, key=lambda i: -each[i].overall)[:top]), result.estimate
+    kept = sorted(sorted(kept, key=lambda i: -each[i].overall)[:top])
+    estimate = result.estimate
     note = f"{len(kept):,} of the {len(each):,} changes that were found are selected"
     estimate = dataclasses.replace(
         estimate,

@@ -31,7 +31,8 @@ def changes(result: Findings) -> pl.DataFrame:
     }
     if result.is_boundary.any():
         columns["is_boundary"] = result.is_boundary
-    if (sets := result.confidence_sets) is not None:
+    sets = result.confidence_sets
+    if (sets) is not None:
         columns |= {
             "earliest": np.array([x[0] for x in sets], int),
             "latest": np.array([x[-1] for x in sets], int),
@@ -53,8 +54,10 @@ def changes(result: Findings) -> pl.DataFrame:
 
 def _places(result: Findings, each: Sequence[np.ndarray]) -> dict[str, Any]:
     """Return the columns that place the segments between each set of edges, one after another."""
-    first, stop = np.concatenate([x[:-1] for x in each]), np.concatenate([x[1:] for x in each])
-    if (genome := result.source.genome) is None:
+    first = np.concatenate([x[:-1] for x in each])
+    stop = np.concatenate([x[1:] for x in each])
+    genome = result.source.genome
+    if (genome) is None:
         ends = {"first": _labels(result, first), "last": _labels(result, stop - 1)}
         return {"start": first, "stop": stop} | ends
     placed = (coordinates.of_segments(genome, edges) for edges in each)
@@ -77,15 +80,18 @@ def segments(result: Findings, threshold: float | None) -> pl.DataFrame:
 def own_segments(result: Findings, threshold: float | None, names: pl.Series) -> pl.DataFrame:
     """Return a row for each panel and each segment of its own in which it has a value."""
     profiles = result.profiles or []
-    panel = np.repeat(np.arange(len(profiles)), [len(own.means) for own in profiles])
-    counts = np.concatenate([own.counts for own in profiles])
-    columns = {"panel": names.gather(panel)} | _places(result, [own.edges for own in profiles])
+    panel = np.repeat(np.arange(len(profiles)), [len(profile.means) for profile in profiles])
+    counts = np.concatenate([profile.counts for profile in profiles])
+    columns = {"panel": names.gather(panel)} | _places(
+        result, [profile.edges for profile in profiles]
+    )
     columns["n_probes" if result.source.genome else "n_values"] = counts
-    columns["mean"] = np.concatenate([own.means for own in profiles])
+    columns["mean"] = np.concatenate([profile.means for profile in profiles])
     if result.calls:
         signs = [calls.of(result, panel, threshold)[1] for panel in range(len(profiles))]
         columns["call"] = calls.words(np.concatenate(signs))
-    if imbalances := [own.imbalance.values for own in profiles if own.imbalance]:
+    imbalances = [profile.imbalance.values for profile in profiles if profile.imbalance]
+    if imbalances:
         columns["allelic_imbalance"] = pl.Series(np.concatenate(imbalances), nan_to_null=True)
     if result.calls:
         columns["standard_error"] = _joined(profiles, "errors")
@@ -125,9 +131,11 @@ def distinct_names(result: Findings, taken: Sequence[str] = ()) -> list[str]:
     """Return the panels' names as text, numbering any that would repeat."""
     seen = dict.fromkeys(taken)
     for name in (str(plain(name)) for name in result.panel_names):
-        unique, copy = name, 1
+        unique = name
+        copy = 1
         while unique in seen:
-            unique = f"{name}.{(copy := copy + 1)}"
+            copy = copy + 1
+            unique = f"{name}.{(copy)}"
         seen[unique] = None
     return list(seen)[len(taken) :]
 
@@ -141,7 +149,8 @@ def means(result: Findings, threshold: float | None) -> pl.DataFrame:
 
 
 def panels(result: Findings) -> pl.DataFrame:
-    k, d = len(result.change_points), result.effects.means.shape[1]
+    k = len(result.change_points)
+    d = result.effects.means.shape[1]
     change, panel = np.divmod(np.arange(k * d), d)
     columns = {
         "change_point": result.change_points[change],
@@ -161,14 +170,14 @@ def panels(result: Findings) -> pl.DataFrame:
 
 
 def own_changes(result: Findings) -> pl.DataFrame:
-    own = result.own_changes
+    changed = result.own_changes
     columns = {
-        "change_point": own.change_point,
-        "label": _labels(result, own.change_point),
-        "panel": _series(result.panel_names).gather(own.panel),
-        "before": own.before,
-        "after": own.after,
-        "jump": own.after - own.before,
+        "change_point": changed.change_point,
+        "label": _labels(result, changed.change_point),
+        "panel": _series(result.panel_names).gather(changed.panel),
+        "before": changed.before,
+        "after": changed.after,
+        "jump": changed.after - changed.before,
     }
     return pl.DataFrame(columns, nan_to_null=True)
 

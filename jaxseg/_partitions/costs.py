@@ -78,7 +78,8 @@ def _tile(rows: Rows, group: Array, min_mass: Array, distances: Array, times: Ca
 
 def _cut(rows: Rows, group: Int[Array, " n"], count: int, size: int) -> tuple:
     """Return each tile's terms, mass and groups. Copies of the last row, of mass zero, fill up."""
-    n, spare = len(group), count * size - len(group)
+    n = len(group)
+    spare = count * size - len(group)
 
     def filled(x: Array) -> Array:
         return jnp.concatenate([x, jnp.broadcast_to(x[-1:], (spare, *x.shape[1:]))])
@@ -90,7 +91,8 @@ def _cut(rows: Rows, group: Int[Array, " n"], count: int, size: int) -> tuple:
 
 def tiles(rows: Rows, group: Int[Array, " n"], min_mass: Array, largest: int) -> Tile:
     """Cut the rows into even tiles, and make one at a time, in a CPU's cache."""
-    (n, d), count = rows.terms[0].shape, -(-len(group) // largest)
+    (n, d) = rows.terms[0].shape
+    count = -(-len(group) // largest)
     size = -(-n // (16 * count)) * 16
     batch = next(b for b in (size, 16, 1) if b == 1 or b * size * d <= _PAIRS_AT_ONCE)
 
@@ -138,10 +140,11 @@ def reach(starts: Tile, gap: Run, ends: Tile) -> Run:
     Like the gap they are measured from that tile's first row, so the first is the next gap.
     """
     shift, *rest = (a - b for a, b in zip(starts.last, ends.first, strict=True))
-    own = starts.tails
-    mass, apart = own.mass + gap.mass, own.mean + sum(rest, shift)[None, :] - gap.mean
-    share = divide(own.mass, mass)
-    cost = own.cost + gap.cost + share * gap.mass * squared_norms(apart)
+    tails = starts.tails
+    mass = tails.mass + gap.mass
+    apart = tails.mean + sum(rest, shift)[None, :] - gap.mean
+    share = divide(tails.mass, mass)
+    cost = tails.cost + gap.cost + share * gap.mass * squared_norms(apart)
     return Run(mass, gap.mean + share[:, None] * apart, cost)
 
 

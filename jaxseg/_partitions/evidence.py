@@ -19,7 +19,8 @@ _VALUES_AT_ONCE = 2**20
 
 def _sums_of_squares(y: Float[Array, "n d"], mass: Float[Array, " n"]) -> Float[Array, "n n"]:
     """Return at [t, s] that of the rows s to t about their mean, or zero if they have no mass."""
-    (n, d), zero = y.shape, jnp.zeros((), y.dtype)
+    (n, d) = y.shape
+    zero = jnp.zeros((), y.dtype)
     width = strips.widest(n) * strips.tile_size(d) // max(d, strips.tile_size(d))
     parts = strips.strips(Rows((y,), mass, zero + 1), jnp.zeros(n, jnp.int32), zero, width)
     to_strip = jax.checkpoint(lambda index: strips.to_strip(parts, index, zero), prevent_cse=False)
@@ -55,7 +56,8 @@ def of_each_panel(
     def ending_with(given: tuple[Array, Array]) -> Array:
         # Sums run back from each panel's last value and are measured from it, which keeps digits.
         t, anchor = given
-        weights, x = jnp.where((row <= t)[:, None], mass, 0), y - anchor[None]
+        weights = jnp.where((row <= t)[:, None], mass, 0)
+        x = y - anchor[None]
         size, total, squares = cumulative(
             jnp.stack([weights, weights * x, weights * x * x], 1), True
         ).swapaxes(0, 1)

@@ -70,7 +70,8 @@ def constraints(
 
 
 def _require_time(x: Array, positions: int, layers: int, work: str, alternative: str) -> None:
-    if (steps := positions**2 * (layers + 8 + reduced_width(x.shape) / 4)) > MAX_PARTITION_STEPS:
+    steps = positions**2 * (layers + 8 + reduced_width(x.shape) / 4)
+    if (steps) > MAX_PARTITION_STEPS:
         raise ValueError(
             f"{work} over {positions} positions would take about {steps:.1g} steps, "
             f"past the limit of {MAX_PARTITION_STEPS:.0g}; {alternative}"
@@ -237,5 +238,6 @@ def change_probabilities(
     heat = checks.scalar(temperature, "temperature", checks.is_positive, "positive")
     _require_time(x, len(x), _SOFT_STEPS * count, "change_probabilities", "split the rows")
     logs = log_probabilities(x, mass, jnp.asarray(heat, x.dtype), count)
-    checks.explain_failure(data, chances := jnp.exp(logs))
+    chances = jnp.exp(logs)
+    checks.explain_failure(data, chances)
     return logs if log else chances

@@ -42,27 +42,31 @@ def _min_plus(best: Array, left: Array, right: Array) -> Array:
 def _costs_to(tiles: costs.Tile, end: Array, min_mass: Array) -> Float[Array, "tiles size"]:
     """Return the cost of the run from each row to the row `end`."""
     number, size = tiles.group.shape
-    now, row = end // size, end % size
+    now = end // size
+    row = end % size
     ends = costs.pick(tiles, now)
-    right, group = ends.heads.at(row[None]), ends.group[row[None]]
+    right = ends.heads.at(row[None])
+    group = ends.group[row[None]]
 
     def step(back: Array, state: tuple[costs.Run, Array]) -> tuple[costs.Run, Array]:
-        starts = costs.pick(tiles.as_starts(), index := now - 1 - back)
+        index = now - 1 - back
+        starts = costs.pick(tiles.as_starts(), index)
         left = costs.reach(starts, state[0], ends)
         earlier = costs.across(left, right, starts.group, group, min_mass)[:, 0]
         return left.at(slice(1)), lax.dynamic_update_index_in_dim(state[1], earlier, index, 0)
 
-    own = jnp.where(jnp.arange(number)[:, None] == now, ends.inside[:, row][None], jnp.inf)
-    return lax.fori_loop(0, now, step, alike((costs.no_rows(ends), own), now))[1]
+    within_group = jnp.where(jnp.arange(number)[:, None] == now, ends.inside[:, row][None], jnp.inf)
+    return lax.fori_loop(0, now, step, alike((costs.no_rows(ends), within_group), now))[1]
 
 
 def _trace_back(tiles: costs.Tile, table: Array, count: Array, min_mass: Array) -> Array:
     """Return the rows that begin the segments after the first, padded with -1."""
 
     def step(done: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        (found, end), j = state, count - done
+        (traced, end) = state
+        j = count - done
         start = first_argmax(-(table[:, j] + _costs_to(tiles, end, min_mass)).ravel(), ulps=1)
-        return jnp.where(jnp.arange(len(found)) == j - 1, start, found), start - 1
+        return jnp.where(jnp.arange(len(traced)) == j - 1, start, traced), start - 1
 
     start = jnp.full(table.shape[1] - 1, -1, int), jnp.array(tiles.group.size - 1, int)
     return lax.fori_loop(0, count, step, alike(start, table))[0]
@@ -102,7 +106,8 @@ def optimal_partitions(
     """
     y, mass, constraints = alike((y, mass, constraints))
     rows = reduced(y, mass)
-    merged, min_mass = blocks(rows, *constraints[:2]), constraints.min_mass(rows)
+    merged = blocks(rows, *constraints[:2])
+    min_mass = constraints.min_mass(rows)
     counts = jnp.arange(count + 1) if every_count else jnp.array([count])
     searched = by_platform(
         merged.rows,
@@ -116,12 +121,13 @@ def optimal_partitions(
 
     def solution(given: tuple[Array, Array]) -> tuple[Array, Array, Array]:
         begins, total = given
-        feasible, valid = jnp.isfinite(total), jnp.isfinite(rows.scale)
-        found = jnp.where(feasible & valid & (begins > 0), merged.start[begins], -1)
-        cuts = jnp.zeros(len(y), bool).at[jnp.maximum(found, 0)].set(True)[1:]
+        feasible = jnp.isfinite(total)
+        valid = jnp.isfinite(rows.scale)
+        change_points = jnp.where(feasible & valid & (begins > 0), merged.start[begins], -1)
+        cuts = jnp.zeros(len(y), bool).at[jnp.maximum(change_points, 0)].set(True)[1:]
         cost = jnp.where(feasible, evaluate(sum_of_squares, rows, y, mass, cuts), jnp.inf)
         resolved = feasible & is_resolved(rows, total, segment_costs(rows, cuts)[1])
-        return found, jnp.where(valid, cost, jnp.nan), valid & resolved
+        return change_points, jnp.where(valid, cost, jnp.nan), valid & resolved
 
     return (
         lax.map(solution, searched) if every_count else solution((searched[0][0], searched[1][0]))

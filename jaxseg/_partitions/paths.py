@@ -48,7 +48,8 @@ def _closure(total: Total, links: Float[Array, "size size"]) -> Float[Array, "si
 
 def _by_blocks(total: Total, weights: Float[Array, "n n"]) -> Float[Array, " n"]:
     """Close the paths inside all blocks of rows at once, and then take a step for each block."""
-    n, spare = len(weights), -len(weights) % _BLOCK
+    n = len(weights)
+    spare = -len(weights) % _BLOCK
     weights = jnp.pad(weights, ((0, spare), (0, spare + 1)), constant_values=IMPOSSIBLE)
     firsts = jnp.arange(0, n, _BLOCK)
     links = jax.vmap(lambda at: lax.dynamic_slice(weights, (at, at + 1), (_BLOCK, _BLOCK)))(firsts)
@@ -56,8 +57,8 @@ def _by_blocks(total: Total, weights: Float[Array, "n n"]) -> Float[Array, " n"]
     def step(before: Array, block: tuple[Array, Array]) -> tuple[Array, None]:
         at, closure = block
         entering = total(before[None, :-1] + lax.dynamic_slice_in_dim(weights, at, _BLOCK), 1)
-        found = total(closure + entering[None], axis=1)
-        return lax.dynamic_update_slice(before, found, (at + 1,)), None
+        reached = total(closure + entering[None], axis=1)
+        return lax.dynamic_update_slice(before, reached, (at + 1,)), None
 
     closures = jax.vmap(functools.partial(_closure, total))(links)
     return lax.scan(step, _nothing_yet(weights), (firsts, closures))[0][1 : n + 1]

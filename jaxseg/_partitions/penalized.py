@@ -60,7 +60,8 @@ class _Small(NamedTuple):
 
     def across(self, index: Array, now: Array, gap: costs.Run, before: Array) -> tuple:
         """Return the best from an earlier tile, its starts' values here, and the next gap."""
-        starts, ends = costs.pick(self.tiles, index), costs.pick(self.tiles, now)
+        starts = costs.pick(self.tiles, index)
+        ends = costs.pick(self.tiles, now)
         left = costs.reach(starts, gap, ends)
         valued = left._replace(cost=before + left.cost)
         values = costs.across(valued, ends.heads, starts.group, ends.group, self.min_mass)
@@ -93,9 +94,14 @@ class _Large(NamedTuple):
         return self._own(now).gap
 
     def across(self, index: Array, now: Array, gap: costs.Run, before: Array) -> tuple:
-        starts, ends = costs.pick(self.tiles, index), costs.pick(self.tiles, now)
-        found = strips.strip(starts, ends, len(ends.group), gap, self.min_mass)
-        return _Best(*min_and_argmin(before[None] + found.cost)), before + found.to_edge, found.gap
+        starts = costs.pick(self.tiles, index)
+        ends = costs.pick(self.tiles, now)
+        best_start = strips.strip(starts, ends, len(ends.group), gap, self.min_mass)
+        return (
+            _Best(*min_and_argmin(before[None] + best_start.cost)),
+            before + best_start.to_edge,
+            best_start.gap,
+        )
 
     def inside(self, now: Array, edge: Array, best: _Best, penalty: Array) -> _Best:
         """Bellman and Ford's iteration: each round allows one more change in the strip."""
@@ -122,10 +128,10 @@ def _from_earlier(form: _Small | _Large, state: _State, now: Array) -> tuple[_Be
     def visit(carry: tuple) -> tuple:
         index, gap, risen, best, alive = carry
         risen += state.rise[index]
-        found, at_edge, gap = form.across(index, now, gap, state.before[index] - risen)
-        found = found._replace(start=found.start + (index - now) * size)
+        best_start, at_edge, gap = form.across(index, now, gap, state.before[index] - risen)
+        best_start = best_start._replace(start=best_start.start + (index - now) * size)
         survives = jnp.any((at_edge <= state.edge) & (groups[index] == groups[now, 0]))
-        return index - 1, gap, risen, _better(found, best), jnp.where(survives, index, alive)
+        return index - 1, gap, risen, _better(best_start, best), jnp.where(survives, index, alive)
 
     nothing = _Best(jnp.full(size, jnp.inf, state.edge.dtype), jnp.zeros(size, jnp.int32))
     first = alike((now - 1, form.gap(now), jnp.zeros_like(state.edge), nothing, now))
@@ -134,7 +140,8 @@ def _from_earlier(form: _Small | _Large, state: _State, now: Array) -> tuple[_Be
 
 def _changes(form: _Small | _Large, penalty: Array, m: int) -> tuple[Array, Array]:
     """Mark the best changes among m rows, and say whether segments can cover them."""
-    number, size = len(form.tiles.group), form.tiles.group[0].size
+    number = len(form.tiles.group)
+    size = form.tiles.group[0].size
 
     def fill(state: _State, now: Array) -> tuple[_State, tuple[Array, Array]]:
         best, alive = _from_earlier(form, state, now)
@@ -178,7 +185,8 @@ def penalized_partition(
     """Return the changes, the minimum, and whether rounding leaves them in no doubt."""
     y, mass, constraints, penalty = alike((y, mass, constraints, penalty))
     rows = reduced(y, mass)
-    merged, min_mass = blocks(rows, *constraints[:2]), constraints.min_mass(rows)
+    merged = blocks(rows, *constraints[:2])
+    min_mass = constraints.min_mass(rows)
     price = lax.stop_gradient(penalty) / rows.scale / rows.scale
     is_end, feasible = by_platform(
         merged.rows,

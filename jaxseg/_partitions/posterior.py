@@ -130,10 +130,10 @@ class ChangePosterior:
 
 
 def _one_or_each(value: ArrayLike, name: str, count: int, holds: Any, rule: str) -> checks.AnyArray:
-    found = checks.values(value, name, holds, rule)
-    if found.shape not in ((), (count,)):
-        raise ValueError(f"{name} must be one number or {count}, got shape {found.shape}")
-    return found
+    checked = checks.values(value, name, holds, rule)
+    if checked.shape not in ((), (count,)):
+        raise ValueError(f"{name} must be one number or {count}, got shape {checked.shape}")
+    return checked
 
 
 @array_function
@@ -182,9 +182,9 @@ def change_posterior(
     if gaps is None:
         gaps = not checks.is_traced(x) and bool(jnp.isnan(x).any())
     noise, prior, chances = (jnp.asarray(p, x.dtype) for p in given)
-    found = _of_normal_panels(x, mass, noise, prior, chances, bool(gaps))
-    checks.explain_failure(data, found.log_evidence, allow_nan=gaps)
-    return found
+    posterior = _of_normal_panels(x, mass, noise, prior, chances, bool(gaps))
+    checks.explain_failure(data, posterior.log_evidence, allow_nan=gaps)
+    return posterior
 
 
 @array_function
@@ -210,7 +210,7 @@ def posterior_from_scores(scores: ArrayLike) -> ChangePosterior:
             f"scores must be a square matrix of 2 or more rows, got shape {given.shape}"
         )
     limits.require_gram(len(given), 4, "split the rows", data=given)
-    found = _of_scores(jnp.asarray(given, float_type(given.dtype)))
-    if not checks.is_traced(found) and not np.isfinite(found.log_evidence):
+    posterior = _of_scores(jnp.asarray(given, float_type(given.dtype)))
+    if not checks.is_traced(posterior) and not np.isfinite(posterior.log_evidence):
         raise ValueError("the scores allow no partition, or hold NaN or infinity; forbid with -inf")
-    return found
+    return posterior

@@ -49,7 +49,8 @@ def _by_layers(count: int, rows: Rows, group: Array, heat: Array) -> Float[Array
 
 def _log_probabilities(count: int, rows: Rows, temperature: Array) -> Array:
     merged = blocks(rows)
-    m, valid = len(merged.start), jnp.isfinite(rows.scale) & (temperature > 0)
+    m = len(merged.start)
+    valid = jnp.isfinite(rows.scale) & (temperature > 0)
     heat = jnp.clip(temperature / rows.scale / rows.scale, 1 / _EXTREME, _EXTREME)
 
     def before(order: Array) -> Array:

@@ -39,7 +39,8 @@ def blocks(rows: Rows, candidates: Array | None = None, breaks: Array | None = N
     group = jnp.zeros(n, jnp.int32) if breaks is None else running_count(jnp.pad(breaks, (1, 0)))
     if candidates is None and rows.mass is None:
         return Blocks(rows, group, jnp.arange(n))
-    cuts, capacity = jnp.ones(n - 1, bool), n - 1
+    cuts = jnp.ones(n - 1, bool)
+    capacity = n - 1
     if candidates is not None:
         cuts = (~cuts).at[jnp.where(candidates > 0, candidates - 1, n)].set(True, mode="drop")
         capacity = min(len(candidates), capacity)

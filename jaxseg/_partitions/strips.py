@@ -38,7 +38,8 @@ def widest(n: int) -> int:
 
 def strips(rows: Rows, group: Int[Array, " n"], min_mass: Array, width: int) -> Tile:
     """Cut the rows into even strips of about `width` or fewer: tiles with two leading axes."""
-    n, size = len(group), tile_size(rows.terms[0].shape[1])
+    n = len(group)
+    size = tile_size(rows.terms[0].shape[1])
     needed = -(-n // size)
     count = -(-needed // max(width // size, 1))
     tiles = costs.tiles_at_once(rows, group, min_mass, -(-needed // count) * count, size)
@@ -58,7 +59,8 @@ def _suffixes(whole: Run, beyond: Run) -> Run:
     mass, mean, cost = (jnp.concatenate([x, y[None]]) for x, y in zip(whole, beyond, strict=True))
     terms = jnp.concatenate([mass[..., None], mass[..., None] * mean], axis=-1)
     sums = cumulative(terms, reverse=True)
-    held, means = sums[..., 0], divide(sums[..., 1:], sums[..., :1])
+    held = sums[..., 0]
+    means = divide(sums[..., 1:], sums[..., :1])
     between = divide(mass * earlier(held, -1), held) * squared_norms(mean - earlier(means, -1))
     return Run(held, means, cumulative(cost + between, reverse=True))
 
@@ -75,7 +77,8 @@ def strip(starts: Tile, ends: Tile, lead: Array | int, beyond: Run, min_mass: Ar
         beyond: For each of `ends`, the rows between the last of `starts` and it.
         min_mass: The least that a segment may have.
     """
-    tails, heads = starts.tails, ends.heads
+    tails = starts.tails
+    heads = ends.heads
     apart = lead + jnp.arange(len(ends.group))[None, :] - jnp.arange(len(starts.group))[:, None]
     first, *rest = (a[:, None] - b[None, :] for a, b in zip(starts.last, ends.first, strict=True))
     shift = sum(rest, first)  # so that every mean is measured from the first row of its ends

@@ -34,11 +34,13 @@ def sweep(
     The loops have fixed lengths, so that a smooth `relax` can be differentiated.
     """
     number, size = tiles.group.shape
-    index, dtype = jnp.arange(number), tiles.inside.dtype
+    index = jnp.arange(number)
+    dtype = tiles.inside.dtype
 
     @jax.checkpoint
     def fill(state: tuple[Array, Array], current: tuple[Array, Tile]) -> tuple[tuple, None]:
-        (table, edge), (now, ends) = state, current
+        (table, edge) = state
+        (now, ends) = current
 
         def visit(state: tuple[Array, Run], starts: Tile, before: Array) -> tuple[Array, Run]:
             left = reach(starts, state[1], ends)
@@ -76,7 +78,8 @@ def by_layers(
     n = len(group)
     # With two strips or more, a batch of short series needs no more memory than a few copies.
     parts = strips.strips(rows, group, min_mass, min(strips.widest(n), max(-(-n // 128), 2) * 64))
-    number, width = len(parts.group), parts.group[0].size
+    number = len(parts.group)
+    width = parts.group[0].size
 
     @jax.checkpoint
     def fill(table: Array, index: Array) -> tuple[Array, tuple]:
@@ -94,10 +97,11 @@ def by_layers(
         return lax.dynamic_update_index_in_dim(table, values, index, axis=1), (more, cost[-1])
 
     # The first half of the ends needs only the first half of the starts.
-    table, found = jnp.zeros((max(count, 1), 0, width), min_mass.dtype), []
+    table = jnp.zeros((max(count, 1), 0, width), min_mass.dtype)
+    solved = []
     for half in filter(len, np.array_split(np.arange(number), 2)):
         table = jnp.pad(table, ((0, 0), (0, len(half)), (0, 0)), constant_values=jnp.inf)
         table, (more, to_last) = lax.scan(fill, alike(table, parts), half)
-        found.append(more)
-    more = jax.tree.map(lambda *x: lax.collapse(jnp.concatenate(x).swapaxes(0, 1), 1), *found)
+        solved.append(more)
+    more = jax.tree.map(lambda *x: lax.collapse(jnp.concatenate(x).swapaxes(0, 1), 1), *solved)
     return lax.collapse(table, 1)[:count], more, to_last[-1]

@@ -43,7 +43,8 @@ def warn_if_rounded(y: AnyArray) -> None:
     sample = y[:, :: -(-y.shape[1] // _SAMPLED_PANELS)].astype(np.float64)
     if not np.isfinite(sample).all():
         return
-    steps, span = np.abs(np.diff(sample, axis=0)).max(axis=1), np.abs(sample - sample[0]).max()
+    steps = np.abs(np.diff(sample, axis=0)).max(axis=1)
+    span = np.abs(sample - sample[0]).max()
     if span and np.finfo(dtype).eps * span > np.quantile(steps[steps > 0], 0.5, method="lower") / 8:
         warnings.warn(
             f"the data spans {span:.3g}, so {dtype} cannot hold its smaller steps and may lose "
@@ -122,9 +123,11 @@ def staged(blocks: Iterable[np.ndarray], width: int, threads: int = 1) -> Iterat
         ):
             yield block  # JAX transposes this faster than NumPy does
             continue
-        if (key := (count % (threads + 1), dtype)) not in buffers:
+        key = (count % (threads + 1), dtype)
+        if (key) not in buffers:
             buffers[key] = _aligned_empty((len(block), width), dtype)
-        buffer, used = buffers[key], block.shape[1]
+        buffer = buffers[key]
+        used = block.shape[1]
         with np.errstate(over="ignore"):
             buffer[:, :used] = (
                 block - _levels(block) if _loses_digits(block.dtype, dtype) else block
@@ -186,7 +189,9 @@ def over_panels(kernel: Callable[[Array], Array], y: AnyArray) -> Array:
 def extremes(values: np.ndarray) -> np.ndarray:
     """Return each panel's least and greatest value. NumPy is slow on narrow rows, so join some."""
     n, d = values.shape
-    head = n - n % (fold := max(256 // d, 1))
-    joined, both = values[:head].reshape(-1, fold * d), (np.fmin, np.fmax)
+    fold = max(256 // d, 1)
+    head = n - n % (fold)
+    joined = values[:head].reshape(-1, fold * d)
+    both = (np.fmin, np.fmax)
     parts = [f.reduce(joined, initial=np.nan).reshape(-1, d) for f in both]
     return np.array([f.reduce(np.vstack([*parts, values[head:]])) for f in both])

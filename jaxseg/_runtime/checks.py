@@ -74,7 +74,8 @@ def require_finite(y: AnyArray, *, allow_nan: bool = False, first_column: int = 
         (np.isinf, "an infinite value", "replace it, or mark it as missing with NaN"),
         (np.isnan, "a missing value (NaN)", 'only segment(method="auto") accepts missing values'),
     )[: 2 - allow_nan]:
-        if (bad := find(y)).any():
+        bad = find(y)
+        if (bad).any():
             row, column = np.unravel_index(bad.argmax(), bad.shape)
             raise ValueError(
                 f"the data has {what} at row {row}, column {column + first_column}; {remedy}"
@@ -94,7 +95,8 @@ def values(value: Any, name: str, holds: Callable[[np.ndarray], Any], rule: str)
     value = numbers(value, name)
     if not is_traced(value):
         host = np.asarray(value)
-        if (bad := ~np.asarray(holds(host))).any():
+        bad = ~np.asarray(holds(host))
+        if (bad).any():
             raise ValueError(f"{name} must be {rule}, got {host[bad].flat[0]}")
     return value
 
@@ -126,7 +128,8 @@ def whole(value: Any, name: str, low: int, high: int | None = None) -> int:
 def change_count(n_changes: Any, rows: ArrayLike, min_size: int = 1) -> int:
     """Check that so many changes fit into one series of rows, or into several."""
     count = whole(n_changes, "n_changes", 0)
-    if count > (room := int(np.sum(np.maximum(np.asarray(rows) // min_size - 1, 0)))):
+    room = int(np.sum(np.maximum(np.asarray(rows) // min_size - 1, 0)))
+    if count > (room):
         raise ValueError(
             f"n_changes={count} is too many: {np.sum(np.asarray(rows))} rows hold at most {room} "
             f"changes with min_size={min_size}; ask for fewer"
@@ -144,8 +147,8 @@ def random_key(key: Any) -> jax.Array:
     if not isinstance(key, int | np.integer):
         return key
     rest, low = divmod(int(key), 2**32)
-    found = jax.random.key(np.uint32(low) if rest != -1 else int(key))
+    typed = jax.random.key(np.uint32(low) if rest != -1 else int(key))
     while rest not in (0, -1):
         rest, low = divmod(rest, 2**32)
-        found = jax.random.fold_in(found, low)
-    return found
+        typed = jax.random.fold_in(typed, low)
+    return typed

@@ -57,8 +57,10 @@ def on_cores(
 
     No more than `threads` items are unfinished whenever the next one is asked for.
     """
-    x64, device = jax.enable_x64.value, jax.default_device.value
-    threads, pending = threads or core_count(), collections.deque[Future[_T]]()
+    x64 = jax.enable_x64.value
+    device = jax.default_device.value
+    threads = threads or core_count()
+    pending = collections.deque[Future[_T]]()
 
     def run(item: _Item) -> _T:
         with jax.enable_x64(x64), jax.default_device(device):  # settings belong to a thread

@@ -72,9 +72,11 @@ def _replace(path: Path, temporary: Path) -> None:
 def atomic(path: Path) -> Iterator[Path]:
     """Yield a temporary file, and give `path` its contents if all goes well."""
     _require_writable(path)
-    is_stream, target = _is_stream(path), path.resolve()
+    is_stream = _is_stream(path)
+    target = path.resolve()
     folder = Path(tempfile.gettempdir()) if is_stream else target.parent
-    UNFINISHED.add(temporary := folder / f".{uuid.uuid4().hex}{path.suffix}")
+    temporary = folder / f".{uuid.uuid4().hex}{path.suffix}"
+    UNFINISHED.add(temporary)
     try:
         temporary.touch(0o600 if path.exists() else 0o666, exist_ok=False)
         yield temporary
@@ -127,8 +129,10 @@ def write_table(frame: "pl.DataFrame", path: Path, header: bool = True) -> None:
     """Write Parquet or CSV by the path's ending, and tab-separated text for any other."""
     with atomic(path) as temporary, temporary.open("wb") as file:
         # Python does the writing, since Polars reports a failure in ways of its own.
-        if (suffix := path.suffix.lower()) == ".parquet":
-            frame.write_parquet(packed := io.BytesIO())
+        suffix = path.suffix.lower()
+        if (suffix) == ".parquet":
+            packed = io.BytesIO()
+            frame.write_parquet(packed)
             file.write(packed.getbuffer())
         else:
             write_text(inert(frame), file, "," if suffix == ".csv" else "\t", header)

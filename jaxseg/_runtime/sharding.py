@@ -34,8 +34,8 @@ def spread(kernel: Kernel, mesh: Mesh) -> Any:
     def summed(block: jax.Array) -> Any:
         terms = kernel(block)
         if "leaders" in terms:  # these are not added, so each device has a slot of its own
-            own = jax.nn.one_hot(jax.lax.axis_index(_AXIS), mesh.size, dtype=block.dtype)
-            terms = terms | {"leaders": own[:, None, None] * terms["leaders"][None]}
+            is_this_device = jax.nn.one_hot(jax.lax.axis_index(_AXIS), mesh.size, dtype=block.dtype)
+            terms = terms | {"leaders": is_this_device[:, None, None] * terms["leaders"][None]}
         return jax.lax.psum(terms, _AXIS)
 
     columns = PartitionSpec(None, _AXIS)
@@ -90,12 +90,13 @@ def agreed(
     """
     if local_devices(mesh) is None or mesh is None or not mesh.is_multi_process:
         return work()
-    own = np.eye(jax.process_count())[jax.process_index()]
+    is_this_process = np.eye(jax.process_count())[jax.process_index()]
     mine = -1
     try:
-        mine = size(result := work())
+        result = work()
+        mine = size(result)
     finally:
-        sizes = add_processes(own * mine, mesh).astype(int)
+        sizes = add_processes(is_this_process * mine, mesh).astype(int)
     if (sizes < 0).any():
         raise ValueError(f"process {np.argmax(sizes < 0)} could not read its panels; see its log")
     if len(set(sizes[sizes > 0])) > 1:

@@ -23,7 +23,8 @@ class Transfer:
     """The blocks of one matrix, all of one width. Those that fit stay for the next pass."""
 
     def __init__(self, device: jax.Device, n: int, d: int | None, dtype: np.dtype) -> None:
-        self.device, self.dtype = device, float_type(dtype)
+        self.device = device
+        self.dtype = float_type(dtype)
         self.width = block_width(n, d or 2**40, dtype, BLOCK_BYTES)
         self.kept: list[tuple[int, jax.Array]] = []
 
@@ -42,7 +43,8 @@ class Transfer:
         if self.kept:
             yield from self.kept
             return
-        room, fits = _KEPT_SHARE * free_memory(self.device), True
+        room = _KEPT_SHARE * free_memory(self.device)
+        fits = True
         crossed: list[tuple[int, jax.Array]] = []
         for count, block in on_cores(self._put, blocks, _THREADS):
             fits &= size * block.dtype.itemsize <= room

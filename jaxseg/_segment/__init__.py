@@ -1,1 +1,1 @@
-"""`segment`, `Summary` and `Segmentation`: input to sums, sums to model, model to output."""
+"""`segment`, its arguments, each panel's own results, and `Segmentation`."""

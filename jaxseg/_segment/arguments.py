@@ -15,12 +15,12 @@ from jaxseg._fits.winsorize import winsorized
 from jaxseg._input.inputs import open_source, paths_in
 from jaxseg._input.options import holds_segments
 from jaxseg._input.sources import Source
+from jaxseg._method.accumulate import Opened
 from jaxseg._runtime import checks, files, sharding
 from jaxseg._runtime.cores import require_own_threads
 from jaxseg._runtime.route import Device, Route, choose
 from jaxseg._segment import measure
-from jaxseg._segment.accumulate import Opened
-from jaxseg._segment.summary import Summary, contents, is_saved
+from jaxseg._summary.summary import Summary, contents, is_saved
 
 _TAKES = {
     "auto": (
@@ -47,7 +47,8 @@ def chosen_method(
 ) -> str:
     """Return the method to run, once it is known to take all that is given or switched on."""
     checks.choice(method, "method", METHODS)
-    n_changes, named = request.count, {name for name, x in given.items() if x is not None}
+    n_changes = request.count
+    named = {name for name, x in given.items() if x is not None}
     named |= {name for name, is_on in flags.items() if is_on}
     if {"per_panel", "change"} <= named:
         raise ValueError(
@@ -55,7 +56,8 @@ def chosen_method(
         )
     if method == "auto" and named & {"weights", "penalty"}:
         method = "cusum" if n_changes in (None, 1) and "penalty" not in named else "lasso"
-    if unused := sorted(named - set(_TAKES[method])):
+    unused = sorted(named - set(_TAKES[method]))
+    if unused:
         takers = " or ".join(f'"{name}"' for name, takes in _TAKES.items() if unused[0] in takes)
         raise ValueError(f'method="{method}" does not take {unused[0]}; that is for {takers}')
     if method == "cusum" and n_changes not in (None, 0, 1):
@@ -143,8 +145,9 @@ def open_data(
             raise TypeError(
                 "a summary has been read already, so reading options and winsorize do not apply"
             )
-        source, stored = contents(data)
-        return Opened(dataclasses.replace(source, paths=tuple(paths)), summed=stored)
+        opened = contents(data)
+        source = dataclasses.replace(opened.source, paths=tuple(paths))
+        return dataclasses.replace(opened, source=source)
     source = sharding.agreed(lambda: open_source(data, options, progress), mesh)
     if winsorize is not None:
         limit = float(checks.scalar(winsorize, "winsorize", checks.is_positive, "positive"))

@@ -15,9 +15,9 @@ from jaxseg._genomics.screen import Screen
 from jaxseg._input.inputs import open_source
 from jaxseg._input.panel import bare, listing
 from jaxseg._input.sources import Source
+from jaxseg._method import stitching
 from jaxseg._output import region
 from jaxseg._runtime import checks
-from jaxseg._segment import stitching
 
 
 class Given(NamedTuple):
@@ -52,9 +52,11 @@ def files_in(*given: Any) -> tuple[Path, ...]:
 def _alongside(data: Any, source: Source, name: str) -> tuple[np.ndarray, list[str] | None]:
     """Read other values on the same rows, and return them in the source's order, with any names."""
     other = open_source(data, {})
-    values, own, theirs = other.load(2, name), source.genome, other.genome
-    if own and theirs and own.start is not None and theirs.start is not None:
-        sites = [list(zip(map(bare, x.chromosome), x.start, strict=True)) for x in (own, theirs)]  # type: ignore[arg-type]
+    values = other.load(2, name)
+    ours = source.genome
+    theirs = other.genome
+    if ours and theirs and ours.start is not None and theirs.start is not None:
+        sites = [list(zip(map(bare, x.chromosome), x.start, strict=True)) for x in (ours, theirs)]  # type: ignore[arg-type]
         if sites[0] != sites[1]:
             index = dict(zip(sites[1], itertools.count()))
             rows = np.array([index.get(site, -1) for site in sites[0]])
@@ -77,8 +79,8 @@ def _baf(given: Any, source: Source) -> np.ndarray | None:
     if given is None:
         return source.baf
     values, names = _alongside(given, source, "baf")
-    if names and source.names and set(own := list(map(str, source.names))) <= set(names):
-        values = values[:, [names.index(name) for name in own]]
+    if names and source.names and set(samples := list(map(str, source.names))) <= set(names):
+        values = values[:, [names.index(name) for name in samples]]
     if values.shape[1] != source.d:
         raise ValueError(
             f"baf has {values.shape[1]} samples and the data {source.d}; give one each"
@@ -115,7 +117,8 @@ def normals_of(given: Any, source: Source) -> Normals | None:
     names = list(map(str, range(source.d or 0) if source.names is None else source.names))
     if not isinstance(given, Mapping):
         return _unpaired(given, source, names)
-    if unknown := [x for x in given if str(x) not in names]:
+    unknown = [x for x in given if str(x) not in names]
+    if unknown:
         raise ValueError(f"normals pairs {listing(unknown)}, but the samples are {listing(names)}")
     distinct = list(dict.fromkeys(map(str, given.values())))
     normals = _unpaired(distinct, source, names)

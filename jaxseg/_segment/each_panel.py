@@ -13,9 +13,10 @@ from jaxseg._genomics.correction import Piece
 from jaxseg._genomics.profiles import Profile
 from jaxseg._genomics.screen import Screen
 from jaxseg._input.sources import Source
+from jaxseg._method import stitching
 from jaxseg._runtime import blocks, limits
 from jaxseg._runtime.progress import bar
-from jaxseg._segment import persistent, stitching
+from jaxseg._segment import persistent
 from jaxseg._segment.measure import require_second_pass
 
 _BYTES = 100  # for each value of a stretch
@@ -23,8 +24,10 @@ _BYTES = 100  # for each value of a stretch
 
 def _apart(splits: np.ndarray, breaks: np.ndarray, n: int, min_size: int) -> np.ndarray:
     """Drop each change that leaves too few rows to the one before it, or to a break."""
-    edges, kept = np.concatenate([[0], breaks, [n]]), [0]
-    after = np.searchsorted(edges, splits := np.unique(splits))
+    edges = np.concatenate([[0], breaks, [n]])
+    kept = [0]
+    splits = np.unique(splits)
+    after = np.searchsorted(edges, splits)
     for split in splits[
         np.minimum(edges[after] - splits, splits - edges[after - 1]) >= min_size
     ].tolist():
@@ -52,7 +55,8 @@ def _partitioned(
     from jaxseg._genomics.cleaning import Cohort  # SciPy is slow to import
     from jaxseg._genomics.samples import own_changes
 
-    n, d = source.n, source.d or 0
+    n = source.n
+    d = source.d or 0
     spans = stitching.stretches(n, d, source.breaks)
     size = _BYTES * d * max(stop - start for start, stop in spans)
     limits.require_memory(size, f"per_panel on {d} panels", "segment fewer panels at a time")
@@ -71,10 +75,10 @@ def _partitioned(
                 waves=waves,
                 centromeres=_within(centromeres, start, stop),
             )
-            panel, split, found = own_changes(cohort, request.alpha / len(spans))
+            panel, split, artefacts = own_changes(cohort, request.alpha / len(spans))
             changes.append(np.array([panel, split + start]))
-            samples, rows = np.nonzero(found.is_wild)
-            pieces.append(Piece(start, found.waves, found.loadings, (rows, samples)))
+            samples, rows = np.nonzero(artefacts.is_wild)
+            pieces.append(Piece(start, artefacts.waves, artefacts.loadings, (rows, samples)))
             shown.update(1)
 
     seams = list(itertools.pairwise(stitching.seams(spans, [x[1] for x in changes])))
@@ -102,11 +106,11 @@ def _where_persistent(
     doubted = np.flatnonzero(is_cut & persistent.are_persistent(common.fit(y).residuals))
     again = persistent.own_splits(source, y[:, doubted], common, request) if len(doubted) else []
     size = max(request.min_size, 2)
-    found = {
+    replaced = {
         j: _apart(x.astype(int), source.breaks, source.n, size)
         for j, x in zip(doubted.tolist(), again, strict=True)
     }
-    return [found.get(j, edges) for j, edges in enumerate(each)]
+    return [replaced.get(j, edges) for j, edges in enumerate(each)]
 
 
 def segmented(
@@ -127,14 +131,14 @@ def segmented(
     if source.is_genome:
         source = _without_artefacts(source, pieces, screen.baseline.is_log)
 
-    found: list[Profile] = []
+    fitted: list[Profile] = []
     for block in source.blocks(width, "measuring own segments"):
         listed = list(itertools.islice(each, block.shape[1]))
         if not source.is_genome:
             listed = _where_persistent(source, block.astype(float), listed, common, request)
         for column, edges in zip(np.ascontiguousarray(block.T), listed, strict=True):
             weights, baf = (
-                x if x is None else x[:, len(found)] for x in (source.weights, screen.baf)
+                x if x is None else x[:, len(fitted)] for x in (source.weights, screen.baf)
             )
-            found.append(profiles.fitted(column, Structure(edges, common.terms), weights, baf))
-    return source, found
+            fitted.append(profiles.fitted(column, Structure(edges, common.terms), weights, baf))
+    return source, fitted

@@ -39,7 +39,9 @@ def _profile(segments: "pl.DataFrame", breaks: np.ndarray, n: int) -> Profile:
 def _blocks(profiles: Sequence[Profile], width: int) -> Iterator[np.ndarray]:
     for first in range(0, len(profiles), width):
         each = profiles[first : first + width]
-        yield np.column_stack([np.repeat(own.means, np.diff(own.edges)) for own in each])
+        yield np.column_stack(
+            [np.repeat(profile.means, np.diff(profile.edges)) for profile in each]
+        )
 
 
 def source_of(
@@ -51,7 +53,7 @@ def source_of(
     if panel.genome is None:
         raise ValueError("segments lie on chromosomes; leave out chromosomes=False")
     n = len(panel.values)
-    profiles = [_profile(own, panel.genome.breaks, n) for own in each]
+    profiles = [_profile(sample, panel.genome.breaks, n) for sample in each]
     source = sources.Source(n, len(each), np.dtype(float), functools.partial(_blocks, profiles))
     notes = ("the segments are as they were given, and have no standard errors",)
     source = dataclasses.replace(sources.labelled(source, panel), notes=notes, paths=tuple(paths))

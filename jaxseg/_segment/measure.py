@@ -41,7 +41,8 @@ def _weights(source: Source, start: int, width: int) -> np.ndarray | None:
 
 def _on_host(source: Source, task: Task) -> _Found:
     most = _MOST_VALUES // source.n // (1 + len(task.design.terms))
-    width, start = max(_BLOCK_VALUES // source.n, min(16, most), 1), 0
+    width = max(_BLOCK_VALUES // source.n, min(16, most), 1)
+    start = 0
     for block in source.blocks(width, _DOING):
         count = block.shape[1]
         gaps = bool(np.isnan(block).any())
@@ -72,16 +73,17 @@ def _on_accelerator(source: Source, task: Task, device: jax.Device) -> _Found:
 
 
 def _fill(effects: Effects, source: Source) -> None:
-    device, start = source.accelerator, 0
+    device = source.accelerator
+    start = 0
     each = (
         _on_accelerator(source, effects.task, device) if device else _on_host(source, effects.task)
     )
     with contextlib.closing(each):
-        for count, found in each:
+        for count, measures in each:
             start += count
             if start > len(effects.aside):
                 break
-            effects.fill(slice(start - count, start), found)
+            effects.fill(slice(start - count, start), measures)
     if start != len(effects.aside):
         raise ValueError(
             "the data has changed since it was segmented: its number of panels differs"

@@ -12,10 +12,10 @@ from jaxseg._fits.estimate import Request
 from jaxseg._fits.means import zeroed
 from jaxseg._fits.panels import OwnTerms, Structure
 from jaxseg._input.sources import Source
+from jaxseg._method import known_terms
+from jaxseg._method.accumulate import Opened
+from jaxseg._method.default import stretchwise
 from jaxseg._runtime import checks, limits
-from jaxseg._segment import known_terms
-from jaxseg._segment.accumulate import Opened
-from jaxseg._segment.default import stretchwise
 
 _COPIES = 8  # of the panels that are made, in float64
 _ROUNDS = 2  # of backfitting: the first fit's error can pass for a trend
@@ -47,14 +47,18 @@ def _own(covariates: Any, source: Source, shape: tuple[int, ...]) -> np.ndarray:
 
 def derived_from(source: Source, change: str, covariates: Any) -> Source:
     """Return the panels whose means change. They use up the covariates."""
-    y, x, terms = _values(source, f'change="{change}"'), None, list[str]()
+    y = _values(source, f'change="{change}"')
+    x = None
+    terms = list[str]()
     if change == "regression" and are_own(covariates):
         x = _own(covariates, source, y.shape)
         terms = [f"covariate {i}" for i in range(x.shape[2])]
     elif change == "regression":
-        if not (known := known_terms.named(covariates, source)):
+        known = known_terms.named(covariates, source)
+        if not (known):
             raise ValueError('change="regression" needs covariates (--covariate) to regress on')
-        x, terms = np.column_stack(list(known.values()))[:, None], list(known)
+        x = np.column_stack(list(known.values()))[:, None]
+        terms = list(known)
         checks.values(x, "covariates", lambda x: ~np.isinf(x), "finite, or NaN if missing")
     elif covariates is not None or source.covariates.keys() - {"gc", "mappability"}:
         raise ValueError(f'change="{change}" takes no covariates; pass the residuals from them')
@@ -93,12 +97,14 @@ def less_own_terms(
     """
     y = _values(source, "covariates for each panel")
     x = derived.centred(_own(covariates, source, y.shape))
-    own = OwnTerms(x, _coefficients(y, x, lambda a: np.diff(a, axis=0)))
+    terms = OwnTerms(x, _coefficients(y, x, lambda a: np.diff(a, axis=0)))
     of_level = request if request.change != "variance" else Request(times=request.times)
     for _ in range(_ROUNDS):
-        rest = dataclasses.replace(opened, source=source.holding(y - own.fitted()))
+        rest = dataclasses.replace(opened, source=source.holding(y - terms.fitted()))
         estimate = stretchwise.run(rest, of_level)[0]
         fit = Structure.of(estimate, source.n, source.breaks, of_level).fit
-        own = OwnTerms(x, _coefficients(y, x, lambda a, fit=fit: fit(a).residuals))
+        terms = OwnTerms(x, _coefficients(y, x, lambda a, fit=fit: fit(a).residuals))
     note = "each panel's own covariates were fitted, and pictures show the values less that fit"
-    return dataclasses.replace(source.holding(y - own.fitted()), notes=(*source.notes, note)), own
+    return dataclasses.replace(
+        source.holding(y - terms.fitted()), notes=(*source.notes, note)
+    ), terms

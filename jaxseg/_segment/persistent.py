@@ -13,8 +13,8 @@ from jaxseg._fits.means import zeroed
 from jaxseg._fits.panels import Structure
 from jaxseg._genomics.tracks import spread
 from jaxseg._input.sources import Source
-from jaxseg._segment.accumulate import Opened
-from jaxseg._segment.default import stretchwise
+from jaxseg._method.accumulate import Opened
+from jaxseg._method.default import stretchwise
 
 _PERSISTENT = 0.3  # the correlation of neighbouring rows
 
@@ -26,11 +26,11 @@ def are_persistent(y: np.ndarray) -> np.ndarray:
     """
     moves = ((y[lag:] - y[:-lag]).T for lag in (1, 2))
     near, far = (spread(zeroed(x), x == x)[:, 0] for x in moves)
-    own = np.clip((far / np.maximum(near, 1e-300)).clip(0, 2) ** 2 - 1, -1, 1)
+    correlations = np.clip((far / np.maximum(near, 1e-300)).clip(0, 2) ** 2 - 1, -1, 1)
     error = 4 / len(y)
-    excess = max(own.var() - error, 0)
-    trust = excess / (excess + error) if len(own) > 1 else 1
-    return own.mean() + trust * (own - own.mean()) > _PERSISTENT
+    excess = max(correlations.var() - error, 0)
+    trust = excess / (excess + error) if len(correlations) > 1 else 1
+    return correlations.mean() + trust * (correlations - correlations.mean()) > _PERSISTENT
 
 
 def own_splits(
@@ -40,11 +40,13 @@ def own_splits(
     effects = Effects(common, y.shape[1], request.fdr)
     effects.fill(slice(0, y.shape[1]), measured(effects.task, y, None, gaps=True))
     alone = dataclasses.replace(request, count=None, at=None, min_size=max(request.min_size, 2))
-    found = []
+    splits = []
     for column, has_common in zip(y.T, effects.changed.T, strict=True):
         single = dataclasses.replace(source.holding(column[:, None]), shows_progress=False)
-        own = stretchwise.run(Opened(single), alone)[0]
+        estimate = stretchwise.run(Opened(single), alone)[0]
         shared = common.edges[1:-1][has_common]
-        sets = zip(own.change_points, own.confidence_sets or (), strict=True)
-        found.append(np.union1d(shared, [u for u, near in sets if not np.isin(shared, near).any()]))
-    return found
+        sets = zip(estimate.change_points, estimate.confidence_sets or (), strict=True)
+        splits.append(
+            np.union1d(shared, [u for u, near in sets if not np.isin(shared, near).any()])
+        )
+    return splits

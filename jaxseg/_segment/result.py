@@ -53,7 +53,8 @@ class Segmentation:
     """
 
     def __init__(self, findings: Findings) -> None:
-        self._findings, estimate = findings, findings.estimate
+        self._findings = findings
+        estimate = findings.estimate
         self.method: str = findings.method
         self.change: str = findings.request.subject
         self.n_positions: int = findings.n_positions
@@ -150,8 +151,9 @@ class Segmentation:
         limits.require_memory(
             8 * self.n_positions * self.means.shape[1], "the fitted matrix", "use means"
         )
-        curves, own = self._findings.effects.curves(slice(None)), self._findings.own_terms
-        return curves + own.fitted() if own else curves
+        curves = self._findings.effects.curves(slice(None))
+        own_terms = self._findings.own_terms
+        return curves + own_terms.fitted() if own_terms else curves
 
     @property
     def panel_p_values(self) -> np.ndarray:

@@ -17,23 +17,14 @@ from jaxseg._genomics import baseline as baselines
 from jaxseg._genomics import bias, correction
 from jaxseg._genomics.baseline import Scale
 from jaxseg._lasso.group_fused import Solver
+from jaxseg._method import known_terms, textbook, timing
+from jaxseg._method.accumulate import Opened
+from jaxseg._method.default import stretchwise
 from jaxseg._output.findings import Findings
 from jaxseg._runtime import files
 from jaxseg._runtime.cores import on_cores
 from jaxseg._runtime.route import Device
-from jaxseg._segment import (
-    arguments,
-    cohort,
-    each_panel,
-    given_segments,
-    known_terms,
-    measure,
-    other_panels,
-    textbook,
-    timing,
-)
-from jaxseg._segment.accumulate import Opened
-from jaxseg._segment.default import stretchwise
+from jaxseg._segment import arguments, cohort, each_panel, given_segments, measure, other_panels
 from jaxseg._segment.result import Segmentation
 
 _EAGER_VALUES = 2**24  # up to this size, panels on disk are measured at once like those in memory
@@ -74,16 +65,16 @@ def _by_default(
     common = functools.partial(
         stretchwise.run, dataclasses.replace(opened, source=source), searched
     )
-    own = functools.partial(each_panel.segmented, source, screen, request, beside.waves)
+    of_each_panel = functools.partial(each_panel.segmented, source, screen, request, beside.waves)
     if not beside.per_panel:
         estimate, around = common()
         profiles = None
     elif source.is_genome:  # it has no trend or season that the own segments would wait for
-        both: list[Any] = [common, own]
+        both: list[Any] = [common, of_each_panel]
         (estimate, around), (source, profiles) = on_cores(operator.call, both, 2)
     else:
         estimate, around = common()
-        source, profiles = own(estimate)
+        source, profiles = of_each_panel(estimate)
     second_pass = functools.partial(second_pass, around=around)
     return Findings("auto", request, estimate, source, second_pass, profiles, screen, own_terms)
 
@@ -226,7 +217,8 @@ def segment(
     chosen = arguments.chosen_method(method, request, named | given, flags)
     options, covariates, times = known_terms.as_reading_options(options, covariates, times)
 
-    if paths := arguments.files_of_segments(data, options, mesh):
+    paths = arguments.files_of_segments(data, options, mesh)
+    if paths:
         unused = {"n_changes": n_changes, "baf": baf, "winsorize": winsorize, "exclude": exclude}
         arguments.refuse_for_segments(named | given | unused, chosen, change)
         return Segmentation(given_segments.findings(paths, options, beside, request))

@@ -43,7 +43,8 @@ def _run_batch(
 
     if mesh is None:
         return run(key, index, models)
-    split, whole = PartitionSpec(mesh.axis_names), PartitionSpec()
+    split = PartitionSpec(mesh.axis_names)
+    whole = PartitionSpec()
 
     def gathered(*args: Any) -> list[Record]:
         return lax.all_gather(run(*args), mesh.axis_names, tiled=True)
@@ -67,14 +68,16 @@ def _sizes(
     models: Model, widths: int, repetitions: int, memory: float, mesh: Mesh | None
 ) -> tuple[int, int, int]:
     """Return the repetitions vectorized over, those in a batch, and the batches run at once."""
-    values, variants = models.n * models.d, len(np.asarray(models.changes))
+    values = models.n * models.d
+    variants = len(np.asarray(models.changes))
     size = float_type().itemsize * (
         6 * values + 4 * widths * min(models.n, cells.MAX_GRAM_ROWS) ** 2
     )
     require_budget(size, memory)
     on_cpu = route.is_on_cpu() if mesh is None else not route.is_accelerator(mesh.devices.flat[0])
     threads = int(min(core_count(), memory // size)) if on_cpu and mesh is None else 1
-    devices, memory = 1 if mesh is None else mesh.size, memory / threads
+    devices = 1 if mesh is None else mesh.size
+    memory = memory / threads
     share = -(-repetitions // (devices * threads))
     step = int(np.clip((min(memory, _CPU_STEP_BYTES) if on_cpu else memory) // size, 1, share))
     most = min(_BATCH_VALUES // (values * variants), memory // (256 * variants * widths))
@@ -104,11 +107,11 @@ def runs(
         program = lowered.compile(options | (serial_options() if threads > 1 else {}))
 
     def run(start: int) -> tuple[int, list[Record]]:
-        found = program(key, index + np.uint32(start), models)
+        records = program(key, index + np.uint32(start), models)
         count = min(batch, repetitions - start)
         return count, jax.tree.map(
             lambda x: np.asarray(x)[:count].reshape(count, x.shape[1] * x.shape[2], *x.shape[3:]),
-            found,
+            records,
         )
 
     return on_cores(run, range(0, repetitions, batch), threads)

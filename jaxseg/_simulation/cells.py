@@ -100,8 +100,8 @@ def _from_moments(
         w = jnp.stack([schemes.resolve(scheme, data) for scheme in weights])
         return jax.vmap(peak)(w * w * data.energy)
 
-    found = jax.vmap(locate, out_axes=1)(_nested_moments(y, widths, max(rows.values())))
-    return dict(zip(rows, found, strict=True))
+    located = jax.vmap(locate, out_axes=1)(_nested_moments(y, widths, max(rows.values())))
+    return dict(zip(rows, located, strict=True))
 
 
 def repetition(
@@ -113,14 +113,14 @@ def repetition(
     def variant(model: Model) -> list[records.Record]:
         y = assemble(draws, model)
         located = _from_moments(y, model, widths, estimators)
-        found = {i: {"change_points": x[:, None]} for i, x in located.items()}
+        by_estimator = {i: {"change_points": x[:, None]} for i, x in located.items()}
         for i, estimator in enumerate(estimators):
-            if i not in found:
+            if i not in by_estimator:
                 each = [
                     records.called(as_function(estimator, model), y[:, :d], key, model)
                     for d in widths
                 ]
-                found[i] = jax.tree.map(lambda *x: jnp.stack(x), *each)
-        return [found[i] for i in range(len(estimators))]
+                by_estimator[i] = jax.tree.map(lambda *x: jnp.stack(x), *each)
+        return [by_estimator[i] for i in range(len(estimators))]
 
     return lax.map(variant, models)

@@ -85,7 +85,8 @@ class Model:
     missing: ArrayLike | None = None
 
     def __post_init__(self) -> None:
-        n, d = checks.whole(self.n, "n", 2), checks.whole(self.d, "d", 1)
+        n = checks.whole(self.n, "n", 2)
+        d = checks.whole(self.d, "d", 1)
         checks.whole(self.factors, "factors", 0)
         edge = 1 + checks.whole(self.jitter, "jitter", 0)
         for name, rule in _RULES.items():
@@ -173,8 +174,10 @@ class Draws(NamedTuple):
 
 
 def random_parts(key: Array, model: Model) -> Draws:
-    n, d = model.n, model.d
-    if (tails := model.tails) is None:
+    n = model.n
+    d = model.d
+    tails = model.tails
+    if (tails) is None:
         eta = random.normal(key, 1, (n + 2, d + 1))
     else:
         keys = jax.vmap(jax.random.fold_in, (None, 0))(key, jnp.arange(d + 1))
@@ -193,7 +196,8 @@ def _autoregress(x: Float[Array, "n m"], rate: Array, start: Float[Array, " m"])
 
 
 def _noise(eta: Array, model: Model) -> Float[Array, "n d"]:
-    phi, eta = _real(model.phi), eta[:, 1:] + _real(model.theta) * eta[:, :-1]
+    phi = _real(model.phi)
+    eta = eta[:, 1:] + _real(model.theta) * eta[:, :-1]
     if model.covariance is not None:
         return matmul(jnp.linalg.cholesky(_real(model.covariance)), eta[2:])
     e = eta[2:] + phi * eta[1:-1]
@@ -231,7 +235,8 @@ def jumps(model: Model) -> Float[Array, "changes d"]:
 def assemble(draws: Draws, model: Model) -> Float[Array, "n d"]:
     y = _noise(draws.innovations, model)
     y = jnp.sqrt(_real(model.variance)) * (y + _common(draws, model) if model.factors else y)
-    coins, changes = draws.by_panel[1 + model.factors :] > 0, jnp.asarray(model.changes)
+    coins = draws.by_panel[1 + model.factors :] > 0
+    changes = jnp.asarray(model.changes)
     for change, size in enumerate(jumps(model)):
         if model.mixed_signs:
             size = jnp.where(coins[change - change % 2 if model.epidemic else change], size, -size)

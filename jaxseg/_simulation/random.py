@@ -19,12 +19,14 @@ _STREAMS = 8
 def threefry(key: UInt32[Array, " 2"], a: Array, b: Array) -> tuple[Array, Array]:
     """Hash the counters (a, b) in twenty rounds (Salmon, Moraes, Dror and Shaw 2011)."""
     schedule = key[0], key[1], key[0] ^ key[1] ^ _PARITY
-    a, b = a + schedule[0], b + schedule[1]
+    a = a + schedule[0]
+    b = b + schedule[1]
     for turn in range(1, 6):
         for bits in _ROTATIONS[(turn - 1) % 2]:
             a = a + b
             b = a ^ ((b << bits) | (b >> (32 - bits)))
-        a, b = a + schedule[turn % 3], b + (schedule[(turn + 1) % 3] + turn)
+        a = a + schedule[turn % 3]
+        b = b + (schedule[(turn + 1) % 3] + turn)
     return a, b
 
 

@@ -47,18 +47,19 @@ def _record(result: Any, n: int) -> Record:
     if isinstance(result, Mapping):
         if not result:
             raise ValueError(f"an estimator's dict is empty; use some of {', '.join(FIELDS)}")
-        found = dict(result)
+        fields = dict(result)
     else:  # a `Segmentation` has a statistic for each split, which is not meant
-        found = {name: x for name in FIELDS[:3] if (x := getattr(result, name, None)) is not None}
+        fields = {name: x for name in FIELDS[:3] if (x := getattr(result, name, None)) is not None}
         if hasattr(result, "change_point"):  # a test's
-            found |= {"change_points": result.change_point, "statistic": result.statistic}
-        found = found or {"change_points": result}
-        if (sets := getattr(result, "confidence_sets", None)) is not None:
-            found["set"] = np.concatenate([[-1], *sets])
-    xp = namespace(*jax.tree.leaves(found))
+            fields |= {"change_points": result.change_point, "statistic": result.statistic}
+        fields = fields or {"change_points": result}
+        sets = getattr(result, "confidence_sets", None)
+        if (sets) is not None:
+            fields["set"] = np.concatenate([[-1], *sets])
+    xp = namespace(*jax.tree.leaves(fields))
     shapes = {"change_points": (-1,), "set": (n - 1,), "is_change": (n - 1,)}
-    found |= {name: _mask(found[name], n) for name in ("set", "is_change") if name in found}
-    return {name: xp.asarray(x).reshape(shapes.get(name, ())) for name, x in found.items()}
+    fields |= {name: _mask(fields[name], n) for name in ("set", "is_change") if name in fields}
+    return {name: xp.asarray(x).reshape(shapes.get(name, ())) for name, x in fields.items()}
 
 
 class Attempts:
@@ -70,12 +71,12 @@ class Attempts:
 
     def __call__(self, estimate: Callable[..., Record], *arguments: Any) -> Record | None:
         try:
-            found = estimate(*arguments)
+            returned = estimate(*arguments)
         except Exception as error:
             self._error = self._error or error
             return None
         self._has_succeeded = True
-        return found
+        return returned
 
     def require_success(self) -> None:
         """An estimator that never works has a fault, which its first exception shows."""
@@ -94,10 +95,10 @@ def is_traceable(function: Callable[..., Any], *arguments: Any) -> bool:
 
 def padded(each: list[Any], width: int = 0) -> np.ndarray:
     """Stack lists of change points, with -1 after the shorter ones."""
-    found = np.full((len(each), max([width, *map(np.size, each)])), -1.0)
-    for row, points in zip(found, each, strict=True):
+    table = np.full((len(each), max([width, *map(np.size, each)])), -1.0)
+    for row, points in zip(table, each, strict=True):
         row[: np.size(points)] = np.ravel(points)
-    return found
+    return table
 
 
 def stacked(attempts: list[Record | None], n: int) -> Record:
@@ -107,13 +108,13 @@ def stacked(attempts: list[Record | None], n: int) -> Record:
         return {FAILED: failed}
     some = next(filter(None, attempts))
     each = [x or some for x in attempts]
-    found = {name: np.stack([x[name] for x in each]) for name in each[0] if name != "change_points"}
+    stack = {name: np.stack([x[name] for x in each]) for name in each[0] if name != "change_points"}
     if "change_points" in each[0]:
         points = padded([x["change_points"] for x in each])
         whole = np.all((points % 1 == 0) & (points != 0) & (points < n))
-        found |= (
+        stack |= (
             {"is_change": np.stack([_mask(x, n) for x in points])}
             if whole
             else {"change_points": points}
         )
-    return found | {FAILED: failed}
+    return stack | {FAILED: failed}

@@ -16,7 +16,8 @@ from jaxseg._simulation.model import Model, assemble, random_parts
 from jaxseg._simulation.records import Record
 
 _VALUE_BYTES = 128  # for each value of a data set, with the estimator's copies in float64
-_HOST_BATCH, _BATCH_VALUES = 32, 2**20
+_HOST_BATCH = 32
+_BATCH_VALUES = 2**20
 Draws = Callable[[Array], tuple[Any, np.ndarray]]  # from keys to data sets and their changes
 
 
@@ -38,7 +39,8 @@ def of_model(model: Model, d: int) -> Draws:
 
 def of_generator(generator: Callable[[Array], Any]) -> Draws:
     def one(key: Array) -> tuple[Any, Any]:
-        if not isinstance(drawn := generator(key), tuple | list) or len(drawn) != 2:
+        drawn = generator(key)
+        if not isinstance(drawn, tuple | list) or len(drawn) != 2:
             raise TypeError("a generator must return (y, change_points); use [] for no change")
         return drawn[0], drawn[1] if isinstance(drawn[1], jax.Array) else jax.numpy.asarray(
             drawn[1]
@@ -83,7 +85,8 @@ def runs(
 ) -> Iterator[tuple[int, np.ndarray, list[Record]]]:
     """Yield n, each batch's true changes and each estimator's record, on `batches`' draws."""
     y = draws(key[None])[0][0]
-    require_budget(size := _VALUE_BYTES * y.size, memory)
+    size = _VALUE_BYTES * y.size
+    require_budget(size, memory)
     most = int(min(memory // size, _HOST_BATCH if model else max(_BATCH_VALUES // y.size, 1), 4096))
     devices = mesh.size if mesh and not (model or mesh.is_multi_process) else 1
     batch = devices * -(-repetitions // (devices * -(-repetitions // most)))
@@ -97,6 +100,6 @@ def runs(
                 keys, NamedSharding(Mesh(mesh.devices.ravel(), "r"), PartitionSpec("r"))
             )
         data, truth = draws(keys)
-        found = jax.device_get((truth, [estimate(data, keys) for estimate in each]))
-        truth, found = jax.tree.map(lambda x, count=repetitions - start: x[:count], found)
-        yield len(y), truth, found
+        results = jax.device_get((truth, [estimate(data, keys) for estimate in each]))
+        truth, results = jax.tree.map(lambda x, count=repetitions - start: x[:count], results)
+        yield len(y), truth, results

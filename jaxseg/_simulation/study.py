@@ -74,20 +74,21 @@ class Study:
     def by_sets(
         self, draws: sets.Draws, model: Model | None, names: list[str], share: float
     ) -> list[Tally]:
-        own = [(self.estimators[name], self.attempts[name]) for name in names]
+        chosen = [(self.estimators[name], self.attempts[name]) for name in names]
         tallies = [
-            Tally(self.wanted, *((model.n // 2, model.jitter) if model else ())) for _ in own
+            Tally(self.wanted, *((model.n // 2, model.jitter) if model else ())) for _ in chosen
         ]
-        for n, truth, found in sets.runs(
-            self.key, draws, model, own, self.repetitions, self.memory, self.mesh
+        for n, truth, results in sets.runs(
+            self.key, draws, model, chosen, self.repetitions, self.memory, self.mesh
         ):
-            for tally, record in zip(tallies, found, strict=True):
+            for tally, record in zip(tallies, results, strict=True):
                 tally.add(truth[:, None], jax.tree.map(lambda x: x[:, None], record), n)
             self.advance(len(truth) * share)
         return tallies
 
     def of_generator(self, generator: Callable[..., Any], settings: list[dict[str, Any]]) -> Rows:
-        rows, names = {}, list(self.estimators)
+        rows = {}
+        names = list(self.estimators)
         for number, setting in enumerate(settings):
             draws = sets.of_generator(functools.partial(generator, **setting))
             for name, tally in zip(names, self.by_sets(draws, None, names, 1), strict=True):
@@ -96,16 +97,15 @@ class Study:
 
     def of_models(self, group: dict[int, Model], widths: tuple[int, ...]) -> Rows:
         """Run models of one shape in one program, but for the estimators that need the host."""
-        models, rows = jax.tree.map(lambda *leaves: np.stack(leaves), *group.values()), Rows()
+        models = jax.tree.map(lambda *leaves: np.stack(leaves), *group.values())
+        rows = Rows()
         first = next(iter(group.values()))
         traced = {name: e for name, e in self.estimators.items() if cells.is_traceable(e, first)}
         tallies = [
             Tally(self.wanted, models.n // 2, models.jitter, callable(e)) for e in traced.values()
         ]
-        truth, share = (
-            np.repeat(models.changes, len(widths), axis=0),
-            len(traced) / len(self.estimators),
-        )
+        truth = np.repeat(models.changes, len(widths), axis=0)
+        share = len(traced) / len(self.estimators)
         given = (
             self.key,
             models,
@@ -115,18 +115,18 @@ class Study:
             self.memory,
             self.mesh,
         )
-        for count, found in batches.runs(*given) if traced else ():
-            for tally, record in zip(tallies, found, strict=True):
+        for count, results in batches.runs(*given) if traced else ():
+            for tally, record in zip(tallies, results, strict=True):
                 tally.add(np.broadcast_to(truth, (count, *truth.shape)), record, models.n)
             self.advance(count * len(group) * share)
         rest = [name for name in self.estimators if name not in traced]
         for cell, (number, d) in enumerate(itertools.product(group, widths)):
             rows |= {(number, d, name): (x, cell) for name, x in zip(traced, tallies, strict=True)}
             if rest:
-                own = self.by_sets(
+                untraced = self.by_sets(
                     sets.of_model(group[number], d), group[number], rest, (1 - share) / len(widths)
                 )
-                rows |= {(number, d, name): (x, 0) for name, x in zip(rest, own, strict=True)}
+                rows |= {(number, d, name): (x, 0) for name, x in zip(rest, untraced, strict=True)}
         return rows
 
     def of_settings(
@@ -140,7 +140,8 @@ class Study:
 
 def _off_the_mesh(key: Array | int) -> Array:
     """A key that was made under `jax.set_mesh` is tied to that mesh."""
-    typed = jax.dtypes.issubdtype((key := checks.random_key(key)).dtype, jax.dtypes.prng_key)
+    key = checks.random_key(key)
+    typed = jax.dtypes.issubdtype((key).dtype, jax.dtypes.prng_key)
     kind = jax.random.key_impl(key) if typed else None
     data: Any = np.asarray(jax.random.key_data(key))
     return jax.random.wrap_key_data(data, impl=kind)
@@ -162,7 +163,8 @@ def _by_shape(model: Model, settings: list[dict[str, Any]], d: int) -> list[dict
     groups: dict[Any, dict[int, Model]] = {}
     for number, setting in enumerate(settings):
         given: Any = {"changes": vars(model).get("_fractions", model.changes)} | setting
-        leaves, structure = jax.tree.flatten(variant := dataclasses.replace(model, d=d, **given))
+        variant = dataclasses.replace(model, d=d, **given)
+        leaves, structure = jax.tree.flatten(variant)
         groups.setdefault((structure, *map(np.shape, leaves)), {})[number] = variant
     return list(groups.values())
 
@@ -202,7 +204,8 @@ def study(
     if not isinstance(model, Model) and not callable(model):
         raise TypeError(f"model is a Model or a function key -> (y, change_points), got {model!r}")
     named = {name: default_method if e == "auto" else e for name, e in _named(estimators).items()}
-    axes, widths = _axes(grid, model), (0,)
+    axes = _axes(grid, model)
+    widths = (0,)
     varied = {name: x for name, x in axes.items() if name != "d" or not isinstance(model, Model)}
     settings = [dict(zip(varied, x, strict=True)) for x in itertools.product(*varied.values())]
     null = None if wanted.null is None or wanted.raw else dict(wanted.null)

@@ -22,21 +22,21 @@ class Wanted(NamedTuple):
 
 
 def _marked(is_change: np.ndarray) -> np.ndarray:
-    found = padded([np.flatnonzero(x) + 1 for x in is_change.reshape(-1, is_change.shape[-1])], 1)
-    return found.reshape(*is_change.shape[:-1], -1)
+    points = padded([np.flatnonzero(x) + 1 for x in is_change.reshape(-1, is_change.shape[-1])], 1)
+    return points.reshape(*is_change.shape[:-1], -1)
 
 
-def _chosen(found: np.ndarray, counts: np.ndarray, outputs: int) -> np.ndarray:
+def _chosen(estimated: np.ndarray, counts: np.ndarray, outputs: int) -> np.ndarray:
     """A wrong number of changes is a failure. Where there are none, the first false one shows."""
-    right = (np.sum(found > 0, axis=-1) == counts) | (counts == 0)
-    found = np.pad(found, ((0, 0), (0, 0), (0, outputs)), constant_values=-1)[..., :outputs]
-    return np.where(right[..., None], found, -1)
+    right = (np.sum(estimated > 0, axis=-1) == counts) | (counts == 0)
+    estimated = np.pad(estimated, ((0, 0), (0, 0), (0, outputs)), constant_values=-1)[..., :outputs]
+    return np.where(right[..., None], estimated, -1)
 
 
-def _hits(found: np.ndarray, truth: np.ndarray, jitter: int) -> np.ndarray:
+def _hits(estimated: np.ndarray, truth: np.ndarray, jitter: int) -> np.ndarray:
     """Compare as sets, in which -1 is padding."""
-    width = max(found.shape[-1], truth.shape[-1])
-    found, truth = (
+    width = max(estimated.shape[-1], truth.shape[-1])
+    estimated, truth = (
         np.sort(
             np.pad(
                 np.where(x == -1, 1e18, x),
@@ -44,9 +44,9 @@ def _hits(found: np.ndarray, truth: np.ndarray, jitter: int) -> np.ndarray:
                 constant_values=1e18,
             )
         )
-        for x in (np.rint(found).astype(float), truth.astype(float))
+        for x in (np.rint(estimated).astype(float), truth.astype(float))
     )
-    return np.all(np.abs(found - truth) == jitter * (truth < 1e18), axis=-1)
+    return np.all(np.abs(estimated - truth) == jitter * (truth < 1e18), axis=-1)
 
 
 def _rate(name: str, count: float, total: float) -> dict[str, float]:
@@ -57,11 +57,12 @@ def _rate(name: str, count: float, total: float) -> dict[str, float]:
 def _moments(powers: np.ndarray, origin: float, repetitions: int) -> dict[str, Any]:
     count = powers[0]
     m1, m2, m3, m4 = powers[1:] / count
-    second, fourth = np.maximum(m2 - m1**2, 0), m4 - 4 * m1 * m3 + 6 * m1**2 * m2 - 3 * m1**4
+    second = np.maximum(m2 - m1**2, 0)
+    fourth = m4 - 4 * m1 * m3 + 6 * m1**2 * m2 - 3 * m1**4
     std = np.sqrt(second * count / (count - 1))
     spread = np.sqrt(np.maximum(fourth - second**2, 0) / count) / (2 * std) if std else 0.0
-    found = {"mean": origin + m1, "mean_se": std / np.sqrt(count), "std": std, "std_se": spread}
-    return found | {"failures": repetitions - int(count)}
+    moments = {"mean": origin + m1, "mean_se": std / np.sqrt(count), "std": std, "std_se": spread}
+    return moments | {"failures": repetitions - int(count)}
 
 
 def _mean(name: str, sums: np.ndarray) -> dict[str, float]:
@@ -76,7 +77,9 @@ class Tally:
     def __init__(
         self, wanted: Wanted, origin: float = 0, jitter: int = 0, distances: bool = True
     ) -> None:
-        self._wanted, self._origin, self._jitter = wanted, origin, jitter
+        self._wanted = wanted
+        self._origin = origin
+        self._jitter = jitter
         self._has_distances = distances
         self._count = 0
         self._sums: dict[Any, Any] = collections.defaultdict(int)
@@ -87,22 +90,22 @@ class Tally:
         x = np.where(used, x, 0).astype(float)
         self._sums[name] += np.column_stack([used.sum(0), x.sum(0), (x * x).sum(0)])
 
-    def _add_places(self, found: np.ndarray, truth: np.ndarray, worked: np.ndarray) -> None:
-        self._sums["hits"] += np.sum(_hits(found, truth, self._jitter) & worked, axis=0)
-        valid = np.isfinite(found) & (found != -1) & worked[..., None]
-        error = np.where(valid, found - float(self._origin), 0)
+    def _add_places(self, estimated: np.ndarray, truth: np.ndarray, worked: np.ndarray) -> None:
+        self._sums["hits"] += np.sum(_hits(estimated, truth, self._jitter) & worked, axis=0)
+        valid = np.isfinite(estimated) & (estimated != -1) & worked[..., None]
+        error = np.where(valid, estimated - float(self._origin), 0)
         square = error * error
         powers = [x.sum(axis=0) for x in (valid, error, square, square * error, square * square)]
         for output, sums in enumerate(np.transpose(powers, (2, 1, 0))):
             self._sums[output] += sums
 
     def _add_distances(
-        self, found: np.ndarray, truth: np.ndarray, n: int, worked: np.ndarray
+        self, estimated: np.ndarray, truth: np.ndarray, n: int, worked: np.ndarray
     ) -> None:
-        self._add_mean("hausdorff", distances.hausdorff(found, truth, n), worked)
-        self._add_mean("f1", distances.f1(found, truth, self._wanted.margin), worked)
-        self._add_mean("rand_index", distances.rand_index(found, truth, n), worked)
-        counts = np.sum(found > 0, axis=-1)
+        self._add_mean("hausdorff", distances.hausdorff(estimated, truth, n), worked)
+        self._add_mean("f1", distances.f1(estimated, truth, self._wanted.margin), worked)
+        self._add_mean("rand_index", distances.rand_index(estimated, truth, n), worked)
+        counts = np.sum(estimated > 0, axis=-1)
         for count in np.unique(counts[worked]):
             self._sums["count", count] += np.sum((counts == count) & worked, axis=0)
 
@@ -110,17 +113,16 @@ class Tally:
         self, sets: np.ndarray, truth: np.ndarray, worked: np.ndarray, detected: np.ndarray
     ) -> None:
         inside = np.take_along_axis(sets, truth.clip(1).astype(int) - 1, axis=-1)
-        covered, changed = (
-            np.all(inside | (truth < 0), axis=-1),
-            worked & np.any(truth > 0, axis=-1),
-        )
+        covered = np.all(inside | (truth < 0), axis=-1)
+        changed = worked & np.any(truth > 0, axis=-1)
         for name, used in (("coverage", changed), ("coverage_given_detection", changed & detected)):
             self._sums[name] += np.column_stack([np.sum(covered & used, axis=0), used.sum(axis=0)])
         self._add_mean("set_size", sets.sum(axis=-1), worked)
 
     def add(self, truth: np.ndarray, record: Record, n: int) -> None:
         """Take arrays whose axes are the repetitions, the cells, and any others."""
-        if unknown := sorted(record.keys() - {*FIELDS, FAILED, *self._wanted.truth}):
+        unknown = sorted(record.keys() - {*FIELDS, FAILED, *self._wanted.truth})
+        if unknown:
             raise ValueError(
                 f"an estimator's dict has {unknown}; use some of {', '.join(FIELDS)}, or give the "
                 "true value of a further output in truth="
@@ -134,16 +136,16 @@ class Tally:
             worked &= ~np.isnan(record["p_value"])
         self._sums["worked"] += worked.sum(axis=0)
 
-        found = placed = record.get("change_points")
-        if found is None and "is_change" in record:
-            found = _marked(record["is_change"])
-            placed = _chosen(found, np.sum(truth > 0, axis=-1), max(truth.shape[-1], 1))
+        estimated = placed = record.get("change_points")
+        if estimated is None and "is_change" in record:
+            estimated = _marked(record["is_change"])
+            placed = _chosen(estimated, np.sum(truth > 0, axis=-1), max(truth.shape[-1], 1))
         detected = worked
-        if found is not None and placed is not None:
+        if estimated is not None and placed is not None:
             self._add_places(placed, truth, worked)
-            detected = np.any(found > 0, axis=-1)
+            detected = np.any(estimated > 0, axis=-1)
             if self._has_distances:
-                self._add_distances(found, truth, n, worked)
+                self._add_distances(estimated, truth, n, worked)
         if "p_value" in record:
             rejects = (record["p_value"][..., None] <= self._wanted.levels) & worked[..., None]
             self._sums["rejections"] += rejects.sum(axis=0)
@@ -159,17 +161,17 @@ class Tally:
         rows: list[dict[str, Any]] = []
         for truth, record in self._draws:
             for r, points in enumerate(truth[:, cell]):
-                own = {name: x[r, cell] for name, x in record.items()}
-                own = {} if own.pop(FAILED, False) else own
-                own |= {
+                fields = {name: x[r, cell] for name, x in record.items()}
+                fields = {} if fields.pop(FAILED, False) else fields
+                fields |= {
                     name: np.flatnonzero(x) + 1
-                    for name, x in own.items()
+                    for name, x in fields.items()
                     if x.ndim and x.dtype == bool
                 }
-                if "is_change" in own:
-                    own = {"change_points": own.pop("is_change")} | own
+                if "is_change" in fields:
+                    fields = {"change_points": fields.pop("is_change")} | fields
                 row = {"repetition": len(rows), "truth": points[points > 0].astype(int).tolist()}
-                rows.append(row | {name: x.tolist() for name, x in own.items()})
+                rows.append(row | {name: x.tolist() for name, x in fields.items()})
         return rows
 
     def _known(self, name: str, cell: int) -> np.ndarray:
@@ -178,18 +180,20 @@ class Tally:
 
     def _at_levels(self, name: str, counts: Any, total: int) -> dict[str, float]:
         """The first level has the plain name. Of several, each also has its own."""
-        levels, found = self._wanted.levels, _rate(name, counts[0], total)
+        levels = self._wanted.levels
+        rates = _rate(name, counts[0], total)
         for level, count in zip(levels, counts, strict=True) if len(levels) > 1 else ():
-            found |= _rate(f"{name}_{level:g}", count, total)
-        return found
+            rates |= _rate(f"{name}_{level:g}", count, total)
+        return rates
 
     def _adjusted(self, cell: int, null: "Tally", null_cell: int) -> dict[str, float]:
         """Reject below the p-value that leaves no more than each level's share of the null's."""
-        own, unchanged = self._known("p_value", cell), np.sort(null._known("p_value", null_cell))
+        p_values = self._known("p_value", cell)
+        unchanged = np.sort(null._known("p_value", null_cell))
         ranks = np.floor(np.multiply(self._wanted.levels, len(unchanged)) + 1e-9).astype(int)
-        rejected = np.sum(own[:, None] < np.append(unchanged, np.nan)[ranks], axis=0)
+        rejected = np.sum(p_values[:, None] < np.append(unchanged, np.nan)[ranks], axis=0)
         size = self._at_levels("size", null._sums["rejections"][null_cell], len(unchanged))
-        return size | self._at_levels("size_adjusted_power", rejected, len(own))
+        return size | self._at_levels("size_adjusted_power", rejected, len(p_values))
 
     @np.errstate(divide="ignore", invalid="ignore")
     def rows(
@@ -198,7 +202,8 @@ class Tally:
         """Return a cell's row for each output, or for each repetition."""
         if self._wanted.raw:
             return self._raw(cell)
-        sums, count = {name: x[cell] for name, x in self._sums.items()}, self._count
+        sums = {name: x[cell] for name, x in self._sums.items()}
+        count = self._count
         rest: dict[str, Any] = {"repetitions": count}
         if "rejections" in sums:
             rest |= self._at_levels("rejection_rate", sums["rejections"], sums["worked"])
@@ -218,7 +223,8 @@ class Tally:
             counts = sorted(key[1] for key in sums if isinstance(key, tuple))
             rest |= {f"{COUNT}{k}": int(sums["count", k]) for k in counts}
         for name, true in self._wanted.truth.items():
-            if (powers := sums.get(f"{name}_mean")) is not None:
+            powers = sums.get(f"{name}_mean")
+            if (powers) is not None:
                 mean, error = _mean(name, powers).values()
                 bias = mean - (true(**setting) if callable(true) else true)
                 rmse = np.sqrt(np.maximum(powers[2] / powers[0] - mean**2, 0) + bias**2)

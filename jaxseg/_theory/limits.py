@@ -39,10 +39,8 @@ def ma1_variance(n: int, phi: ArrayLike) -> Float[Array, " n-1"]:
 @array_function
 def change_profile(n: int, u: ArrayLike) -> Float[Array, " n-1"]:
     """Return H(i, u) = (min(i, u)/n)(1 - max(i, u)/n)."""
-    i, change = (
-        jnp.arange(1, checks.whole(n, "n", 2), dtype=float_type()),
-        _within(u, "u", 1, n - 1),
-    )
+    i = jnp.arange(1, checks.whole(n, "n", 2), dtype=float_type())
+    change = _within(u, "u", 1, n - 1)
     return jnp.minimum(i, change) / n * ((n - jnp.maximum(i, change)) / n)
 
 
@@ -134,7 +132,8 @@ def consistency_bound(n: int, u: ArrayLike, gamma: ArrayLike) -> Float[Array, ""
         0.32077
     """
     i = jnp.arange(1, checks.whole(n, "n", 2), dtype=float_type())
-    change, g = _within(u, "u", 1, n - 1), _within(gamma, "gamma", 0, 0.5)
+    change = _within(u, "u", 1, n - 1)
+    g = _within(gamma, "gamma", 0, 0.5)
     far = jnp.maximum(change, n - change)
     rival = (2 * i >= n) & (i < far) & (g < 0.5)
     # The paper's ratio of differences, as logarithms of ratios that do not cancel.
@@ -162,7 +161,8 @@ def limit_bound(zeta: ArrayLike, gamma: ArrayLike) -> Array:
 
     It is zeta (1 - zeta) (b - zeta) / (zeta - 1/2), with b = (1 - gamma) / (1 - 2 gamma).
     """
-    z, g = _folded(zeta), _within(gamma, "gamma", 0, 0.5)
+    z = _folded(zeta)
+    g = _within(gamma, "gamma", 0, 0.5)
     beyond = z > boundary(g) * (1 + 4 * jnp.finfo(z.dtype).eps)
     if not checks.is_traced(beyond) and beyond.any():
         raise ValueError(

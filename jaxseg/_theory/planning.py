@@ -64,7 +64,8 @@ def plan(
             "plan needs a model with one change of one size, without jitter or missing values"
         )
     model = dataclasses.replace(model, d=checks.whole(max_panels, "max_panels", 2))
-    u, ratio = int(np.ravel(model.changes)[0]), noise_to_change_ratio(model.n, 1.0, jumps(model))
+    u = int(np.ravel(model.changes)[0])
+    ratio = noise_to_change_ratio(model.n, 1.0, jumps(model))
     limit = int(critical_peak(model.n, u, ratio, weights, model.partial_sum_variance()))
     steps = int(np.log(max_panels) / np.log(1.25)) + 1
     grid = np.unique(np.geomspace(1, max_panels, steps).round().astype(int)).tolist()

@@ -9,7 +9,7 @@ import pytest
 
 import jaxseg
 from jaxseg import simulate, theory, weights
-from jaxseg._segment import accumulate
+from jaxseg._method import accumulate
 
 N = 24
 ON_DATA = {

@@ -52,8 +52,15 @@ def test_any_input(seed):
     try:
         result = jaxseg.segment(panel, **options)
     except ValueError as error:
-        known = "missing", "too few", "period must", "min_size", "n_changes", "changes of mean"
-        if not any(words in str(error) for words in known):
+        values = np.sum(~np.isnan(panel.values), axis=0)
+        causes = {
+            "nearly every value is missing": values.mean() < 3,
+            "period must": 2 * options.get("period", 0) > len(panel.values),
+            "min_size": "min_size" in options or "n_changes" in options,
+            "n_changes": "n_changes" in options,
+            "changes of mean": "per_panel" in options and "change" in options,
+        }
+        if not any(holds and words in str(error) for words, holds in causes.items()):
             raise
         return
     points, n = result.change_points, len(panel.values)

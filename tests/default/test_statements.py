@@ -159,10 +159,11 @@ def test_changes_beyond_the_mean(draw, rng):
         result = jaxseg.segment(y, change=draw.__name__, **options)
         right.append(len(points := result.change_points) == 1 and abs(points[0] - 150) <= 15)
         means += [result.means[:, result.panel_names.index(name)]] * bool(right[-1])
-        later = {key: x[150:] for key, x in options.items()}
-        false.append(len(jaxseg.segment(y[150:], change=draw.__name__, **later).change_points))
+        for part in (slice(150), slice(150, None)):
+            given = {key: x[part] for key, x in options.items()}
+            false.append(jaxseg.segment(y[part], change=draw.__name__, **given).p_value <= 0.05)
     assert np.mean(right) >= 0.8
-    assert np.mean(false) <= 0.15
+    assert np.sum(false) <= 4  # of 40
     assert_allclose(np.mean(means, axis=0), expected, atol=0.07)
     assert f"of {draw.__name__}" in str(result)
     found = jaxseg.detect(y, change=draw.__name__, **options)

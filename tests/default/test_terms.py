@@ -136,7 +136,7 @@ def test_small_and_awkward_designs(draw, truth, margin):
 
 
 def test_long_data_is_fitted_in_stretches(monkeypatch):
-    monkeypatch.setattr("jaxseg._segment.stitching.MOST_ROWS", 600)
+    monkeypatch.setattr("jaxseg._method.stitching.MOST_ROWS", 600)
     truth = [300, 540, 562, 1100]
     y = panels(1500, 12, truth, 2.5)
     result = jaxseg.segment(y, per_panel=True)

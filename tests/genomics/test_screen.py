@@ -87,9 +87,9 @@ def test_regions_are_arms_and_peaks(screened):
 
 
 def test_private_events_are_no_region(rng):
-    cohorts = (table(with_private_events(rng), FOUR) for _ in range(30))
+    cohorts = (table(with_private_events(rng), FOUR) for _ in range(80))
     found = [len(jaxseg.segment(x, 0, per_panel=True).to_frame("regions")) for x in cohorts]
-    assert found.count(0) >= 25
+    assert found.count(0) >= 72  # a level of 5% passes 98 times in 100, and one of 20% once
 
 
 def test_genes_from_a_column_and_from_a_bed_file(screened, tmp_path):

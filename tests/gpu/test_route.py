@@ -13,8 +13,8 @@ from numpy.testing import assert_allclose
 
 import jaxseg
 from jaxseg import online, simulate
+from jaxseg._method import accumulate
 from jaxseg._runtime import limits, route, transfer
-from jaxseg._segment import accumulate
 from tests.gpu.conftest import HAS_GPU
 from tests.oracles import panels
 

@@ -14,8 +14,8 @@ from numpy.testing import assert_allclose
 
 import jaxseg
 from jaxseg._detect import sketch
+from jaxseg._method import accumulate
 from jaxseg._runtime import sharding
-from jaxseg._segment import accumulate
 from tests.oracles import panels
 
 Y = panels(24, 1001, [8, 17], 0.6)

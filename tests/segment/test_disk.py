@@ -11,8 +11,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxseg
 from jaxseg._input import sources
+from jaxseg._method import accumulate
 from jaxseg._runtime import blocks
-from jaxseg._segment import accumulate
 from tests import oracles
 from tests.oracles import panels
 

@@ -105,7 +105,9 @@ def test_auto_tallies_what_segment_finds(model):
         assert_allclose(rows["accuracy"], found.count(model.changes.tolist()) / runs)
         assert_allclose(rows["rejection_rate"], np.mean([bool(u) for u in found]))
         assert_array_equal(rows["failures"], runs - len(counted))
-        assert_allclose(rows["mean"], np.mean(counted, axis=0) if counted else np.nan)
+        if counted:
+            assert_allclose(rows["mean"], np.mean(counted, axis=0), equal_nan=False)
+    assert counted  # at the larger d, so the means were compared
 
 
 def test_without_a_change_auto_is_right_when_it_finds_none(monkeypatch):

@@ -28,7 +28,8 @@ _NO_TABLES = {
 def table(raw: bytes, path: Path, options: ReadOptions, packed: bool = False) -> Table:
     """Return the table, with what its format says of it."""
     *_, inner, ending = "", "", *(s for s in map(str.lower, path.suffixes) if s not in _PACKED)
-    notes, archive = list[str](), None
+    notes = list[str]()
+    archive = None
     if raw[:4] == b"PK\x03\x04":
         with contents.parsing(path, "a workbook or zip file"):
             archive = zipfile.ZipFile(io.BytesIO(raw))
@@ -49,7 +50,8 @@ def table(raw: bytes, path: Path, options: ReadOptions, packed: bool = False) ->
     for kind, mark in _NO_TABLES.items():
         if re.match(mark, raw):
             raise ValueError(f"{path} is {kind}, which is not read; save its table as CSV")
-    if re.search(wiggle.DECLARATION, head := raw[:4000].decode("latin-1").replace("\r", "\n")):
+    head = raw[:4000].decode("latin-1").replace("\r", "\n")
+    if re.search(wiggle.DECLARATION, head):
         frame = frames.from_polars(wiggle.frame(text.decode(raw, options.encoding, [])), options)
         names = frame.names if len(frame.columns) > 4 else None
         return dataclasses.replace(frame, names=names, site=(0, 1, 2), zero_based=False)

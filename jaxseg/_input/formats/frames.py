@@ -18,7 +18,9 @@ from jaxseg._input.tables.table import Table
 from jaxseg._runtime import checks
 
 # Memory taken on the way from a Parquet file to a panel.
-_BYTES_PER_ROW, _BYTES_PER_NUMBER, _BYTES_PER_LABEL = 100, 40, 400
+_BYTES_PER_ROW = 100
+_BYTES_PER_NUMBER = 40
+_BYTES_PER_LABEL = 400
 _CAST_TO_TEXT = pl.String, pl.Date, pl.Datetime, pl.Categorical
 
 
@@ -40,14 +42,16 @@ def _table(
     options: ReadOptions,
 ) -> Table:
     """Assemble a table from the block of its `plain` numeric columns, and parse the others."""
-    if missing := as_list(options.missing):
+    missing = as_list(options.missing)
+    if missing:
         block = np.where(np.isin(block, numbers.codes(missing)), np.nan, block)
     values = block if plain.all() else np.full((len(block), len(names)), np.nan)
     if not plain.all():
         values[:, plain] = block
     flags = np.zeros((2, len(names)), bool)
     table = Table(names, values, flags[0], flags[1], lambda j: _as_text(cells(j)), "row {}".format)
-    table.objects, table.index = objects, index
+    table.objects = objects
+    table.index = index
     for j in np.flatnonzero(~plain).tolist():
         written = table.text(j).fill_null("")
         unit = units.of(written, j == 0) if len(written) else None
@@ -64,11 +68,11 @@ def from_pandas(frame: Any, options: ReadOptions) -> Table:
     frame = frame.to_frame() if isinstance(frame, pd.Series) else frame
     if not isinstance(frame, pd.DataFrame):
         raise TypeError(f"a pandas {type(frame).__name__} is not a table; make a DataFrame of it")
-    own = frame.index
-    numbered = own.names == [None] and own.dtype.kind in "iu"
-    numbered = numbered and np.array_equal(np.unique(own), np.arange(own.nunique()))
-    numbered = numbered and (own.is_unique or not own.is_monotonic_increasing)
-    levels = [] if numbered else [own.get_level_values(i) for i in range(own.nlevels)]
+    row_index = frame.index
+    numbered = row_index.names == [None] and row_index.dtype.kind in "iu"
+    numbered = numbered and np.array_equal(np.unique(row_index), np.arange(row_index.nunique()))
+    numbered = numbered and (row_index.is_unique or not row_index.is_monotonic_increasing)
+    levels = [] if numbered else [row_index.get_level_values(i) for i in range(row_index.nlevels)]
     kinds = np.array([dtype.kind for dtype in frame.dtypes], "U1")
     if "c" in kinds:
         checks.require_real(complex)
@@ -87,7 +91,8 @@ def from_pandas(frame: Any, options: ReadOptions) -> Table:
 
     names = [level.name or "" for level in levels] + list(frame.columns)
     block = frame.iloc[:, plain].to_numpy(np.float64, na_value=np.nan)
-    plain, index = np.pad(plain, (len(levels), 0)), range(len(levels))
+    plain = np.pad(plain, (len(levels), 0))
+    index = range(len(levels))
     return _table(names, plain, block, cells, lambda j: column(j).tolist(), index, options)
 
 
@@ -119,7 +124,8 @@ def from_parquet(raw: bytes, path: Path, options: ReadOptions) -> Table:
     with contents.parsing(path, "a Parquet file"):
         parts = io.BytesIO(raw) if raw else sorted(path.rglob("*.parquet"))
         lazy = pl.scan_parquet(parts, hive_partitioning=not raw, glob=False)
-        height, kinds = lazy.select(pl.len()).collect().item(), lazy.collect_schema().dtypes()
+        height = lazy.select(pl.len()).collect().item()
+        kinds = lazy.collect_schema().dtypes()
         sizes = (_BYTES_PER_NUMBER if kind.is_numeric() else _BYTES_PER_LABEL for kind in kinds)
         size = height * (_BYTES_PER_ROW + sum(sizes))
         contents.require_room(size, f"reading {height} rows of {path}")
@@ -132,8 +138,10 @@ def from_parquet(raw: bytes, path: Path, options: ReadOptions) -> Table:
             name = str(level["name"] or "__index_level_0__")
             given = level["name"] or min(span[0], span[-1]) if len(span) == height > 0 else False
             if given and name not in frame.columns:
-                frame, index[at] = frame.with_columns(pl.Series(name, span)), name
-    if levels := [name for name in index if name in frame.columns]:
+                frame = frame.with_columns(pl.Series(name, span))
+                index[at] = name
+    levels = [name for name in index if name in frame.columns]
+    if levels:
         frame = frame[levels + [name for name in frame.columns if name not in levels]]
     return from_polars(frame, options, levels)
 
@@ -152,7 +160,8 @@ def from_stata(raw: bytes, path: Path, options: ReadOptions) -> Table:
 
 
 def from_r(raw: bytes, path: Path, options: ReadOptions) -> Table:
-    rdata, pd = contents.library("rdata", path), contents.library("pandas", path)
+    rdata = contents.library("rdata", path)
+    pd = contents.library("pandas", path)
 
     def series(values: Any, about: Any) -> Any:
         frame = as_frame(values)

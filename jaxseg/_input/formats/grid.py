@@ -15,7 +15,8 @@ from jaxseg._input.tables.numbers import MISSING, NUMBER, TEXT
 from jaxseg._input.tables.table import Table, Written
 from jaxseg._runtime import limits
 
-_MOST_ROWS_ABOVE, _MOST_CODE_ROWS = 200, 12
+_MOST_ROWS_ABOVE = 200
+_MOST_CODE_ROWS = 12
 _TOTALS = ("total", "totals", "grand total", "sum", "mean", "average")
 _UNIT = re.compile(
     r"(?i)[(\[].*[)\]]|.*[%°µ²³$€£].*|\w{1,4}/\w{1,4}|units?:?|[kcmnu]?(m|g|s|l|pa|w|v|a|hz)|hpa|k|"
@@ -37,7 +38,8 @@ class _Grid:
         kept = np.flatnonzero(count[ends] > count[ends - rows.lengths])
         if not len(kept):
             raise ValueError("the file is empty: it has no rows of data")
-        self.lengths, self.lines = rows.lengths[kept], rows.lines[kept]
+        self.lengths = rows.lengths[kept]
+        self.lines = rows.lines[kept]
         size = 40 * len(kept) * self.lengths.max()
         limits.require_memory(size, "a table of rows this uneven", "check its separator")
         index = (ends[kept] - self.lengths)[:, None] + np.arange(self.lengths.max())
@@ -53,7 +55,8 @@ class _Grid:
         self.written, self.values, self.kinds = (x[self.index] for x in (written, values, kinds))
         self.units = {}
         for column in np.flatnonzero((self.kinds[1:] == TEXT).any(axis=0)).tolist():
-            if (unit := units.of(self.column(column), column == 0)) is not None:
+            unit = units.of(self.column(column), column == 0)
+            if (unit) is not None:
                 parsed = parse(self.column(column), decimal=options.decimal, unit=unit)
                 self.values[:, column], self.kinds[:, column], decimal = parsed
                 self.decimal = min(self.decimal, decimal)  # a comma, if any column has one
@@ -71,21 +74,25 @@ class _Grid:
 
 def _is_numeric_header(grid: _Grid, row: int, numeric: np.ndarray, options: ReadOptions) -> bool:
     """Tell years, dates or numbered panels from a first row of data."""
-    own, below = grid.values[row, numeric], grid.values[row + 1 : row + 50, numeric]
-    over, beside = grid.row(row).filter(numeric), grid.row(row).filter(~numeric).to_list()
+    headings = grid.values[row, numeric]
+    below = grid.values[row + 1 : row + 50, numeric]
+    over = grid.row(row).filter(numeric)
+    beside = grid.row(row).filter(~numeric).to_list()
     if any(map(role_of, beside)) or times.mostly_times(over, options.date_format) is not None:
         return True
-    if len(own) < 2 or np.any(own % 1 != 0) or len(np.unique(own)) < len(own):
+    if len(headings) < 2 or np.any(headings % 1 != 0) or len(np.unique(headings)) < len(headings):
         return False
-    over_fractions = len(own) > 2 and np.sum(below % 1 > 0) > below.size / 2
-    return bool("" in beside or over_fractions or (times.is_count(own) and own[0] == 0))
+    over_fractions = len(headings) > 2 and np.sum(below % 1 > 0) > below.size / 2
+    return bool("" in beside or over_fractions or (times.is_count(headings) and headings[0] == 0))
 
 
 def _first_data_row(grid: _Grid, options: ReadOptions) -> tuple[int, list[int]]:
     """Return where the data start, and the rows of the header above that."""
-    kinds, count = grid.kinds, len(grid.kinds)
+    kinds = grid.kinds
+    count = len(grid.kinds)
     lower = kinds[min(count // 2, _MOST_ROWS_ABOVE) :]
-    words, figures = (lower == TEXT).sum(axis=0), (lower == NUMBER).sum(axis=0)
+    words = (lower == TEXT).sum(axis=0)
+    figures = (lower == NUMBER).sum(axis=0)
     numeric = figures >= words
     if not (figures > words).any():
         raise ValueError(
@@ -97,7 +104,8 @@ def _first_data_row(grid: _Grid, options: ReadOptions) -> tuple[int, list[int]]:
     for row in range(min(count, _MOST_ROWS_ABOVE)):
         text, figure = (int(np.sum(kinds[row, numeric] == kind)) for kind in (TEXT, NUMBER))
         filled = grid.written[row]
-        cells, spans = filled.sum(), filled[1:].any() or len(filled) == 1
+        cells = filled.sum()
+        spans = filled[1:].any() or len(filled) == 1
         wide = filled[numeric].any() and cells > len(filled) / 3 and spans
         if not (wide or figure) and (text or not header or not grid.is_dated(row)):
             continue  # a title
@@ -155,8 +163,9 @@ def _first_table(
     grid: _Grid, first: int, header: list[int], options: ReadOptions, notes: list[str]
 ) -> int:
     """Return the row at which another header follows, or else the number of rows."""
-    count, own = len(grid.kinds), grid.kinds[first : first + 3]
-    numeric = (own == NUMBER).any(axis=0) & (np.arange(own.shape[1]) > 0)
+    count = len(grid.kinds)
+    first_kinds = grid.kinds[first : first + 3]
+    numeric = (first_kinds == NUMBER).any(axis=0) & (np.arange(first_kinds.shape[1]) > 0)
     if not header or not numeric.any():
         return count
     has_data = (grid.kinds[:, 1:] == NUMBER).any(axis=1)
@@ -190,7 +199,8 @@ def _has_labels_of_data(grid: _Grid, row: int, numeric: np.ndarray) -> bool:
     """Tell a first row of data with a stray word from a second row of the header."""
     if grid.kinds[row, 0] == NUMBER or grid.is_dated(row):
         return True
-    half, labels = len(grid.index) // 2, np.flatnonzero(~numeric & grid.written[row])[:8].tolist()
+    half = len(grid.index) // 2
+    labels = np.flatnonzero(~numeric & grid.written[row])[:8].tolist()
     return row < half and any(grid.row(row)[c] in grid.column(c, half) for c in labels)
 
 
@@ -208,7 +218,8 @@ def _last_data_row(grid: _Grid, first: int, stop: int) -> int:
     """Return where the data end: before totals, and footnotes that fill few cells with words."""
     width = grid.kinds.shape[1]
     while stop > first + 1 and width > 1:
-        cells = grid.row(row := stop - 1)
+        row = stop - 1
+        cells = grid.row(row)
         full = grid.written[row].sum() > max(width // 3, 1) and not cells[0].endswith(":")
         worded = any(len(cell) > 20 or " " in cell or ":" in cell for cell in cells)
         terse = not worded and grid.lengths[row] >= grid.lengths[first]
@@ -229,8 +240,10 @@ def _require_even(grid: _Grid, header: list[int], body: slice) -> None:
     reach = grid.columns[grid.written.shape[1] - 1 - np.argmax(grid.written[:, ::-1], axis=1)] + 1
     usual = int(np.bincount(lengths).argmax())
     width = int(reach[header].max()) if header and reach[header].max() >= usual - 1 else usual
-    too_few, too_many = lengths < min(width, reach[body].max()), reach[body] > max(width, usual)
-    if len(odd := np.flatnonzero(too_few | too_many)):
+    too_few = lengths < min(width, reach[body].max())
+    too_many = reach[body] > max(width, usual)
+    odd = np.flatnonzero(too_few | too_many)
+    if len(odd):
         raise ValueError(
             f"{uneven(grid.lines[body][odd[0]], lengths[odd[0]], width)}; mend the line, write NA "
             f"for a missing value, or check {option('separator', ',')}"
@@ -244,7 +257,8 @@ def _are_units(row: list[str]) -> bool:
 
 def _names(headings: list[list[str]]) -> list[str]:
     """Take the last heading row that tells the columns apart, or else join the rows."""
-    if len(set(top := headings[0])) == len(top):
+    top = headings[0]
+    if len(set(top)) == len(top):
         # Only the row of names has a heading for the positions.
         below = [row for row in headings[1:] if row[0] or not role_of(top[0])]
         headings = [top, *(row for row in below if not _are_units(row))]
@@ -266,8 +280,10 @@ def table(rows: Rows, options: ReadOptions, notes: list[str]) -> Table:
     grid = _Grid(rows, options, notes)
     first, header = _first_data_row(grid, options)
     if options.header is False and header:
-        first, header = header[0], []
-    if codes := _rows_of_codes(grid, first, header):
+        first = header[0]
+        header = []
+    codes = _rows_of_codes(grid, first, header)
+    if codes:
         notes.append(f"skipped line {grid.lines[first]}, which has units or codes and no position")
         notes[-1] += f", and {codes - 1} more" * (codes > 1)
     stop = _first_table(grid, first + codes, header, options, notes)
@@ -281,12 +297,15 @@ def table(rows: Rows, options: ReadOptions, notes: list[str]) -> Table:
             f"{option('separator', ';')}; if not, give both columns a heading"
         )
     _require_even(grid, header, body)
-    if skipped := first - len(header) + stop - body.stop:
+    skipped = first - len(header) + stop - body.stop
+    if skipped:
         notes.append(f"skipped {skipped} row{'s' * (skipped > 1)} of titles, footnotes or totals")
     headings = [grid.row(row).to_list() for row in header]
     used = np.flatnonzero(grid.written[[*header]].any(axis=0) | grid.written[body].any(axis=0))
     headings = [[row[column] for column in used] for row in headings]
-    kinds, index, lines = grid.kinds[body][:, used], grid.index[body][:, used], grid.lines[body]
+    kinds = grid.kinds[body][:, used]
+    index = grid.index[body][:, used]
+    lines = grid.lines[body]
     words = (kinds == TEXT).sum(axis=0)
 
     def text(column: int) -> pl.Series:
@@ -295,8 +314,10 @@ def table(rows: Rows, options: ReadOptions, notes: list[str]) -> Table:
         absent = cells == "" if words[column] else pl.Series(kinds[:, column] == MISSING)
         return cells.set(absent, None)
 
-    names, several = _names(headings) if header else None, headings if len(headings) > 1 else ()
-    values, is_text = grid.values[body][:, used], words > (kinds == NUMBER).sum(axis=0)
+    names = _names(headings) if header else None
+    several = headings if len(headings) > 1 else ()
+    values = grid.values[body][:, used]
+    is_text = words > (kinds == NUMBER).sum(axis=0)
     written = Written(int(lines[0]), grid.columns[used].tolist(), grid.decimal, grid.units)
     return Table(
         names,

@@ -49,9 +49,11 @@ def read(group: Any, path: Path, options: ReadOptions) -> sources.Source:
         columns = {name: _column(axis[name]).tolist() for name in axis.attrs["column-order"]}
         return pandas.DataFrame(columns, _column(axis[axis.attrs["_index"]]).tolist())
 
-    x = group[name := labelled.chosen_part(path, options, _parts(group))]
+    name = labelled.chosen_part(path, options, _parts(group))
+    x = group[name]
     with contents.parsing(path, "an AnnData file"):
-        obs, var = frame(group["obs"]), frame(group["var"])
+        obs = frame(group["obs"])
+        var = frame(group["var"])
         if not hasattr(x, "shape"):
             limits.require_memory(32 * x["data"].size, f"reading {path}", "save X as a dense array")
             kind = {"csr_matrix": sparse.csr_array, "csc_matrix": sparse.csc_array}

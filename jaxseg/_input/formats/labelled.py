@@ -39,7 +39,8 @@ class _View:
         return len(self.rows), len(self.columns)
 
     def __getitem__(self, wanted: tuple[slice, slice]) -> np.ndarray:
-        rows, columns = self.rows[wanted[0]], self.columns[wanted[1]]
+        rows = self.rows[wanted[0]]
+        columns = self.columns[wanted[1]]
         if not (len(rows) and len(columns)):
             return np.empty((len(rows), len(columns)), self.dtype)
         part = self.read(*(slice(int(x.min()), int(x.max()) + 1) for x in (rows, columns)))
@@ -72,11 +73,12 @@ def _source(
     kept = [c for c in rows.columns if c in beside and c not in placing]
     known = [c for c in placing if c in rows.columns]
     frame = (rows.set_index(known) if known else rows)[kept].assign(values=np.arange(len(rows)) + 1)
-    own = "covariates", "date_format", "chromosomes", "arms"
+    usable_options = "covariates", "date_format", "chromosomes", "arms"
     reading = ReadOptions(
-        "rows", value="values", missing="NA", **{x: vars(options)[x] for x in own}
+        "rows", value="values", missing="NA", **{x: vars(options)[x] for x in usable_options}
     )
-    panel, every = files.of_table(frames.from_pandas(frame, reading), reading), range(len(names))
+    panel = files.of_table(frames.from_pandas(frame, reading), reading)
+    every = range(len(names))
 
     def found(wanted: Any) -> list[int]:
         return [table.find(x, every, lambda c: [str(names[c])]) for x in as_list(wanted)]
@@ -87,11 +89,13 @@ def _source(
     if panel.genome and not options.missing:
         unread, said = floors.unread(sources.from_array(view).read(max(2**22 // len(rows), 1)))
         if said:
-            view.blank, notes = np.isin(np.arange(len(view.rows)), unread), notes + said
+            view.blank = np.isin(np.arange(len(view.rows)), unread)
+            notes = notes + said
             view.dtype = np.result_type(dtype, np.float32)
     panel = dataclasses.replace(panel, names=table.picked(names, columns), notes=notes)
     source = sources.labelled(sources.from_array(view), panel)
-    if len(codes := numbers.codes(as_list(options.missing))):
+    codes = numbers.codes(as_list(options.missing))
+    if len(codes):
         return source.mapped(lambda block: np.where(np.isin(block, codes), np.nan, block))
     return source
 
@@ -118,10 +122,12 @@ def _variable(dataset: Any, options: ReadOptions, path: Path | None) -> Any:
 
 def _valid_range(array: Any) -> tuple[float, float]:
     """Return the data's bounds by CF's conventions: as declared, or short of the default fill."""
-    about, stored = array.encoding | array.attrs, np.dtype(array.encoding.get("dtype", bool))
+    about = array.encoding | array.attrs
+    stored = np.dtype(array.encoding.get("dtype", bool))
     low, high = _SHORT_OF_FILL.get(stored.str[1:] * ("_FillValue" not in about), (-np.inf, np.inf))
     declared = [np.ravel(about[x]) for x in ("valid_range", "valid_min", "valid_max") if x in about]
-    low, high = about.get("valid_min", low), about.get("valid_max", high)
+    low = about.get("valid_min", low)
+    high = about.get("valid_max", high)
     low, high = about.get("valid_range", (low, high))
     if stored.kind in "iu" and all(x.dtype.kind != "f" for x in declared):  # packed, as the data
         scale, offset = (float(about.get(*x)) for x in (("scale_factor", 1), ("add_offset", 0)))
@@ -185,7 +191,9 @@ def from_xarray(array: Any, options: ReadOptions, path: Path | None = None) -> S
     note = f"read {array.name or 'the array'!r} along {position!r}"
     options = dataclasses.replace(options, position=())
     # Another calendar has days, such as 30 February, that are no dates to anything else.
-    if is_other := hasattr(dates := rows.index, "calendar"):
+    dates = rows.index
+    is_other = hasattr(dates, "calendar")
+    if is_other:
         rows = rows.set_axis(pd.Index(dates.asi8, name="time"))
     source = _source(read, dtype, chunk and chunk * inner, rows, names, options, note)
     return dataclasses.replace(source, labels=list(map(str, sorted(dates)))) if is_other else source
@@ -215,7 +223,8 @@ def from_anndata(x: Any, obs: Any, var: Any, options: ReadOptions, dtype: np.dty
     located = _placing(var.columns) or genome.loci(pl.Series(list(map(str, var.index[:20]))))
     across = options.layout == "columns" or (options.layout == "auto" and bool(located))
     rows, columns = (var, obs) if across else (obs, var)
-    if unknown := set(as_list(options.position)) - set(rows.columns):
+    unknown = set(as_list(options.position)) - set(rows.columns)
+    if unknown:
         raise ValueError(f"position={unknown.pop()!r} is not one of the columns {list(rows)}")
     if hasattr(x, "asformat"):  # sparse, and quickly sliced only along one axis
         x = x.asformat("csr" if across else "csc")

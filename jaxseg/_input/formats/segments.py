@@ -79,16 +79,16 @@ def read(paths: Sequence[Path], options: ReadOptions) -> tuple[Panel, list[pl.Da
     )
     rows, first, stop = _rows(sites)
     each = frame.with_columns(first=first, stop=stop).partition_by("sample")
-    each = [own.sort("first") for own in each]
-    for own in each:
+    each = [sample.sort("first") for sample in each]
+    for sample in each:
         # Many tools start a segment at the base where the last one ended.
-        is_inside = own["first"] < own["stop"].shift(1) - 1
+        is_inside = sample["first"] < sample["stop"].shift(1) - 1
         if is_inside.any():
-            row = own.filter(is_inside).row(0, named=True)
+            row = sample.filter(is_inside).row(0, named=True)
             raise ValueError(
                 "the segments of {sample!r} overlap at {chromosome}:{start}; give each sample "
                 "once, under its own name".format(**row)
             )
-    names = [own["sample"][0] for own in each]
+    names = [sample["sample"][0] for sample in each]
     empty = Panel(np.zeros((len(rows.chromosome), 0)), names=names, genome=rows)
     return files.finished(empty, options), each

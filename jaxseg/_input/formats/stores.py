@@ -73,7 +73,8 @@ def _plain(array: Any, path: Path, options: ReadOptions, note: str = "") -> sour
 
 def _npz(path: Path, options: ReadOptions) -> sources.Source:
     with contents.parsing(path, _MATRIX), zipfile.ZipFile(path) as archive:
-        size, arrays = sum(part.file_size for part in archive.infolist()), {}
+        size = sum(part.file_size for part in archive.infolist())
+        arrays = {}
         contents.require_room(2 * size, f"unpacking {path}")
         for name in archive.namelist():
             with archive.open(name) as file:

@@ -74,9 +74,9 @@ def _separator_of(lines: list[str]) -> str:
     def in_most(pattern: str) -> bool:
         return sum(bool(re.search(pattern, line)) for line in sample) > 0.6 * len(sample)
 
-    found = next((mark for mark in "\t;|," if in_most(re.escape(mark))), " ")
+    separator = next((mark for mark in "\t;|," if in_most(re.escape(mark))), " ")
     padded = in_most(r"\d,\d+ +[-+]?\d") and "," not in re.sub(r"\d,\d", "", sample[-1])
-    return " " if found == "," and padded else found
+    return " " if separator == "," and padded else separator
 
 
 def _is_data(cells: list[str]) -> bool:
@@ -124,8 +124,10 @@ def of_lines(lines: list[str], options: ReadOptions, notes: list[str]) -> Rows:
     """Split a table's lines, of which it blanks those that are no part of it."""
     separator = options.separator
     lines[: options.skip_rows] = [""] * min(options.skip_rows, len(lines))
-    if declared := re.fullmatch(r'"?sep=(.)"?', lines[0], re.IGNORECASE):
-        lines[0], separator = "", separator or declared[1]
+    declared = re.fullmatch(r'"?sep=(.)"?', lines[0], re.IGNORECASE)
+    if declared:
+        lines[0] = ""
+        separator = separator or declared[1]
     top = list(itertools.takewhile(lambda x: _PREAMBLE.match(x) or x.strip()[:1] in "#", lines))
     lines[: len(top)] = ["" if _PREAMBLE.match(line) else line for line in top]
     if any(line[:1] == "#" for line in lines):
@@ -159,7 +161,8 @@ def _blank_comments(lines: list[str], notes: list[str]) -> None:
     if not plain:
         lines[:] = [""]
         return
-    top, usual = lines[plain[0]], lines[plain[len(plain) // 2]]
+    top = lines[plain[0]]
+    usual = lines[plain[len(plain) // 2]]
     cut = re.compile(next((re.escape(mark) for mark in "\t;,|" if mark in top), r"\s+")).split
     numeric = re.compile(r"(^|[\s;,|])([-+]?[\d.]+([eE][-+]?\d+)?|NA)\s*$").search
     marked = [i for i, line in enumerate(lines) if line[:1] == "#" and not _ERROR.match(line)]
@@ -167,11 +170,13 @@ def _blank_comments(lines: list[str], notes: list[str]) -> None:
     named = marked and marked[-1] > plain[0] and not re.match(r'[\s"]*[-+.\d]', usual)
     names = {cut(lines[i].strip())[0] for i in plain} if named else set()
     for i in marked:
-        line, lines[i] = lines[i], ""
+        line = lines[i]
+        lines[i] = ""
         cells = cut(line.lstrip("# ").rstrip(" "))
         if i == plain[0] - 1 and numeric(top[-60:]) and len(cells) == len(cut(top.strip(" "))) > 1:
             lines[i] = re.sub(r"(^|[\s,])'([^'\t]*)'", r"\1\2", line.lstrip("# "))
         elif named and i > plain[0] and len(cells) == len(cut(usual.strip(" "))) > 1:
             lines[i] = line if cells[0] not in names and any(map(numeric, cells[1:])) else ""
-    if kept := [i + 1 for i in marked if lines[i][:1] == "#"]:
+    kept = [i + 1 for i in marked if lines[i][:1] == "#"]
+    if kept:
         notes.append(f"rows whose name starts with # are data, the first at line {kept[0]}")

@@ -27,7 +27,8 @@ def _has_closed_bins(table: Table) -> bool:
     """Say whether bins run as 1 to 1000 and 1001 to 2000, which no count from 0 would give."""
     if len(table.columns) < 3 or len(table) < 3:
         return False
-    start, end = table.numbers[:, 1], table.numbers[:, 2]
+    start = table.numbers[:, 1]
+    end = table.numbers[:, 2]
     return bool(np.mean((start[1:] == end[:-1] + 1) & (start[1:] % 10 == 1)) > 0.7)
 
 
@@ -48,12 +49,14 @@ def declare(table: Table, ending: str, inner: str, head: str) -> None:
         return
     directives = " ".join(re.findall(r"(?m)^#(?:track|columns|coords)\b.*", head))
     said = dict(re.findall(r"\b(chr|start|end|data|coords)=([\d-]+)", directives))
-    table.site, table.zero_based = _SITES[ending], said.get("coords") != "1"
+    table.site = _SITES[ending]
+    table.zero_based = said.get("coords") != "1"
     table.zero_based &= not (table.names and ending == ".bed" and _has_closed_bins(table))
     table.is_sample = ending in (".cnr", ".cnn")
     if {"chr", "start"} <= said.keys():
         table.site = [int(said[role]) - 1 for role in ("chr", "start", "end") if role in said]
-    if data := re.fullmatch(r"(\d+)(?:-(\d*))?", said.get("data", "")):
+    data = re.fullmatch(r"(\d+)(?:-(\d*))?", said.get("data", ""))
+    if data:
         last = int(data[2] or len(table.columns))
         table.index = [c for c in table.columns if not int(data[1]) <= c + 1 <= last]
     elif ending == ".cnn" and "depth" in (table.names or ()):  # its log2 is of the depth, no ratio

@@ -32,7 +32,8 @@ def _track(text: str) -> pl.DataFrame:
 def frame(text: str) -> pl.DataFrame:
     """Return the sites with a column for each track, or one if the tracks share no site."""
     parts = [x for x in re.split(r"(?m)^(?=track\b)", text) if re.search(DECLARATION, x)]
-    tracks, site = list(map(_track, parts)), ["chrom", "start", "end"]
+    tracks = list(map(_track, parts))
+    site = ["chrom", "start", "end"]
     if len(parts) == 1 or not pl.concat(tracks).select(site).is_duplicated().any():
         return pl.concat(tracks)
     said = (re.match(r'track.*?\bname=(?:"([^"]*)"|(\S+))', part) for part in parts)

@@ -47,9 +47,11 @@ def _require_compact(xml: bytes, name: str) -> None:
     if not len(written):
         return
     letters, digits = written.str.extract_groups(r'"([A-Z]+)(\d+)').struct.unnest()
-    height, right = digits.cast(pl.Int64), max(letters.unique(), key=lambda x: (len(x), x))
+    height = digits.cast(pl.Int64)
+    right = max(letters.unique(), key=lambda x: (len(x), x))
     width = sum((ord(letter) - 64) * 26**i for i, letter in enumerate(right[::-1]))
-    if (bottom := int(height.to_numpy().max())) * width > max(_SMALL_AREA, 50 * len(written)):
+    bottom = int(height.to_numpy().max())
+    if (bottom) * width > max(_SMALL_AREA, 50 * len(written)):
         raise ValueError(
             f"sheet {name!r} has {len(written)} cells, but reaches to row {bottom} and column "
             f"{right}; delete the stray cells out there, or choose {option('sheet', 'NAME')}"
@@ -65,7 +67,8 @@ def rows(
     contents.require_room(4 * size, f"reading {path}")
     with contents.parsing(path, "a workbook"):
         book = CalamineWorkbook.from_filelike(io.BytesIO(raw))
-    names, about = book.sheet_names, book.sheets_metadata
+    names = book.sheet_names
+    about = book.sheets_metadata
     if options.sheet is None:
         tables = [sheet for sheet in about if sheet.typ == SheetTypeEnum.WorkSheet]
         wanted = [sheet.name for sheet in tables if sheet.visible == SheetVisibleEnum.Visible]

@@ -46,7 +46,8 @@ def _panels(table: Table, naming: list[int], place: np.ndarray) -> tuple[np.ndar
     for code, name in enumerate(names):
         plain = unicodedata.normalize("NFKC", str(name)).casefold().rstrip(".")
         alike["".join(plain.split())].append(code)
-    into, counts = np.arange(len(rows)), np.bincount(codes)
+    into = np.arange(len(rows))
+    counts = np.bincount(codes)
     for group in (group for group in alike.values() if len(group) > 1):
         if len(np.unique(place[np.isin(codes, group)])) == counts[group].sum():
             into[group] = group[counts[group].argmax()]
@@ -56,26 +57,30 @@ def _panels(table: Table, naming: list[int], place: np.ndarray) -> tuple[np.ndar
 
 
 def _covariate(roles: Roles, name: str, order: np.ndarray) -> np.ndarray:
-    table, column = roles.table, roles.covariates[name]
+    table = roles.table
+    column = roles.covariates[name]
     x = table.numbers[:, column]
     x = np.where(x < 0, np.nan, x) if genome.bias_name(name) and roles.sites else x
     if table.is_text[column] or (np.isnan(x).all() and not genome.bias_name(name)):
         raise ValueError(f"the covariate {name!r} holds no numbers; code it as numbers, or drop it")
     if not roles.naming:
         return x[order].astype(float)
-    own, known = np.full(len(order), np.nan), ~np.isnan(x)
-    own[roles.place[known]] = x[known]
-    differs = known & (own[roles.place] != x)
+    by_position = np.full(len(order), np.nan)
+    known = ~np.isnan(x)
+    by_position[roles.place[known]] = x[known]
+    differs = known & (by_position[roles.place] != x)
     table.refuse(column, differs, "what other panels have at this position, as a covariate must be")
-    return own
+    return by_position
 
 
 def _times(roles: Roles, options: ReadOptions) -> np.ndarray | None:
     """Return the positions as dates or as numbers, if they are either."""
-    table, axis = roles.table, roles.axis
+    table = roles.table
+    axis = roles.axis
     if roles.sites or axis.labels is None:
         return None
-    seconds, numbers = axis.seconds, None
+    seconds = axis.seconds
+    numbers = None
     if roles.across:
         headings = pl.Series([str(label) for label in axis.labels])
         numbers = headings.cast(pl.Float64, strict=False).to_numpy()
@@ -88,8 +93,10 @@ def _times(roles: Roles, options: ReadOptions) -> np.ndarray | None:
 
 
 def _describe(roles: Roles) -> None:
-    table, source = roles.table, roles.table.listed(roles.axis.columns)
-    naming, values = table.listed(roles.naming), table.listed(roles.values, 3)
+    table = roles.table
+    source = roles.table.listed(roles.axis.columns)
+    naming = table.listed(roles.naming)
+    values = table.listed(roles.values, 3)
     if roles.across:
         said = [f"positions across the columns {values}"]
         said += ["a panel for each row" + f", named by {naming}" * bool(naming)]
@@ -105,7 +112,8 @@ def _describe(roles: Roles) -> None:
         said.append(f"B-allele frequencies from {table.listed(roles.baf, 3)}")
     gene = genome.gene_column(table, list(table.columns)) if roles.sites else None
     used = {*roles.values, *roles.beside, *roles.axis.columns, *roles.naming, gene}
-    if rest := [c for c in table.columns if c not in used]:
+    rest = [c for c in table.columns if c not in used]
+    if rest:
         said.append(f"left out: {table.listed(rest)}")
     table.notes.extend(said)
 
@@ -114,7 +122,9 @@ def _describe(roles: Roles) -> None:
 def panel(table: Table, options: ReadOptions) -> Panel:
     """Return a table's panel. A genome is left for `genome.finished` to label."""
     roles = assign(table, options)
-    table, values, place = roles.table, roles.values, roles.place
+    table = roles.table
+    values = roles.values
+    place = roles.place
     beside = [column for column in roles.beside if not table.is_text[column]]
     table.require_numbers(values + beside, options.missing)
     if roles.weight is not None:
@@ -139,12 +149,14 @@ def panel(table: Table, options: ReadOptions) -> Panel:
         size = 16 * len(order) * len(names)
         limits.require_memory(size, "spreading the long table", "check its position column")
     else:
-        order, names = _in_order(place, table.notes), table.names and picked(table.names, values)
+        order = _in_order(place, table.notes)
+        names = table.names and picked(table.names, values)
         if roles.across:
             names = _names(table, roles.naming, np.arange(len(table))) if roles.naming else None
     matrix = spread(values)
     missing_codes.remove(matrix, table.notes, not options.missing, roles.sites is not None)
     labels = None if roles.sites else roles.axis.labels
+    when = _times(roles, options)
     return Panel(
         matrix,
         None if labels is None else picked(labels, order),
@@ -155,5 +167,5 @@ def panel(table: Table, options: ReadOptions) -> Panel:
         None if roles.weight is None else np.nan_to_num(spread([roles.weight])),
         None if (roles.naming and not roles.across) or (np.diff(order) == 1).all() else order,
         spread(roles.baf) if roles.baf else None,
-        None if (when := _times(roles, options)) is None else when[order],
+        None if (when) is None else when[order],
     )

@@ -21,7 +21,9 @@ def _named_parts(table: Table, hinted: dict[str, list[int]]) -> list[int]:
         parts = ((c, _part(table, c)) for c in hinted[role])
         return [c for c, x in parts if np.mean((x <= 366) & (x % 1 == 0)) > 0.7][:1]
 
-    month, week, day = first("month"), first("week"), first("day")
+    month = first("month")
+    week = first("week")
+    day = first("day")
     if day and np.nanmax(_part(table, day[0])) > 31:  # of the year
         return day
     if month and (day or not week or np.nanmax(_part(table, week[0])) <= 6):
@@ -56,11 +58,13 @@ def find(table: Table, hinted: dict[str, list[int]], free: list[int]) -> list[in
     if not years:
         return []
     columns = years[:1] + _named_parts(table, hinted)
-    named, alone = len(columns), sum(not table.is_text[c] for c in free if c not in columns) <= 2
+    named = len(columns)
+    alone = sum(not table.is_text[c] for c in free if c not in columns) <= 2
     while len(table) > 3:
         same = np.all([np.diff(_part(table, c)) == 0 for c in columns], axis=0)
         rest = [c for c in leading if c not in columns] if same.mean() > 0.4 else []
-        if not (more := [c for c in rest if _divides(table, c, same, alone)]):
+        more = [c for c in rest if _divides(table, c, same, alone)]
+        if not (more):
             break
         columns.append(min(more, key=lambda c: np.count_nonzero(np.diff(_part(table, c)))))
     while len(columns) > named and table.distinct(columns) == table.distinct(columns[:-1]):
@@ -101,13 +105,15 @@ def echoes(table: Table, seconds: np.ndarray, columns: list[int]) -> list[int]:
     rows = rows[np.unique(np.linspace(0, len(rows) - 1, min(len(rows), 40), dtype=int))]
     if len(rows) < 4:
         return []
-    x, seconds = table.numbers[np.ix_(rows, columns)], seconds[rows, None]
-    found = np.all(np.abs(x - 1970 - seconds / times.YEAR) < 1.01, axis=0)  # a decimal year
+    x = table.numbers[np.ix_(rows, columns)]
+    seconds = seconds[rows, None]
+    is_echo = np.all(np.abs(x - 1970 - seconds / times.YEAR) < 1.01, axis=0)  # a decimal year
     date = pl.Series(seconds[:, 0] * 1000).cast(pl.Int64).cast(pl.Datetime("ms")).dt
     for part in (date.month, date.day, date.ordinal_day, date.week, date.weekday, date.hour):
-        if np.ptp(own := part().to_numpy().astype(int)[:, None]) > 2:
-            found |= np.all(x == own, axis=0) | np.all(x == own - 1, axis=0)
+        of_date = part().to_numpy().astype(int)[:, None]
+        if np.ptp(of_date) > 2:
+            is_echo |= np.all(x == of_date, axis=0) | np.all(x == of_date - 1, axis=0)
     if len(rows) >= 10 and np.ptp(seconds):
         for unit in (1, times.DAY):
-            found |= np.ptp(x - seconds / unit, axis=0) < 1e-3
-    return np.array(columns, int)[found].tolist()
+            is_echo |= np.ptp(x - seconds / unit, axis=0) < 1e-3
+    return np.array(columns, int)[is_echo].tolist()

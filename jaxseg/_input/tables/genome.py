@@ -113,7 +113,8 @@ def _are_bases(table: Table, column: int, chromosome: int) -> bool:
     """Say whether a column holds large whole numbers that are no counts."""
     if column >= len(table.columns) - 1 or not table.is_whole(column):
         return False
-    x, same = table.numbers[:, column], np.diff(table.groups([chromosome])[0]) == 0
+    x = table.numbers[:, column]
+    same = np.diff(table.groups([chromosome])[0]) == 0
     rising = same.sum() >= 4 and np.mean(np.diff(x)[same] > 0) > 0.9
     return bool(np.mean(x > 1000) > 0.5 and (rising or not table.is_whole(table.columns[-1])))
 
@@ -144,33 +145,36 @@ def columns(table: Table, hinted: dict[str, list[int]], given: list[int]) -> dic
         return dict(zip(("chromosome", "start", "end"), table.site, strict=False))
     leading = table.columns[:4]
     chromosome = hinted["chromosome"] or [c for c in leading if _is_chromosome(table, c)]
-    found = {"chromosome": chromosome[0]} if chromosome else {}
+    located = {"chromosome": chromosome[0]} if chromosome else {}
     if chromosome:
         named = hinted | {"start": hinted["start"] or hinted["place"]}
-        found |= {role: named[role][0] for role in ("start", "end", "arm") if named[role]}
-        found |= dict(zip(("start", "end"), given, strict=False))
-        if "start" not in found and _are_bases(table, chromosome[0] + 1, chromosome[0]):
-            found["start"] = chromosome[0] + 1
-        after = found.get("start", len(table.columns)) + 1
-        if "end" not in found and _are_bases(table, after, chromosome[0]):
+        located |= {role: named[role][0] for role in ("start", "end", "arm") if named[role]}
+        located |= dict(zip(("start", "end"), given, strict=False))
+        if "start" not in located and _are_bases(table, chromosome[0] + 1, chromosome[0]):
+            located["start"] = chromosome[0] + 1
+        after = located.get("start", len(table.columns)) + 1
+        if "end" not in located and _are_bases(table, after, chromosome[0]):
             lengths = table.numbers[:, after] - table.numbers[:, after - 1]
-            found |= {} if np.mean(lengths < 0) > 0.01 else {"end": after}
-    if "start" not in found:
+            located |= {} if np.mean(lengths < 0) > 0.01 else {"end": after}
+    if "start" not in located:
         for column in given[:1] or leading:
             if table.is_text[column] and loci(table.text(column).head(20)):
                 return {"locus": column}
-    return found
+    return located
 
 
-def locate(table: Table, found: dict[str, int]) -> tuple[Table, Sites]:
+def locate(table: Table, located: dict[str, int]) -> tuple[Table, Sites]:
     """Return the table without its unplaced rows, and the sites of the others."""
-    if (column := found.get("locus")) is not None:
-        if (placed := loci(cells := table.text(column))) is None:
+    column = located.get("locus")
+    if (column) is not None:
+        cells = table.text(column)
+        placed = loci(cells)
+        if (placed) is None:
             odd = ~cells.str.contains("|".join(_LOCI)).fill_null(False).to_numpy()
             table.refuse(column, odd if odd.any() else ~odd, "a locus written like the others")
         assert placed is not None
         return table, placed
-    bases = [found[role] for role in ("start", "end") if role in found]
+    bases = [located[role] for role in ("start", "end") if role in located]
     for column in bases:
         x = table.numbers[:, column]
         odd = (np.floor(x) < x) | (x < 0) | (x > 1e12)
@@ -178,16 +182,17 @@ def locate(table: Table, found: dict[str, int]) -> tuple[Table, Sites]:
             words = table.text(column).str.contains(r"(?i)[^na/.-]").fill_null(False)
             odd |= np.isnan(x) & words.to_numpy()
         table.refuse(column, odd, "a position in base pairs")
-    kept = (table.text(found["chromosome"]).fill_null("NA") != "NA").to_numpy()
-    if not (kept := kept & ~np.isnan(table.numbers[:, bases]).any(axis=1)).all():
+    kept = (table.text(located["chromosome"]).fill_null("NA") != "NA").to_numpy()
+    kept = kept & ~np.isnan(table.numbers[:, bases]).any(axis=1)
+    if not (kept).all():
         if not kept.any():
             raise ValueError("no row has both a chromosome and a position")
         table.notes.append(f"dropped {np.sum(~kept)} rows without a chromosome or position")
         table = table.take(np.flatnonzero(kept))
-    start, end = (table.numbers[:, found[r]] if r in found else None for r in ("start", "end"))
-    is_bed = "start" in found and reduced(table.name(found["start"])) == "chromstart"
-    placed = sites(table.text(found["chromosome"]), start, end, is_bed or table.zero_based)
-    return table, placed._replace(arm=table.text(found["arm"]) if "arm" in found else None)
+    start, end = (table.numbers[:, located[r]] if r in located else None for r in ("start", "end"))
+    is_bed = "start" in located and reduced(table.name(located["start"])) == "chromstart"
+    placed = sites(table.text(located["chromosome"]), start, end, is_bed or table.zero_based)
+    return table, placed._replace(arm=table.text(located["arm"]) if "arm" in located else None)
 
 
 def refuse_segments(table: Table) -> None:
@@ -218,14 +223,15 @@ SEGMENTS = (
 
 def bias_columns(table: Table, columns: list[int]) -> dict[str, int]:
     """Return the columns of GC content and of mappability, by those names."""
-    found: dict[str, int] = {}
+    biases: dict[str, int] = {}
     for column in columns:
-        if "g" in (heading := table.name(column).lower()) or "map" in heading:
+        heading = table.name(column).lower()
+        if "g" in (heading) or "map" in heading:
             x = table.numbers[:, column]
             is_share = not np.any((x > 100) | ((x < 0) & (x != -1)))  # HMMcopy's -1 is unknown
             if is_share and (name := bias_name(heading)):
-                found.setdefault(name, column)
-    return found
+                biases.setdefault(name, column)
+    return biases
 
 
 def bias_name(heading: str) -> str | None:
@@ -241,16 +247,18 @@ def gene_column(table: Table, columns: list[int]) -> int | None:
 def baf_columns(table: Table, columns: list[int]) -> list[int]:
     """Return the columns of B-allele frequencies, unless there are no others."""
     named = [c for c in columns if "b" in (x := table.name(c).lower()) and _BAF.search(reduced(x))]
-    found = [c for c in named if not np.any(np.abs(table.numbers[:, c] - 0.5) > 0.75)]
-    return found if len(found) < len(columns) else []
+    fractions = [c for c in named if not np.any(np.abs(table.numbers[:, c] - 0.5) > 0.75)]
+    return fractions if len(fractions) < len(columns) else []
 
 
 def paired(table: Table, signals: list[int], baf: list[int]) -> list[int]:
     """Return each signal's column of frequencies: by the sample's name, or else in order."""
     stems = {_BAF.sub("", reduced(table.name(c))): c for c in baf}
-    own = [re.sub("log2(ratio)?|logr(ratio)?|lrr", "", reduced(table.name(c))) for c in signals]
-    if len(set(own)) == len(own) and set(own) <= set(stems):
-        return [stems[name] for name in own]
+    sample_names = [
+        re.sub("log2(ratio)?|logr(ratio)?|lrr", "", reduced(table.name(c))) for c in signals
+    ]
+    if len(set(sample_names)) == len(sample_names) and set(sample_names) <= set(stems):
+        return [stems[name] for name in sample_names]
     return baf if len(baf) == len(signals) else []
 
 
@@ -262,9 +270,13 @@ def samples(table: Table, placed: Sites, columns: list[int]) -> tuple[list[int],
     if placed.start is not None and placed.end is not None and len(same) >= 3:
         # A position along the whole genome takes the same steps as that along a chromosome.
         steps = np.diff(table.numbers[:201, kept], axis=0)[same]
-        own = np.sort([np.diff(placed.start[:201])[same], np.diff(placed.end[:201])[same]], axis=0)
-        follows = np.all((steps >= own[0, :, None] - 1) & (steps <= own[1, :, None] + 1), axis=0)
-        if np.median(np.abs(own)) > 10:
+        base_steps = np.sort(
+            [np.diff(placed.start[:201])[same], np.diff(placed.end[:201])[same]], axis=0
+        )
+        follows = np.all(
+            (steps >= base_steps[0, :, None] - 1) & (steps <= base_steps[1, :, None] + 1), axis=0
+        )
+        if np.median(np.abs(base_steps)) > 10:
             kept = np.array(kept, int)[~follows].tolist()
     for pattern in map(re.compile, _SIGNALS):
         signals = [c for c in kept if pattern.fullmatch(names[c])]
@@ -277,11 +289,14 @@ def samples(table: Table, placed: Sites, columns: list[int]) -> tuple[list[int],
 
 def finished(panel: Panel, centromeres: Mapping[str, int] | None, apart: bool) -> Panel:
     """Label the rows, and split the chromosomes at their centromeres, or else not at all."""
-    if (genome := panel.genome) is None:
+    genome = panel.genome
+    if (genome) is None:
         if centromeres is not None:
             raise ValueError("arms need a column named chromosome and one named position")
         return panel
-    names, start, breaks = pl.Series(genome.chromosome.tolist()), genome.start, genome.breaks
+    names = pl.Series(genome.chromosome.tolist())
+    start = genome.start
+    breaks = genome.breaks
     codes, rows = groups(names)
     if centromeres is not None:
         distinct = genome.chromosome[rows].tolist()
@@ -294,7 +309,8 @@ def finished(panel: Panel, centromeres: Mapping[str, int] | None, apart: bool) -
         breaks = np.flatnonzero(np.diff(2 * codes + beyond)) + 1
         is_known = np.array([bare(name) in centromeres for name in distinct])[codes]
         genome = dataclasses.replace(genome, arm=np.select([~is_known, beyond], ["", "q"], "p"))
-    count, arms = f"{len(rows)} chromosome" + "s" * (len(rows) > 1), len(breaks) >= len(rows)
+    count = f"{len(rows)} chromosome" + "s" * (len(rows) > 1)
+    arms = len(breaks) >= len(rows)
     note = f"{count}, each {'arm ' * arms}segmented on its own"
     labels = (names if start is None else names + ":" + pl.Series(start).cast(str)).to_list()
     if not apart:

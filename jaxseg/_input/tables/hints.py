@@ -56,4 +56,5 @@ def hint(heading: Any) -> Hint | None:
 
 
 def role_of(heading: Any) -> str | None:
-    return found.role if (found := hint(heading)) else None
+    suggested = hint(heading)
+    return suggested.role if (suggested) else None

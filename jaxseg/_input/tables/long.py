@@ -20,7 +20,7 @@ _ABOUT_A_VALUE = re.compile(
 
 def merged_columns(table: Table) -> list[tuple[int, np.ndarray]]:
     """Find labels that are written once for a run of rows, and the row that each is read from."""
-    found: list[tuple[int, np.ndarray]] = []
+    merged: list[tuple[int, np.ndarray]] = []
     for column in table.columns[:-2][:4][::-1]:
         x = table.numbers[:, column]
         if not (table.is_text[column] or (table.is_whole(column) and np.isnan(x).any())):
@@ -28,13 +28,13 @@ def merged_columns(table: Table) -> list[tuple[int, np.ndarray]]:
         written = table.text(column).is_not_null().to_numpy()
         if not written[0] or written.mean() > 0.6:
             continue
-        if not (found and found[-1][0] == column + 1):
+        if not (merged and merged[-1][0] == column + 1):
             inner, distinct = table.groups([column + 1])
             cycles = len(distinct) <= 0.7 * len(table) or role_of(table.name(column)) == "year"
             if not (cycles and are_distinct(np.cumsum(written), inner)):
                 continue
-        found.append((column, np.flatnonzero(written)[np.cumsum(written) - 1]))
-    return found
+        merged.append((column, np.flatnonzero(written)[np.cumsum(written) - 1]))
+    return merged
 
 
 def _fills_grid(first: np.ndarray, second: np.ndarray, share: float) -> bool:
@@ -106,7 +106,8 @@ def panel_columns(
     table: Table, place: np.ndarray, labels: list[int], values: list[int], options: ReadOptions
 ) -> list[int]:
     """Return the columns that name the panels, or none if the rows are not one value each."""
-    n, positions = len(place), place.max() + 1
+    n = len(place)
+    positions = place.max() + 1
     insisted = options.layout == "long" or (bool(options.panel) and positions < n)
     if options.layout == "rows" or not (insisted or n >= 1.5 * positions):
         return []

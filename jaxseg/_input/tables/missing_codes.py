@@ -38,8 +38,10 @@ def remove(values: np.ndarray, notes: list[str], act: bool, is_genome: bool) -> 
     if is_genome:  # whose extremes are deletions and amplicons, but for a ratio of -1
         others &= {-1.0}
     for code in sorted(usual | {float(code) for code in others if np.isfinite(code) and code}):
-        held = values[:, holders := np.flatnonzero((extremes == code).any(axis=0))]
-        if (count := np.count_nonzero(held == code)) < 3 and code not in usual:
+        holders = np.flatnonzero((extremes == code).any(axis=0))
+        held = values[:, holders]
+        count = np.count_nonzero(held == code)
+        if (count) < 3 and code not in usual:
             continue
         gaps, alien_sign = _gaps(held, code)
         strange = ~(gaps < _ORDINARY) | alien_sign

@@ -9,7 +9,9 @@ import polars as pl
 from jaxseg._input.options import option
 from jaxseg._input.tables import units
 
-MISSING, NUMBER, TEXT = 0, 1, 2
+MISSING = 0
+NUMBER = 1
+TEXT = 2
 _MISSING = [
     *("", "na", "n/a", "n.a.", "n.a", "(na)", "<na>", "nan", "-nan", "nat", "nd", "n.d."),
     *("null", "none", "nil", "missing", "\\n", "#n/a", "#na", "#null!", "#div/0!", "#value!"),
@@ -47,7 +49,8 @@ def _tidy(cells: pl.Series) -> pl.Series:
 
 def _decimal_mark(cells: pl.Series, separator: str | None) -> str:
     """Tell the decimal mark from the cells that can be read in only one way."""
-    votes, unclear = {".": 0, ",": 0}, []
+    votes = {".": 0, ",": 0}
+    unclear = []
     for mark, other in (".,", ",."):
         single = cells.str.contains(rf"^[-+]?\d*[{mark}]\d+(?:[eE][-+]?\d+)?$")
         either = single & cells.str.contains(_grouped(mark))
@@ -68,7 +71,8 @@ def _dressed(
     cells: pl.Series, separator: str | None, decimal: str | None, doubt: bool
 ) -> tuple[np.ndarray, np.ndarray, str]:
     """Return the numbers in cells that are not plain, whether each had a flag, and their mark."""
-    if (flagged := cells.str.contains(r"[a-zA-Z)\]*†‡#]$")).any():
+    flagged = cells.str.contains(r"[a-zA-Z)\]*†‡#]$")
+    if (flagged).any():
         flagged = cells.str.contains(_FLAGGED) & ~cells.str.contains(_NO_FLAG)
         cells = cells.str.replace(_FLAGGED, "${1}${2}").zip_with(flagged, cells)
     cells = _tidy(cells)

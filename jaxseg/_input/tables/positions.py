@@ -27,24 +27,29 @@ class Axis(NamedTuple):
 
 
 def column_axis(table: Table, column: int, date_format: str | None) -> Axis:
-    keys, labels, name = table.numbers[:, column], table.labels(column), table.name(column)
+    keys = table.numbers[:, column]
+    labels = table.labels(column)
+    name = table.name(column)
     cyclic = role_of(name) in _CYCLES or "week" in name.lower()
     if table.is_text[column] or date_format:
         text = table.text(column)
-        if (seconds := times.dates(text, date_format)) is not None:
+        seconds = times.dates(text, date_format)
+        if (seconds) is not None:
             table.refuse(column, np.isnan(seconds), "a date like the others")
             return Axis([column], labels, seconds, seconds)
         if date_format:
             raise ValueError(f"{text[0]!r} in {name!r} does not match date_format={date_format!r}")
         codes, rows = table.groups([column])
-        keys, cyclic = times.months(text.gather(rows))[codes], True
+        keys = times.months(text.gather(rows))[codes]
+        cyclic = True
         if np.isnan(keys).any():
             named = times.mostly_times(text.gather(rows))
             if named is None or np.isnan(named).any():
                 return Axis([column], labels)
             return Axis([column], labels, named[codes], cyclic=True)
     table.refuse(column, ~np.isfinite(keys), "a number like the others")
-    if (seconds := times.dotted_months(keys)) is not None:
+    seconds = times.dotted_months(keys)
+    if (seconds) is not None:
         months = times.as_dates(seconds).astype("M8[M]").astype(str).tolist()
         return Axis([column], months, seconds, seconds)
     if cyclic and keys.max() < 100 and (turned := times.unwrapped(keys)) is not None:
@@ -58,7 +63,8 @@ def _clock(table: Table, columns: list[int]) -> tuple[list[int], np.ndarray] | N
     """Find the time of day among some columns: as text, or as an hour and what follows it."""
     for at, column in enumerate(columns):
         if table.is_text[column]:
-            if (seconds := times.clock_times(table.text(column))) is not None:
+            seconds = times.clock_times(table.text(column))
+            if (seconds) is not None:
                 return [column], seconds
         elif role_of(table.name(column)) == "hour" and table.numbers[:, column].max() <= 24:
             finer = [c for c in columns[at:] if role_of(table.name(c)) in ("minute", "second")]
@@ -85,7 +91,8 @@ def _is_ordinate(table: Table, column: int) -> bool:
     x = table.numbers[:, column]
     if column + 1 == len(table.columns) or table.has_stray[column] or not np.isfinite(x).all():
         return False
-    steady, long = times.is_monotone(x) and len(x) >= 4, len(x) >= _LONG_RUN
+    steady = times.is_monotone(x) and len(x) >= 4
+    long = len(x) >= _LONG_RUN
     if not table.is_whole(column):
         decimal_years = times.are_years(np.floor(x)) and np.ptp(x) < len(x)
         return steady and (column in table.index or (long and (times.is_even(x) or decimal_years)))
@@ -105,7 +112,8 @@ def _holds_compact_dates(table: Table, column: int) -> bool:
 
 
 def _is_dated(cells: pl.Series) -> bool:
-    if times.dates(head := cells.head(200)) is not None:
+    head = cells.head(200)
+    if times.dates(head) is not None:
         return True
     return bool(np.isfinite(times.months(head)).all() and cells.n_unique() > 3)
 
@@ -152,19 +160,20 @@ def find_axis(table: Table, hinted: Hinted, free: list[int], options: ReadOption
 
 def repeating(table: Table, axis: Axis, columns: list[int]) -> list[int]:
     """Return those columns that only count the rows, or say again what the positions say."""
-    n, found = len(table), []
+    n = len(table)
+    echoes = []
     counts = table.numbers[0, columns] + n - 1 == table.numbers[-1, columns]
     for column in np.array(columns, int)[counts].tolist():
         x = table.numbers[:, column]
         before = column < min(axis.columns, default=0)
         if times.is_count(x) and (before or (n >= _LONG_RUN and x[0] in (0, 1))):
-            found.append(column)
+            echoes.append(column)
     if axis.seconds is not None and n >= 4:
         # Before the dates, a whole number that never changes is a station's or the like.
         before = [c for c in columns if c < min(axis.columns) and table.is_whole(c)]
-        found += [c for c in before if np.ptp(table.numbers[:, c]) == 0]
-        found += calendars.echoes(table, axis.seconds, columns)
-    return found if len(set(found)) < len(columns) else []
+        echoes += [c for c in before if np.ptp(table.numbers[:, c]) == 0]
+        echoes += calendars.echoes(table, axis.seconds, columns)
+    return echoes if len(set(echoes)) < len(columns) else []
 
 
 def note_a_rising_panel(table: Table, values: list[int]) -> None:

@@ -55,7 +55,7 @@ def _bears_out(table: Table, column: int, name: str, role: str, is_sure: bool) -
 
 def _hinted(table: Table, columns: list[int]) -> Hinted:
     """Return the columns of each role that a heading suggests and the values bear out."""
-    found: Hinted = {role: [] for role in hints.ROLES}
+    hinted: Hinted = {role: [] for role in hints.ROLES}
     names = [str(name) for name in table.names or ()]
     # Among tickers or states, ID is Idaho.
     symbols = len(names) > 2 and all(re.fullmatch("[A-Z]{1,4}", name) for name in names[1:])
@@ -64,25 +64,26 @@ def _hinted(table: Table, columns: list[int]) -> Hinted:
         if not (table.headings or hints.hint(names[column])):
             continue
         for name in map(hints.reduced, table.aliases(column)[::-1]):
-            if hint := hints.hint(name):
+            hint = hints.hint(name)
+            if hint:
                 if name in _SIBLINGS and any(_SIBLINGS[name] in n.lower() for n in names):
                     break
                 is_sure = hint.is_sure and not (symbols and column)
                 if _bears_out(table, column, name, hint.role, is_sure):
-                    found[hint.role].append(column)
+                    hinted[hint.role].append(column)
                 elif hint.role in ("start", "end"):
                     doubted.append((hint.role, column))
                 break
-    for role, column in doubted if found["chromosome"] else ():  # probes may come in any order
-        if table.is_whole(column) or not found[role]:
-            found[role].append(column)
+    for role, column in doubted if hinted["chromosome"] else ():  # probes may come in any order
+        if table.is_whole(column) or not hinted[role]:
+            hinted[role].append(column)
     for column, name in enumerate(names[:3]):
         x = table.numbers[:, column]
         if column in columns and _ROW_NUMBERS.fullmatch(name) and table.is_whole(column):
             numbers = 0 <= x.min() < 1e5 and not times.are_years(x)
             if numbers and (times.is_monotone(x) if name else column in (0, *table.index)):
-                found["row"].append(column)
-    return found
+                hinted["row"].append(column)
+    return hinted
 
 
 def _heading_keys(
@@ -97,7 +98,8 @@ def _heading_keys(
         dated = table.is_text[axis.columns].any() or len(axis.columns) > 1
         if options.position or dated or not numbering or times.are_years(axis.keys):
             return None
-    headings, named = pl.Series([table.name(c) for c in values]), bool(table.is_text.any())
+    headings = pl.Series([table.name(c) for c in values])
+    named = bool(table.is_text.any())
     keys = times.mostly_times(headings, options.date_format, 0.5 if named else 0.7, named)
     if keys is not None or options.layout != "auto" or len(values) < 3:
         return keys
@@ -128,7 +130,8 @@ def _across(
             located = [c for c in values if is_locus(table.name(c))]
             sites = genome.loci(pl.Series([table.name(c) for c in located]))
     if sites:
-        values, keys = located, sites.places()
+        values = located
+        keys = sites.places()
     elif (keys := _heading_keys(table, values, axis, options)) is None:
         if options.layout != "columns":
             return None
@@ -136,7 +139,8 @@ def _across(
     # Numbers beside the times, such as a latitude or a total, describe the panel.
     dated = np.flatnonzero(~np.isnan(keys))
     for i in np.flatnonzero(np.isnan(keys)):
-        if re.match(_DATE, stray := table.name(values[i])) or dated[0] < i < dated[-1]:
+        stray = table.name(values[i])
+        if re.match(_DATE, stray) or dated[0] < i < dated[-1]:
             raise ValueError(
                 f"the heading {stray!r} is not a time like the dates around it; mend it, or set "
                 f"{option('ignore', stray)}"
@@ -145,7 +149,8 @@ def _across(
         raise ValueError(
             "a covariate is a column, but the positions run across; transpose the table"
         )
-    values, rows = [values[i] for i in dated], np.zeros(len(table), int)
+    values = [values[i] for i in dated]
+    rows = np.zeros(len(table), int)
     naming = table.find(options.panel) or long.naming_columns(table, labels, rows) or labels
     axis = Axis([], table.names and [table.names[c] for c in values])
     return Roles(table, values, keys[dated], axis, True, naming, sites)
@@ -163,7 +168,8 @@ def assign(table: Table, options: ReadOptions) -> Roles:
     for column, rows in long.merged_columns(table):
         table = table.take(rows, [column])
         table.notes.append(f"each empty cell of {table.name(column)!r} repeats the one above")
-    chosen, ignored = table.find(options.value), set(table.find(options.ignore))
+    chosen = table.find(options.value)
+    ignored = set(table.find(options.ignore))
     covariates = {table.name(c): c for c in table.find(options.covariates)}
     hinted = _hinted(table, [c for c in table.columns if c not in ignored])
     labelling = {*table.index, *table.find(options.panel)}.union(*hinted.values())
@@ -178,8 +184,11 @@ def assign(table: Table, options: ReadOptions) -> Roles:
         rest = [c for c in table.columns if c not in taken]
         return [c for c in rest if c in labelling], [c for c in rest if c not in labelling]
 
-    sites, weight, baf = None, None, []
-    if located := genome.columns(table, hinted, table.find(options.position)):
+    sites = None
+    weight = None
+    baf = []
+    located = genome.columns(table, hinted, table.find(options.position))
+    if located:
         table, sites = genome.locate(table, located)
         axis = Axis(list(located.values()))
         labelling -= {c for c in hinted["time"] if hints.reduced(table.name(c)) == "depth"}
@@ -188,7 +197,8 @@ def assign(table: Table, options: ReadOptions) -> Roles:
             name: c for name, c in covariates.items() if c not in biases.values()
         } | biases
         spoken_for.update(biases.values())
-        if (gene := genome.gene_column(table, split(axis)[0])) is not None:
+        gene = genome.gene_column(table, split(axis)[0])
+        if (gene) is not None:
             sites = sites._replace(gene=table.text(gene))
         baf = [c for c in genome.baf_columns(table, split(axis)[1] + chosen) if c not in chosen]
         spoken_for.update(baf)
@@ -196,7 +206,8 @@ def assign(table: Table, options: ReadOptions) -> Roles:
         unnamed = set(table.columns).difference(spoken_for, chosen, *hinted.values())
         axis = positions.find_axis(table, hinted, sorted(unnamed), options)
         labels, values = split(axis)
-        names, measures = sorted(labels + axis.columns), chosen or values
+        names = sorted(labels + axis.columns)
+        measures = chosen or values
         if measures and (roles := _across(table, names, measures, axis, options)):
             return roles
         if not options.position and set(axis.columns) <= {0, *hinted["row"]}:
@@ -215,7 +226,8 @@ def assign(table: Table, options: ReadOptions) -> Roles:
             f"{option('value', 'COLUMN')}"
         )
     place = sites.places() if sites else _places(table, axis)
-    if naming := long.panel_columns(table, place, labels, values, options):
+    naming = long.panel_columns(table, place, labels, values, options)
+    if naming:
         values = [c for c in chosen or values if c not in naming]
         sides = [] if chosen else [table.groups(naming)[0], place]
         chosen = [long.value_column(table, values, sides)]
@@ -245,8 +257,10 @@ def _searched(
             return axis
     elif axis.keys is not None and len(np.unique(axis.keys)) < len(table):
         return axis
-    (labels, values), panels, as_rows = sides, table.find(options.panel), options.layout == "rows"
-    found = None if as_rows else long.position_column(table, labels, values, panels)
-    if found is None and hinted["place"]:
-        found = hinted["place"][0]
-    return axis if found is None else positions.column_axis(table, found, options.date_format)
+    (labels, values) = sides
+    panels = table.find(options.panel)
+    as_rows = options.layout == "rows"
+    position = None if as_rows else long.position_column(table, labels, values, panels)
+    if position is None and hinted["place"]:
+        position = hinted["place"][0]
+    return axis if position is None else positions.column_axis(table, position, options.date_format)

@@ -51,26 +51,33 @@ def _sites(path: Path, panel: Panel) -> Genome:
 
 def join(paths: Sequence[Path], panels: Iterable[Panel]) -> Panel:
     """Return one panel of all samples. A bin that a file lacks is missing."""
-    known, last, parts, notes = pl.DataFrame(), None, [], dict[str, None]()
+    known = pl.DataFrame()
+    last = None
+    parts = []
+    notes = dict[str, None]()
     for path, panel in zip(paths, panels, strict=True):
         sites = _sites(path, panel)
         if last is None:
-            known, rows = _bins(sites), np.arange(len(panel.values))
+            known = _bins(sites)
+            rows = np.arange(len(panel.values))
             size = 32 * len(rows) * len(paths)
             limits.require_memory(size, f"joining {len(paths)} files", "join fewer at a time")
         elif not all(np.array_equal(getattr(sites, x), getattr(last, x)) for x in _BIN[:3]):
-            own = _bins(sites).with_row_index("own")
-            found = own.join(known.with_row_index("row"), _BIN, how="left").sort("own")["row"]
-            rows, new = found.fill_null(0).to_numpy().astype(int), found.is_null()
-            if 2 * found.count() < min(len(own), len(known)):
-                odd = "{as}:{start}-{end}".format(**own.filter(new).row(0, named=True))
+            its_bins = _bins(sites).with_row_index("own")
+            matches = its_bins.join(known.with_row_index("row"), _BIN, how="left").sort("own")[
+                "row"
+            ]
+            rows = matches.fill_null(0).to_numpy().astype(int)
+            new = matches.is_null()
+            if 2 * matches.count() < min(len(its_bins), len(known)):
+                odd = "{as}:{start}-{end}".format(**its_bins.filter(new).row(0, named=True))
                 raise ValueError(
-                    f"the bins of {path} disagree with those of {paths[0]}: only {found.count()} "
-                    f"of {len(own)} match, and {odd} does not; make all files with the same bins "
-                    "and genome build"
+                    f"the bins of {path} disagree with those of {paths[0]}: only {matches.count()} "
+                    f"of {len(its_bins)} match, and {odd} does not; make all files with the "
+                    "same bins and genome build"
                 )
-            rows[new.to_numpy()] = len(known) + np.arange(found.null_count())
-            known = pl.concat([known, own.filter(new).drop("own")])
+            rows[new.to_numpy()] = len(known) + np.arange(matches.null_count())
+            known = pl.concat([known, its_bins.filter(new).drop("own")])
         last = sites
         parts.append((rows, panel.values, panel.weights, panel.baf, panel.covariates))
         notes |= dict.fromkeys(panel.notes if len(parts) == 1 else ())
@@ -79,7 +86,8 @@ def join(paths: Sequence[Path], panels: Iterable[Panel]) -> Panel:
 
     placed = genome.sites(known["as"], known["start"].to_numpy(), known["end"].to_numpy(), False)
     order = np.lexsort([known["end"].to_numpy(), placed.places()])
-    rank, values = np.argsort(order), np.full((len(order), len(paths)), np.nan)
+    rank = np.argsort(order)
+    values = np.full((len(order), len(paths)), np.nan)
     weights = np.zeros_like(values) if any(part[2] is not None for part in parts) else None
     baf = values.copy() if any(part[3] is not None for part in parts) else None
     covariates: dict[str, np.ndarray] = {}
@@ -93,7 +101,8 @@ def join(paths: Sequence[Path], panels: Iterable[Panel]) -> Panel:
             joined = covariates.setdefault(name, np.full(len(order), np.nan))
             joined[rank[rows]] = np.where(np.isnan(joined[rank[rows]]), x, joined[rank[rows]])
     said = [f"{len(paths)} samples, one from each file, read like the first", *notes]
-    if short := [paths[i].name for i, part in enumerate(parts) if len(part[0]) < len(order)]:
+    short = [paths[i].name for i, part in enumerate(parts) if len(part[0]) < len(order)]
+    if short:
         said.append(f"the files' bins disagree: some are missing from {listing(short, 3)}")
     sites = placed._replace(gene=known["gene"] if known["gene"].count() else None).genome(order)
     return Panel(values, None, names(paths), sites, tuple(said), covariates, weights, baf=baf)

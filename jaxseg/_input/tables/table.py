@@ -100,7 +100,8 @@ class Table:
     def refuse(self, column: int, bad: np.ndarray, what: str) -> None:
         """Name the first of the cells that are marked, if any, as not being `what`."""
         if bad.any():
-            row, name = int(bad.argmax()), self.name(column)
+            row = int(bad.argmax())
+            name = self.name(column)
             cell = self.text(column)[row] or ""
             raise ValueError(
                 f"{unreadable(self.where(row), name, cell, what)}; mend it, or set "

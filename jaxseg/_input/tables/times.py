@@ -21,7 +21,8 @@ _CLOCK = (
     r"[T ,]+(\d{1,2}):(\d\d)(?::(\d\d(?:\.\d+)?))?\s*([AaPp][Mm])?"
     r"\s*(?:Z|UTC|([-+]\d\d):?(\d\d)?)?$"
 )
-DAY, YEAR = 86400, 86400 * 365.25
+DAY = 86400
+YEAR = 86400 * 365.25
 _CENTURY = 100 * YEAR
 _MOST = 0.7  # the share of labels that must be times for the others to be strays
 _MONTH_NAMES = (  # English, German, French, Spanish, Italian, Portuguese, Dutch and Nordic
@@ -87,23 +88,25 @@ def _periods(labels: pl.Series) -> np.ndarray | None:
     """Read fiscal years such as 2012-13, and numbered half-years, quarters, months and weeks."""
 
     def parts(pattern: str) -> dict[str, np.ndarray]:
-        found = labels.str.to_lowercase().str.extract_groups(pattern).struct.unnest()
-        return {part.name: part.cast(pl.Float64, strict=False).to_numpy() for part in found}
+        captured = labels.str.to_lowercase().str.extract_groups(pattern).struct.unnest()
+        return {part.name: part.cast(pl.Float64, strict=False).to_numpy() for part in captured}
 
     sample = _sample(labels)
 
     def may_fit(pattern: str) -> bool:
         return any(map(re.compile(pattern).match, sample))
 
-    if may_fit(spans := r"^(?:fy ?)?(\d{4})[-/–](?:\d\d)?(\d\d)$"):
+    spans = r"^(?:fy ?)?(\d{4})[-/–](?:\d\d)?(\d\d)$"
+    if may_fit(spans):
         first, second = parts(spans).values()
         if np.all((first + 1) % 100 == second):
             return from_calendar(first)
-    for found in map(parts, filter(may_fit, _PERIODS)):
-        year, number = found["year"], np.fmax(found["a"], found["b"])
+    for fields in map(parts, filter(may_fit, _PERIODS)):
+        year = fields["year"]
+        number = np.fmax(fields["a"], fields["b"])
         year = np.where(year < 100, 1969 + (year - 69) % 100, year)
         if np.isfinite(year).any() and are_years(year[np.isfinite(year)]):
-            share = (number - 1 + np.nan_to_num(found.get("day", 0)) / 8) / np.nanmax(number)
+            share = (number - 1 + np.nan_to_num(fields.get("day", 0)) / 8) / np.nanmax(number)
             return from_calendar(year) + 365 * DAY * share
     return None
 
@@ -305,7 +308,8 @@ def mostly_times(
         if are_years(years) and (is_monotone(years) or is_count(np.sort(years))):
             yield keys
         keys = months(labels) if len(labels) < 24 else keys[:0]
-        if len(steps := np.diff(keys[~np.isnan(keys)]) % 12) and set(steps) in ({1}, {11}):
+        steps = np.diff(keys[~np.isnan(keys)]) % 12
+        if len(steps) and set(steps) in ({1}, {11}):
             yield np.where(np.isnan(keys), np.nan, np.arange(len(keys)) * (6 - steps[0]))
         yield dates(labels, date_format, most)
 

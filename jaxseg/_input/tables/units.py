@@ -34,7 +34,7 @@ def of(cells: pl.Series, is_first: bool) -> str | None:
 
 def removed(cells: pl.Series, unit: str) -> tuple[pl.Series, np.ndarray]:
     """Return the cells without that unit or their multiples, and what to multiply them by."""
-    number, multiple, own = cells.str.extract_groups(_CELL).struct.unnest()
+    number, multiple, written_unit = cells.str.extract_groups(_CELL).struct.unnest()
     factors = multiple.replace_strict(_MULTIPLES, default=1.0, return_dtype=pl.Float64)
-    fits = (own == unit if unit else multiple.is_not_null()).fill_null(False)
+    fits = (written_unit == unit if unit else multiple.is_not_null()).fill_null(False)
     return number.zip_with(fits, cells), factors.fill_null(1.0).to_numpy()

@@ -34,26 +34,33 @@ class Axis:
     """
 
     def __init__(self, result: Findings, region: str | None) -> None:
-        self._result, n, genome = result, result.n_positions, result.source.genome
+        self._result = result
+        n = result.n_positions
+        genome = result.source.genome
         first, stop, bases = parse(region, n, genome, result.screen.genes)
         self.rows = slice(first, stop)
-        self.centres, self.splits = np.arange(n, dtype=float), np.arange(n + 1) - 0.5
+        self.centres = np.arange(n, dtype=float)
+        self.splits = np.arange(n + 1) - 0.5
         self._reach = np.full(n, 0.5)
         self._times = times = result.request.times
         if genome is not None:
             self._lay_out(genome)
         elif times is not None:
-            self.centres, self._reach = times, np.full(n, _GAP / 2 * np.ptp(times) / n)
+            self.centres = times
+            self._reach = np.full(n, _GAP / 2 * np.ptp(times) / n)
             self.splits = np.r_[times[0] - 0.5, (times[1:] + times[:-1]) / 2, times[-1] + 0.5]
         low, high = self.splits[[first, stop]]
         if bases is not None:
-            low, high = bases[0] - 0.5, bases[1] + 0.5
+            low = bases[0] - 0.5
+            high = bases[1] + 0.5
         self.limits: tuple[float, float] = (low, high)
 
     def _lay_out(self, genome: Genome) -> None:
-        (start, end), names = coordinates.of_rows(genome), genome.chromosome
+        (start, end) = coordinates.of_rows(genome)
+        names = genome.chromosome
         self._ends = ends = np.flatnonzero(np.r_[True, names[1:] != names[:-1], True])
-        low, high = start[ends[:-1]] - 0.5, np.maximum.reduceat(end, ends[:-1]) + 0.5
+        low = start[ends[:-1]] - 0.5
+        high = np.maximum.reduceat(end, ends[:-1]) + 0.5
         bounds = np.append(0, np.cumsum(high - low))
         # The first chromosome that is shown keeps its own coordinates.
         shown = np.searchsorted(ends, self.rows.start, "right") - 1
@@ -70,24 +77,27 @@ class Axis:
 
     def pixels(self, x: np.ndarray, highest: bool = False) -> np.ndarray:
         """Return the mean or the `highest` row of `x` in even steps of the axis, or NaN in gaps."""
-        centres, x = self.centres[self.rows], x[self.rows]
+        centres = self.centres[self.rows]
+        x = x[self.rows]
         is_even = self._result.source.genome is None and self._times is None
         count = min(len(x), PIXELS) if is_even else PIXELS
         grid = np.linspace(*self.limits, count + 1)
-        middles, held = (grid[1:] + grid[:-1]) / 2, np.searchsorted(centres, grid[1:-1])
+        middles = (grid[1:] + grid[:-1]) / 2
+        held = np.searchsorted(centres, grid[1:-1])
         nearest = np.clip(np.searchsorted(self.splits[self.rows], middles) - 1, 0, len(x) - 1)
         image = x[nearest]
         image[np.abs(centres[nearest] - middles) > self._reach[self.rows][nearest]] = np.nan
         lengths = np.diff(held, prepend=0, append=len(x))
-        own = lengths[lengths > 0]
+        counts = lengths[lengths > 0]
         image[lengths > 0] = (
-            np.fmax.reduceat(x, own.cumsum() - own) if highest else segment_means(x, own)
+            np.fmax.reduceat(x, counts.cumsum() - counts) if highest else segment_means(x, counts)
         )
         return image
 
     def divide(self, axes: Axes, colour: str = "0.8") -> None:
         """Draw the ends of chromosomes, and more faintly those of arms."""
-        if len(breaks := self._result.source.breaks[self.within(self._result.source.breaks)]):
+        breaks = self._result.source.breaks[self.within(self._result.source.breaks)]
+        if len(breaks):
             ends = self._ends if self._result.source.genome else breaks
             styles: Any = ["solid" if end else "dotted" for end in np.isin(breaks, ends)]
             span = axes.get_xaxis_transform()
@@ -95,7 +105,8 @@ class Axis:
 
     def label(self, axes: Axes) -> None:
         axes.set_xlim(*self.limits)
-        result, genome = self._result, self._result.source.genome
+        result = self._result
+        genome = self._result.source.genome
         if genome is None and result.source.labels is None:
             axes.set_xlabel("position")
         elif result.request.tick and result.source.times is not None:
@@ -126,7 +137,8 @@ class Axis:
         rows = np.arange(self.rows.start, self.rows.stop)
         x = rows if times is None or times.dtype.kind == "M" else times[rows]
         ticks = np.array(MaxNLocator(8, integer=True).tick_values(x[0], x[-1]))
-        ticks, labels = ticks[(ticks >= x[0]) & (ticks <= x[-1])], self._result.row_labels
+        ticks = ticks[(ticks >= x[0]) & (ticks <= x[-1])]
+        labels = self._result.row_labels
         names = [literal(plain(labels[int(i)])) if x is rows else f"{i:.10g}" for i in ticks]
         axes.set_xticks(np.interp(ticks, x, self.centres[rows]), names, fontsize=9)
 
@@ -138,11 +150,13 @@ class Axis:
 
     def _name_chromosomes(self, axes: Axes, genome: Genome) -> None:
         """Put each name on the first line that has room for it, the longest chromosomes first."""
-        width, ticks = self.limits[1] - self.limits[0], {}
+        width = self.limits[1] - self.limits[0]
+        ticks = {}
         lines: list[list[tuple[float, float]]] = [[] for _ in range(_LINES)]
         spans = list(itertools.pairwise(self._ends))
         for first, stop in sorted(spans, key=lambda s: self.splits[s[0]] - self.splits[s[1]]):
-            name, middle = _short(genome.chromosome[first]), self.splits[[first, stop]].mean()
+            name = _short(genome.chromosome[first])
+            middle = self.splits[[first, stop]].mean()
             half = (len(name) + 0.2) * width / _CHARACTERS / 2
             for depth, line in enumerate(lines):
                 if all(abs(middle - other) >= half + room for other, room in line):

@@ -37,7 +37,8 @@ def axes(given: Axes | None, width: float, height: float) -> Axes:
 def legend(drawn: Sequence[Axes], given: Axes | None = None) -> None:
     """Name each kind of mark once: below all the axes, or in those that the user gave."""
     pairs = (zip(*axes.get_legend_handles_labels(), strict=True) for axes in drawn)
-    if not (marks := {label: handle for handle, label in itertools.chain(*pairs)}):
+    marks = {label: handle for handle, label in itertools.chain(*pairs)}
+    if not (marks):
         return
     if given:
         given.legend(marks.values(), marks, fontsize=8)
@@ -47,7 +48,8 @@ def legend(drawn: Sequence[Axes], given: Axes | None = None) -> None:
 
 
 def save(picture: Figure, path: files.PathArg, inputs: Sequence[Path] = ()) -> None:
-    target, drawn = files.check_output(path, FORMATS, inputs), io.BytesIO()
+    target = files.check_output(path, FORMATS, inputs)
+    drawn = io.BytesIO()
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from")
         picture.savefig(drawn, format=target.suffix[1:].lower())

@@ -13,7 +13,8 @@ from jaxseg._output.plots.axis import Axis
 from jaxseg._output.plots.canvas import GAIN, INK, LOSS, SET
 from jaxseg._runtime import checks
 
-_MOST_PANELS, _MOST_POINTS = 12, 50_000
+_MOST_PANELS = 12
+_MOST_POINTS = 50_000
 _REACH = 8  # median distances from the fit, beyond which a value does not widen the axis
 _LEAST = 0.5  # the log ratio that the axis always reaches, so that noise looks like noise
 _NO_SIGNAL = -6  # the log ratio below which a segment does not widen it
@@ -29,15 +30,20 @@ class _Fit(NamedTuple):
 
 
 def _fit(result: Findings, panel: int, values: np.ndarray) -> _Fit:
-    effects, deviations = result.effects, None
-    structure, means = effects.structure, effects.means[:, [panel]]
+    effects = result.effects
+    deviations = None
+    structure = effects.structure
+    means = effects.means[:, [panel]]
     coefficients = effects.coefficients[:, [panel]]
     if result.profiles is not None:
-        own = result.profiles[panel]
-        structure, means = dataclasses.replace(structure, edges=own.edges), own.means[:, None]
-        curve = structure.curves(means, None, coefficients := own.coefficients[:, None])
+        profile = result.profiles[panel]
+        structure = dataclasses.replace(structure, edges=profile.edges)
+        means = profile.means[:, None]
+        coefficients = profile.coefficients[:, None]
+        curve = structure.curves(means, None, coefficients)
     elif effects.around:
-        deviations, structure = structure.spread(effects.estimates[:, panel]), effects.around[0]
+        deviations = structure.spread(effects.estimates[:, panel])
+        structure = effects.around[0]
         means, slopes, coefficients = structure.fit(values[:, None])[:3]
         curve = structure.curves(means, slopes, coefficients)
     else:
@@ -51,13 +57,16 @@ def _fit(result: Findings, panel: int, values: np.ndarray) -> _Fit:
 def _limits(result: Findings, axis: Axis, values: np.ndarray, fit: _Fit) -> tuple[float, float]:
     """Span the fit and the values near it, but for segments of a row or two."""
     lengths = np.diff(fit.edges)
-    x, curve = values[axis.rows], fit.curve[axis.rows]
+    x = values[axis.rows]
+    curve = fit.curve[axis.rows]
     counted = np.repeat(lengths > 2, lengths)[axis.rows] & ~np.isnan(x)
     if result.source.genome and result.baseline.is_log:
         counted &= curve > _NO_SIGNAL
-    if not (counted := counted if counted.any() else ~np.isnan(x)).any():
+    counted = counted if counted.any() else ~np.isnan(x)
+    if not (counted).any():
         return -1, 1
-    x, curve = x[counted], curve[counted]
+    x = x[counted]
+    curve = curve[counted]
     reach = _REACH * np.median(np.abs(x - curve)) + np.ptp(curve) / 2
     if fit.deviations is not None:
         reach = np.fmax(reach, 5 * fit.deviations[axis.rows][counted])
@@ -76,14 +85,17 @@ def _dots(axes: Axes, places: np.ndarray, x: np.ndarray) -> None:
 
 def _points(axes: Axes, result: Findings, axis: Axis, values: np.ndarray) -> None:
     """Draw the values, with those off the scale as arrowheads at its ends."""
-    places, x, (low, high) = axis.centres[axis.rows], values[axis.rows], axes.get_ylim()
+    places = axis.centres[axis.rows]
+    x = values[axis.rows]
+    (low, high) = axes.get_ylim()
     _dots(axes, places, x)
     for beyond, end, marker in ((x < low, low, "v"), (x > high, high, "^")):
         if beyond.any():
             ends = places[beyond], np.full(beyond.sum(), end)
             axes.plot(*ends, marker, color="0.3", ms=3, clip_on=False, label="off the scale")
     rows = result.estimate.outlier_rows[: 0 if result.source.genome else None]
-    if len(rows := rows[(rows >= axis.rows.start) & (rows < axis.rows.stop)]):
+    rows = rows[(rows >= axis.rows.start) & (rows < axis.rows.stop)]
+    if len(rows):
         rings = axis.centres[rows], np.clip(values[rows], low, high)
         axes.plot(*rings, "o", color=SET, mfc="none", mew=1.3, clip_on=False, label="outlier row")
 
@@ -92,7 +104,8 @@ def _curve(axes: Axes, result: Findings, axis: Axis, fit: _Fit) -> None:
     """Draw the fit, broken at its changes. Along a genome it lies under the segments."""
     cuts = fit.edges[axis.within(fit.edges)] - axis.rows.start
     places, curve = (np.insert(x[axis.rows], cuts, np.nan) for x in (axis.centres, fit.curve))
-    estimate, genomic = result.estimate, result.source.genome is not None
+    estimate = result.estimate
+    genomic = result.source.genome is not None
     terms = ["slopes"] * (result.request.change == "slope") + ["trend"] * estimate.trend
     terms += ["season"] * bool(estimate.periods) + ["covariates"] * (
         result.request.covariates is not None
@@ -132,8 +145,9 @@ def _called(
     shown = (fit.edges[1:] > axis.rows.start) & (fit.edges[:-1] < axis.rows.stop)
     heights = np.clip(fit.means, *axes.get_ylim())
     for sign, colour, name in ((1, GAIN, "gain"), (0, INK, "neutral"), (-1, LOSS, "loss")):
-        if (own := shown & (signs == sign)).any():
-            lines = heights[own], ends[:-1][own], ends[1:][own]
+        has_call = shown & (signs == sign)
+        if (has_call).any():
+            lines = heights[has_call], ends[:-1][has_call], ends[1:][has_call]
             axes.hlines(*lines, colour, label=name, lw=2.2, capstyle="projecting", zorder=3)
 
 

@@ -13,7 +13,8 @@ from jaxseg._output.plots.axis import Axis
 def draw(result: Findings, axis: Axis, threshold: float | None, ax: Axes | None) -> Axes:
     edges, *shares = calls.shares(result, threshold)
     gained, lost = np.nan_to_num(shares)
-    axes, places = canvas.axes(ax, 10, 3.4), axis.splits[edges]
+    axes = canvas.axes(ax, 10, 3.4)
+    places = axis.splits[edges]
     what = "mean" if result.baseline.is_log else f"log2 ratio to {result.baseline}"
     size = THRESHOLD if threshold is None else threshold
     rules = f" ({what} above {size:g})", f" ({what} below -{size:g})"

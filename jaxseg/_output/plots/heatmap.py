@@ -17,7 +17,10 @@ from jaxseg._output.report import headline, own_headline
 
 AMPLIFIED = 1.1  # the log2 ratio above which there are more than four copies in place of two
 _AMPLICON = "#2d004b"
-_MOST_SHOWN, _MOST_NAMED, _FEW, _MOST_GENES = 400, 64, 25, 12
+_MOST_SHOWN = 400
+_MOST_NAMED = 64
+_FEW = 25
+_MOST_GENES = 12
 _SATURATED = 0.02  # the share of cells beyond the ends of the colour scale
 _WILD = 0.01  # the share of a panel's values, at either end, that does not widen its deviation
 
@@ -72,7 +75,7 @@ def _cells(
         x = np.where(peaks > AMPLIFIED, peaks, x)
     if result.screen.karyotype is not None:
         each = ((panel, result.segments_of(panel)[0]) for panel in shown)
-        neutral = [np.repeat(result.screen.neutral(*own), np.diff(own[1])) for own in each]
+        neutral = [np.repeat(result.screen.neutral(*sample), np.diff(sample[1])) for sample in each]
         x = x - axis.pixels(np.transpose(neutral))
     return (
         x,
@@ -116,12 +119,14 @@ def _name_peaks(axes: Axes, result: Findings, axis: Axis, threshold: float | Non
     """Name above the picture the genes of the narrowest regions, as far as there is room."""
     from jaxseg._output import recurrence
 
-    genes, places = result.screen.genes, list[float]()
+    genes = result.screen.genes
+    places = list[float]()
     assert genes is not None
     for region, sign in sorted(
         recurrence.recurrent(result, threshold), key=lambda x: x[0].stop - x[0].first
     ):
-        place, names = axis.splits[list(region[:2])].mean(), genes.within(*region[:2])
+        place = axis.splits[list(region[:2])].mean()
+        names = genes.within(*region[:2])
         crowded = any(abs(place - other) < np.ptp(axis.limits) / 70 for other in places)
         if (
             0 < len(names) <= _MOST_GENES
@@ -130,7 +135,8 @@ def _name_peaks(axes: Axes, result: Findings, axis: Axis, threshold: float | Non
         ):
             places.append(place)
             text = canvas.literal(", ".join(names[:2]) + f" +{len(names) - 2}" * (len(names) > 2))
-            colour, span = canvas.GAIN if sign > 0 else canvas.LOSS, axes.get_xaxis_transform()
+            colour = canvas.GAIN if sign > 0 else canvas.LOSS
+            span = axes.get_xaxis_transform()
             axes.text(
                 place,
                 1.02,
@@ -147,7 +153,8 @@ def _name_peaks(axes: Axes, result: Findings, axis: Axis, threshold: float | Non
 def _heat(
     axes: Axes, result: Findings, axis: Axis, chosen: np.ndarray | None, threshold: float | None
 ) -> None:
-    d, genomic = len(result.panel_names), result.source.genome is not None
+    d = len(result.panel_names)
+    genomic = result.source.genome is not None
     numbers = np.ones(d, int)
     if genomic and result.source.repeatable:
         from jaxseg._output import clones
@@ -155,13 +162,12 @@ def _heat(
         numbers = clones.numbers_of(result)
     shown = _sample(result, axis, numbers) if chosen is None else chosen
     x, limit, levels = _cells(result, axis, shown, threshold)
-    title, by = (
-        f"{len(shown)} of {d:,} " * (len(shown) < d) + ("samples" if genomic else "panels"),
-        "",
-    )
+    title = f"{len(shown)} of {d:,} " * (len(shown) < d) + ("samples" if genomic else "panels")
+    by = ""
     if chosen is None:
         order, by = _order(result, axis, shown, np.clip(levels, -limit, limit), numbers[shown])
-        x, shown = x[:, order], shown[order]
+        x = x[:, order]
+        shown = shown[order]
     style: Any = {"aspect": "auto", "interpolation": "nearest"}
     style["extent"] = (*axis.limits, len(shown) - 0.5, -0.5)
     colours = ListedColormap(colormaps["RdBu_r"](np.linspace(0.08, 0.92, 255))).with_extremes(
@@ -210,7 +216,8 @@ def _carriers(axes: Axes, result: Findings, axis: Axis) -> None:
 
 
 def _sample(result: Findings, axis: Axis, clones: np.ndarray) -> np.ndarray:
-    if (d := len(result.panel_names)) <= _MOST_SHOWN:
+    d = len(result.panel_names)
+    if (d) <= _MOST_SHOWN:
         return np.arange(d)
     each = [np.flatnonzero(clones == number) for number in np.unique(clones)]
     counts = (max(3 * _MOST_SHOWN // 4 * len(x) // d, 8) for x in each)  # a rare clone must show

@@ -7,7 +7,8 @@ from jaxseg._output.findings import Findings
 from jaxseg._output.plots.axis import Axis
 from jaxseg._output.plots.canvas import INK, SET
 
-_MOST_LINES, _TICK_INCHES = 10, 0.06
+_MOST_LINES = 10
+_TICK_INCHES = 0.06
 
 
 def _shown(result: Findings, axis: Axis) -> np.ndarray:

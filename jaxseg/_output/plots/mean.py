@@ -12,8 +12,10 @@ from jaxseg._output.report import headline
 def draw(result: Findings, axis: Axis, ax: Axes | None) -> Axes:
     if not result.is_tested or result.request.change == "variance":
         raise ValueError('the mean is drawn for method="auto", and not for changes of variance')
-    axes, mean = canvas.axes(ax, 10, 3.6), result.effects.mean
-    places, edges = axis.centres[axis.rows], result.edges
+    axes = canvas.axes(ax, 10, 3.6)
+    mean = result.effects.mean
+    places = axis.centres[axis.rows]
+    edges = result.edges
     size = 5 if len(places) < 300 else 2
     axes.plot(places, mean.values[axis.rows], ".", color="0.55", ms=size, mew=0, rasterized=True)
     cuts = edges[axis.within(edges)] - axis.rows.start

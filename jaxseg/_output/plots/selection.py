@@ -11,24 +11,27 @@ from jaxseg._runtime import blocks
 
 
 def named(result: Findings, panels: Sequence[Any]) -> np.ndarray:
-    names, found = result.panel_names, []
+    names = result.panel_names
+    numbers = []
     for panel in [panels] if isinstance(panels, str | int) else panels:
         if panel not in names and panel not in range(len(names)):
             raise ValueError(
                 f"no panel is named {panel!r}; give one of panel_names, or a number from 0"
             )
-        found.append(names.index(panel) if panel in names else panel)
-    if not found:
+        numbers.append(names.index(panel) if panel in names else panel)
+    if not numbers:
         raise ValueError("panels is empty; name one or more, or leave it out")
-    return np.array(list(dict.fromkeys(found)), int)
+    return np.array(list(dict.fromkeys(numbers)), int)
 
 
 def most_changed(result: Findings, axis: Axis, count: int) -> np.ndarray:
     """Return, in rising order, the panels that change most clearly in the part that is shown."""
     if result.profiles is not None:
-        own = result.own_changes
-        sizes = np.nan_to_num(np.abs(own.after - own.before)) * axis.within(own.change_point)
-        score = np.bincount(own.panel, sizes, len(result.profiles))
+        changes = result.own_changes
+        sizes = np.nan_to_num(np.abs(changes.after - changes.before)) * axis.within(
+            changes.change_point
+        )
+        score = np.bincount(changes.panel, sizes, len(result.profiles))
     else:
         scores = np.abs(result.effects.jumps) if not result.is_tested else -result.effects.p_values
         shown = ~result.is_boundary & axis.within(result.change_points)
@@ -41,7 +44,9 @@ def values(
     result: Findings, wanted: np.ndarray, reduce: Callable[[np.ndarray], np.ndarray]
 ) -> np.ndarray:
     """Read some panels in one pass, reducing each block's rows."""
-    source, parts, start = result.source, [], 0
+    source = result.source
+    parts = []
+    start = 0
     wanted, order = np.unique(wanted, return_inverse=True)
     if not source.repeatable:
         raise ValueError(

@@ -9,14 +9,12 @@ from jaxseg._detect import sketch
 from jaxseg._fits.estimate import Estimate, Request
 from jaxseg._fits.panels import Structure
 from jaxseg._input import sources
-from jaxseg._input.panel import listing
+from jaxseg._method import stitching
+from jaxseg._method.accumulate import Opened
+from jaxseg._method.default import method
 from jaxseg._runtime import checks
 from jaxseg._runtime.progress import bar
-from jaxseg._segment import stitching
-from jaxseg._segment.accumulate import Opened
-from jaxseg._segment.default import method
 
-_RESTARTING = 0.05  # of the panels: fewer that enter or leave at once do no harm
 _READ_AT_ONCE = 2**26  # values of a stretch; more are summed a block at a time
 
 
@@ -27,12 +25,8 @@ def _sketched(opened: Opened) -> tuple[method.Sketched, int, int]:
         sums = opened.sums(["steps"])
         if opened.is_summed_only or sums["usable"] > sketch.WHOLE or not source.in_memory:
             found = sketch.of_sums({name: x.astype(np.float32) for name, x in sums.items()})
-            restarts = np.flatnonzero(sums["restarts"] > _RESTARTING * sums["usable"]) + 1
-            return (
-                method.Sketched(found, None, tuple(restarts.tolist())),
-                int(sums["count"]),
-                int(sums["gaps"]),
-            )
+            sketched = method.Sketched(found, None, opened.untestable)
+            return sketched, int(sums["count"]), int(sums["gaps"])
     y, gaps = np.asarray(source.load(12, 'method="auto"'), np.float64), 0
     if not np.isfinite(y).all():
         checks.require_finite(y, allow_nan=True)
@@ -52,11 +46,7 @@ def _fitted(opened: Opened, request: Request, alone: bool = True) -> Estimate:
         return dataclasses.replace(estimate, p_value=1.0, p_values=np.zeros(0), confidence_sets=[])
     estimate, aside = method.run(data, opened.source.breaks, request), count - usable
     said = f"{aside:,} constant or empty {'panel was' if aside == 1 else 'panels were'} set aside"
-    unseen = (
-        "a summary of an earlier release cannot show a change where many panels enter or leave, as "
-        f"at {listing(data.untestable)}; summarize them again for that"
-    )
-    notes = (said,) * bool(aside) + (unseen,) * bool(data.untestable)
+    notes = (said,) * bool(aside)
     return dataclasses.replace(estimate, n_panels=count, notes=notes + estimate.notes)
 
 

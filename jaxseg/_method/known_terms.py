@@ -12,8 +12,8 @@ from jaxseg._core.terms import elapsed
 from jaxseg._fits.estimate import Request
 from jaxseg._genomics import bins
 from jaxseg._input.sources import Source
+from jaxseg._method import timing
 from jaxseg._runtime import checks
-from jaxseg._segment import timing
 
 MOST_COVARIATES = 64
 
@@ -33,10 +33,12 @@ def as_reading_options(
     names = [covariates] if isinstance(covariates, str | os.PathLike) else covariates
     if isinstance(names, list | tuple) and names and all(map(_is_name, names)):
         covariates = [Path(x) for x in names if _is_file(x)] or None
-        if columns := [x for x in names if not _is_file(x)]:
+        columns = [x for x in names if not _is_file(x)]
+        if columns:
             options = options | {"covariates": columns}
     if isinstance(times, str):
-        options, times = options | {"position": times}, None
+        options = options | {"position": times}
+        times = None
     return options, covariates, times
 
 
@@ -66,7 +68,8 @@ def _track(path: Any, source: Source, name: str | None = None) -> tuple[str, np.
     if source.genome is None:
         raise ValueError(f"the covariate {path} needs data with a chromosome column; give values")
     own_name, intervals, values = files.track(Path(path))
-    if (name := name or own_name) in ("gc", "mappability"):
+    name = name or own_name
+    if (name) in ("gc", "mappability"):
         values = np.where(values < 0, np.nan, values)
     return name, bins.averaged(source.genome, intervals, values, f"the covariate {path}")
 
@@ -87,25 +90,28 @@ def named(values: Any, source: Source) -> dict[str, np.ndarray]:
     return source.covariates | {name: x[order] for name, x in given.items()} | dict(tracks)
 
 
-def _covariates(found: dict[str, np.ndarray], n: int) -> tuple[dict[str, np.ndarray], list[str]]:
+def _covariates(
+    covariates: dict[str, np.ndarray], n: int
+) -> tuple[dict[str, np.ndarray], list[str]]:
     """Return the covariates with their gaps filled, and notes on what was done."""
-    notes, basis = [], np.zeros((0, n))
-    checks.whole(len(found), "the number of covariates", 0, MOST_COVARIATES)
-    for name, x in found.items():
+    notes = []
+    basis = np.zeros((0, n))
+    checks.whole(len(covariates), "the number of covariates", 0, MOST_COVARIATES)
+    for name, x in covariates.items():
         seen = ~np.isnan(x)
         if np.isinf(x).any() or not seen.any():
             raise ValueError(f"{name} is empty or has an infinite value; leave it out, or use NaN")
         if not seen.all():
-            found[name] = np.interp(np.arange(n), np.flatnonzero(seen), x[seen])
+            covariates[name] = np.interp(np.arange(n), np.flatnonzero(seen), x[seen])
             notes.append(f"{name} has {np.sum(~seen):,} missing values, which were interpolated")
-        own = found[name] - found[name].mean()
-        left = own - own @ basis.T @ basis
-        if np.ptp(found[name]) == 0 or np.linalg.norm(left) <= 1e-6 * np.linalg.norm(own):
+        centred = covariates[name] - covariates[name].mean()
+        left = centred - centred @ basis.T @ basis
+        if np.ptp(covariates[name]) == 0 or np.linalg.norm(left) <= 1e-6 * np.linalg.norm(centred):
             notes.append(f"{name} is constant or collinear with the others, so it adds nothing")
-            found[name] = np.zeros(n)  # or it would take a share of the others' coefficients
+            covariates[name] = np.zeros(n)  # or it would take a share of the others' coefficients
         else:
             basis = np.vstack([basis, left / np.linalg.norm(left)])
-    return found, notes
+    return covariates, notes
 
 
 def _periods(period: Any, span: float, tick: float | None) -> tuple[float, ...] | None:

@@ -5,31 +5,34 @@ few panels. A file that sites share must not hold their values. So the changes a
 leaders are still there, and only each one's means between those changes is kept.
 """
 
+import dataclasses
 import zlib
 
 import numpy as np
 
 from jaxseg._fits.estimate import Estimate, Request
 from jaxseg._fits.panels import Structure
-from jaxseg._input.sources import Source
-from jaxseg._segment import known_terms, timing
-from jaxseg._segment.accumulate import Opened, Sums
-from jaxseg._segment.default import stretchwise
+from jaxseg._method import known_terms, timing
+from jaxseg._method.accumulate import Opened
+from jaxseg._method.default import stretchwise
 
 _SURE = 1e-3  # a p-value
 _SHARES = 0.85 ** np.arange(12)  # of the steps
 
 
-def leaders(source: Source, sums: Sums) -> np.ndarray:
+def leaders(opened: Opened) -> np.ndarray:
     """Return stand-ins in the leaders' form: each is its score, then its rows."""
-    scores, values = sums["leaders"][:, 0], sums["leaders"][:, 1:].T
-    if not scores.any() or source.n < 3:
+    sums = opened.sums(["steps"])
+    scores = sums["leaders"][:, 0]
+    values = sums["leaders"][:, 1:].T
+    if not scores.any() or opened.source.n < 3:
         return np.zeros_like(sums["leaders"])
-    source, request = timing.resolved(Opened(source, summed=sums), Request(), None, False)
+    source, request = timing.resolved(opened, Request(), None, False)
     source, request = known_terms.resolved(source, request, None, None)
 
     def shown_by(leaders: np.ndarray) -> Estimate:
-        return stretchwise.run(Opened(source, summed=sums | {"leaders": leaders}), request)[0]
+        changed = dataclasses.replace(opened, source=source, summed=sums | {"leaders": leaders})
+        return stretchwise.run(changed, request)[0]
 
     estimate = shown_by(sums["leaders"])
     structure = Structure.of(estimate, source.n, source.breaks, request)

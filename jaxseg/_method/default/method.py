@@ -17,7 +17,7 @@ from jaxseg._fits.estimate import Estimate, Request
 from jaxseg._fits.means import levels
 from jaxseg._fits.panels import Structure
 from jaxseg._input.options import option
-from jaxseg._segment.default import selection
+from jaxseg._method.default import selection
 
 _PLAIN = 0.01  # the p-value at which another kind of change is mentioned
 

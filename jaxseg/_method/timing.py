@@ -12,7 +12,7 @@ from jaxseg._core.terms import CALENDAR, DAY, in_ticks, spoken
 from jaxseg._fits.estimate import Request
 from jaxseg._fits.means import segment_means
 from jaxseg._input.sources import Source
-from jaxseg._segment.accumulate import Opened
+from jaxseg._method.accumulate import Opened
 
 _JITTER = (
     0.12  # of a tick, by which an interval may be off. Months are, and days in daylight saving.
@@ -78,23 +78,25 @@ def _as_times(values: Any) -> np.ndarray:
 
 def _given(times: Any, source: Source) -> np.ndarray:
     try:
-        found = _as_times(times)
+        moments = _as_times(times)
     except (ValueError, TypeError) as error:
         raise ValueError(f"times must be numbers or dates such as 2020-01-31: {error}") from error
-    if found.shape != (source.n,) or not np.isfinite(found).all():
+    if moments.shape != (source.n,) or not np.isfinite(moments).all():
         raise ValueError(
-            f"times has shape {found.shape} and {np.sum(~np.isfinite(found))} missing values; give "
-            f"one time for each of the {source.n} rows"
+            f"times has shape {moments.shape} and {np.sum(~np.isfinite(moments))} missing "
+            f"values; give one time for each of the {source.n} rows"
         )
-    found = found if source.order is None else found[source.order]
-    if len(back := np.flatnonzero(found[1:] < found[:-1])):
+    moments = moments if source.order is None else moments[source.order]
+    back = np.flatnonzero(moments[1:] < moments[:-1])
+    if len(back):
         raise ValueError(f"times falls at row {back[0] + 1}; sort the rows by time")
-    return found
+    return moments
 
 
 def _own(source: Source) -> np.ndarray | None:
     """Return the times that a table has, or that the labels of an array are."""
-    times, labels = source.times, source.labels
+    times = source.times
+    labels = source.labels
     if (
         times is None
         and labels is not None
@@ -120,9 +122,13 @@ def _ticks(times: np.ndarray) -> tuple[np.ndarray, float, bool]:
     tick = np.mean(intervals[intervals <= (1 + 2 * _JITTER) * intervals.min()])
     steps = intervals / tick
     if np.any(np.abs(steps - steps.round()) > _JITTER + 0.01 * steps) or np.median(steps) > 30:
-        return np.append(0, np.cumsum(intervals / (tick := np.median(intervals)))), tick, False
-    steps, trading = steps.round(), dated and abs(tick / DAY - 1) < _JITTER and len(times) >= 10
-    if trading := trading and np.is_busday(days := times.astype("datetime64[D]")).all():
+        tick = np.median(intervals)
+        return np.append(0, np.cumsum(intervals / tick)), tick, False
+    steps = steps.round()
+    are_days = dated and abs(tick / DAY - 1) < _JITTER and len(times) >= 10
+    trading = bool(are_days and np.is_busday(times.astype("datetime64[D]")).all())
+    if trading:
+        days = times.astype("datetime64[D]")
         steps = np.busday_count(days[:-1], days[1:])
         holidays = (steps > 1) & (steps <= 4)
         steps[holidays & (holidays.mean() <= _HOLIDAYS)] = 1
@@ -139,9 +145,9 @@ def tick_of(source: Source) -> float | None:
 
 def _averaged(block: np.ndarray, lengths: np.ndarray) -> np.ndarray:
     """Put the mean of the rows that share a time in the last of them, and empty the others."""
-    found = np.full(block.shape, np.nan)
-    found[lengths.cumsum() - 1] = segment_means(block.astype(float), lengths)
-    return found
+    averaged = np.full(block.shape, np.nan)
+    averaged[lengths.cumsum() - 1] = segment_means(block.astype(float), lengths)
+    return averaged
 
 
 def resolved(opened: Opened, request: Request, times: Any, average: bool) -> tuple[Source, Request]:
@@ -157,17 +163,20 @@ def resolved(opened: Opened, request: Request, times: Any, average: bool) -> tup
                 "average_repeats needs three or more times; give a table with dates, or times="
             )
         return source, request
-    lengths, notes = np.diff(np.searchsorted(times, distinct), append=source.n), []
+    lengths = np.diff(np.searchsorted(times, distinct), append=source.n)
+    notes = []
     ticks, tick, trading = _ticks(distinct)
     unit = "trading day" if trading else spoken(tick) if times.dtype.kind == "M" else f"{tick:.4g}"
-    if repeats := source.n - len(distinct):
+    repeats = source.n - len(distinct)
+    if repeats:
         fate = "averaged" if average else "kept; average_repeats (--average-repeats) averages them"
         notes.append(f"{repeats:,} rows repeat a time stamp, and were {fate}")
     if repeats and average:
         if opened.summed is not None:
             raise ValueError("a summary's rows cannot be averaged; average them before summarizing")
         source = source.mapped(lambda block: _averaged(block, lengths))
-    if is_uneven := ticks[-1] != len(ticks) - 1 or np.ptp(np.diff(ticks)) > 0:
+    is_uneven = ticks[-1] != len(ticks) - 1 or np.ptp(np.diff(ticks)) > 0
+    if is_uneven:
         notes.append(
             f"the rows are unevenly spaced, so trends, slopes and seasons run in elapsed time, in "
             f"steps of {unit}; times=False (--even) counts rows instead"

@@ -19,20 +19,22 @@ def stretches(
 ) -> list[tuple[int, int]]:
     """Return the rows of each fit. They meet at breaks if they can, and overlap if not."""
     most = min(max(MOST_VALUES // d, WIDE_ROWS), MOST_ROWS)
-    found, start = [], 0
+    spans = []
+    start = 0
     while n - start > most:
         ends = breaks[
             (breaks > start + most // 4) & (breaks <= start + most) & (breaks < n - most // 8)
         ]
         stop = int(ends[-1]) if len(ends) else start + most
-        found.append((start, stop))
+        spans.append((start, stop))
         start = stop if len(ends) else stop - int(overlap * most)
-    return [*found, (start, n)]
+    return [*spans, (start, n)]
 
 
 def _seam(start: int, stop: int, changes: np.ndarray) -> int:
     """Return the row in the middle half of an overlap that is furthest from any change."""
-    low, high = start + (stop - start) // 4, stop - (stop - start) // 4
+    low = start + (stop - start) // 4
+    high = stop - (stop - start) // 4
     points = np.union1d([low, high], changes[(changes > low) & (changes < high)])
     widest = np.diff(points, append=high).argmax()
     return int(points[widest : widest + 2].mean())
@@ -50,7 +52,9 @@ def joined(
     """Join estimates that were each made at alpha / len(parts). Keep `count` changes, if given."""
     points = [part.change_points + start for part, (start, _) in zip(parts, spans, strict=True)]
     cuts = seams(spans, points)
-    statistic, changes, outliers = np.zeros(cuts[-1] - 1), [], []
+    statistic = np.zeros(cuts[-1] - 1)
+    changes = []
+    outliers = []
     for part, (start, _), (low, high) in zip(parts, spans, itertools.pairwise(cuts), strict=True):
         values = part.statistic()[low - start : high - start]
         statistic[low : low + len(values)] = values
@@ -66,7 +70,8 @@ def joined(
         changes.sort(key=lambda change: (change[1], -statistic[change[0] - 1]))
         changes = sorted(changes[:count], key=lambda change: change[0])
     first = int(np.argmin([part.p_value or 0 for part in parts]))
-    best, middle = parts[first], sorted(parts, key=lambda p: p.noise.correlation if p.noise else -2)
+    best = parts[first]
+    middle = sorted(parts, key=lambda p: p.noise.correlation if p.noise else -2)
     return dataclasses.replace(
         best,
         change_points=np.array([change[0] for change in changes], int),

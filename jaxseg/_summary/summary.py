@@ -14,10 +14,11 @@ from jaxseg._fits.estimate import Request
 from jaxseg._genomics import baseline, correction
 from jaxseg._input.inputs import open_source
 from jaxseg._input.sources import Source
+from jaxseg._method import accumulate, known_terms, timing
 from jaxseg._runtime import archives, checks, files, limits, sharding
 from jaxseg._runtime.route import Device, choose
-from jaxseg._segment import accumulate, known_terms, stand_ins, timing
-from jaxseg._segment.summary_rows import Rows
+from jaxseg._summary import stand_ins, versions
+from jaxseg._summary.rows import Rows
 
 VERSION = 4
 # A Gram matrix gives d < n panels up to a rotation, which independent component analysis can undo
@@ -108,6 +109,7 @@ class Summary:
             source = dataclasses.replace(source, repeatable=False).sent_to(route.accelerator)
             with route.entered():
                 added._sums = accumulate.over_panels(source, _STATISTICS, mesh)
+            added._sums |= versions.no_losses(source.n)
             added._inputs = source.paths
         vars(self).update(vars(self.merge(added)))
         return self
@@ -145,7 +147,8 @@ class Summary:
                 2 sqrt(n) of them.
         """
         target = files.check_output(path, (), self._inputs)
-        n, usable = self.n_positions, int(self._sums.get("usable", 0))
+        n = self.n_positions
+        usable = int(self._sums.get("usable", 0))
         if 0 < usable**2 <= _RECOVERABLE * n and not allow_recoverable:
             raise ValueError(
                 f"so few panels ({usable} over {n} positions) could be recovered from "
@@ -155,69 +158,33 @@ class Summary:
         header, arrays = self._rows.stored()
         header["positions"] = n
         if self.n_panels:
-            arrays["leaders"] = stand_ins.leaders(*contents(self))
+            arrays["leaders"] = stand_ins.leaders(contents(self))
         archives.save(target, "Summary", VERSION, header, self._sums | arrays)
 
     @classmethod
     def load(cls, path: files.PathArg) -> Self:
         """Read what `save` wrote."""
-        archives.load(path, "Summary", VERSION, (summary := cls())._restore)
+        summary = cls()
+        archives.load(path, "Summary", VERSION, (summary)._restore)
         return summary
 
     def _restore(self, header: dict[str, Any], stored: Any) -> None:
         n = checks.whole(header["positions"], "positions", 0, limits.MAX_GRAM_ROWS)
-        if n and header["version"] == 1:
-            stored = _from_version_1(stored)
-        if n and header["version"] <= 2:
-            stored = _from_version_2(stored)
-        for name, zero in (accumulate.empty(n, _STATISTICS) if n else {}).items():
+        if n:
+            stored = versions.converted(header["version"], stored)
+        zeros = accumulate.empty(n, _STATISTICS) | versions.no_losses(n) if n else {}
+        for name, zero in zeros.items():
             self._sums[name] = np.asarray(stored[name], np.float64)
             if self._sums[name].shape != zero.shape or not np.isfinite(self._sums[name]).all():
                 raise ValueError(f"{name} has the wrong shape or is not finite")
         self._rows = Rows.restored(n, header, stored)
 
 
-def _from_version_1(stored: Any) -> accumulate.Sums:
-    """Derive the sums of steps from the squared distances between rows that version 1 held."""
-    old = {name: stored[name].astype(np.float64) for name in stored if name != "header"}
-    pairs, n = old["pairs"], len(old["row_sums"])
-    distances, rows = (
-        old["distances"] * old["usable"] / np.maximum(pairs, 1),
-        np.diagonal(pairs) > 0,
-    )
-    if not pairs.all() and pairs.any():
-        distances[pairs == 0] = distances[pairs > 0].mean()
-        np.fill_diagonal(distances, 0)
-        nearest = np.maximum.accumulate(np.where(rows, np.arange(n), rows.argmax()))
-        distances = distances[np.ix_(nearest, nearest)]
-    steps = -np.diff(np.diff(distances, axis=0), axis=1) / 2
-    if old["gaps"]:  # distances over different panels need not be those of any points
-        values, vectors = np.linalg.eigh(steps)
-        steps = vectors * np.maximum(values, 0) @ vectors.T
-    observed = np.diagonal(pairs)
-    # A step between rows with different panels is partly the difference between those panels.
-    # Scattered gaps affect all steps alike, so only what exceeds the usual turnover counts.
-    restarts = (observed[1:] + observed[:-1] - 2 * np.diagonal(pairs, 1)) * (rows[1:] & rows[:-1])
-    restarts = np.where(restarts > 2 * np.median(restarts), restarts, 0)
-    new = {"steps": steps, "observed": observed, "restarts": restarts, "unranked": old["count"]}
-    return accumulate.empty(n, ["steps"]) | old | new
-
-
-def _from_version_2(stored: Any) -> accumulate.Sums:
-    """Stand in for the sums over panels that are observed on both sides of a split."""
-    pairs = np.minimum(stored["observed"][1:], stored["observed"][:-1])
-    adjacent = np.diagonal(stored["steps"]) * pairs / max(stored["usable"], 1)
-    return dict(stored) | {"pairs": pairs, "adjacent": adjacent}
-
-
-def contents(summary: Summary) -> tuple[Source, accumulate.Sums]:
+def contents(summary: Summary) -> accumulate.Opened:
     """Return a summary's positions, as a source that has no panels to read, and its sums."""
     if not summary.n_panels:
         raise ValueError("the summary is empty; update it with some panels first")
-    notes = [
-        f"{int(summary._sums['unranked']):,} panels come from a summary of version 1, which cannot "
-        "show a change in very few of them; summarize them again for that"
-    ] * bool(summary._sums["unranked"])
+    untestable, notes = versions.losses(summary._sums)
     source = Source(
         summary.n_positions,
         summary.n_panels,
@@ -229,9 +196,9 @@ def contents(summary: Summary) -> tuple[Source, accumulate.Sums]:
         covariates=summary._rows.covariates,
         times=summary._rows.times,
         is_genome=summary._rows.is_genome,
-        notes=tuple(notes),
+        notes=notes,
     )
-    return source, summary._sums
+    return accumulate.Opened(source, summed=summary._sums, untestable=untestable)
 
 
 def is_saved(path: Path) -> bool:

@@ -11,10 +11,10 @@ from jaxseg._output import report
 from jaxseg._runtime import checks
 
 
-def _are_equal(own: np.ndarray, other: np.ndarray) -> bool:
-    if "M" in (own.dtype.kind, other.dtype.kind):
-        return own.dtype.kind == other.dtype.kind and np.array_equal(own, other)
-    return np.allclose(own, other, rtol=1e-6, atol=0, equal_nan=True)  # one may be float32
+def _are_equal(one: np.ndarray, other: np.ndarray) -> bool:
+    if "M" in (one.dtype.kind, other.dtype.kind):
+        return one.dtype.kind == other.dtype.kind and np.array_equal(one, other)
+    return np.allclose(one, other, rtol=1e-6, atol=0, equal_nan=True)  # one may be float32
 
 
 @dataclasses.dataclass(frozen=True)
@@ -34,10 +34,13 @@ class Rows:
 
     def merged(self, other: "Rows") -> "Rows":
         """Return what either knows, if they are the same rows."""
-        for row, (own, new) in enumerate(zip(self.labels or (), other.labels or (), strict=False)):
-            if own != new:
+        for row, (label, new) in enumerate(
+            zip(self.labels or (), other.labels or (), strict=False)
+        ):
+            if label != new:
                 raise ValueError(
-                    f"row {row} is {own!r} in one cohort and {new!r} in the other; align their rows"
+                    f"row {row} is {label!r} in one cohort and {new!r} in the other; "
+                    "align their rows"
                 )
         if self.labels and other.labels and self.breaks != other.breaks:
             raise ValueError(

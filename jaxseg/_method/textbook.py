@@ -17,12 +17,12 @@ from jaxseg._fits.estimate import Estimate, Request
 from jaxseg._lasso import group_fused
 from jaxseg._lasso.lars import lars
 from jaxseg._lasso.path import path
+from jaxseg._method.accumulate import Opened
 from jaxseg._partitions import least_squares
 from jaxseg._partitions.problem import Constraints
 from jaxseg._runtime import checks
 from jaxseg._runtime.blocks import float_type
 from jaxseg._runtime.route import Route
-from jaxseg._segment.accumulate import Opened
 
 _PATH_STEPS = 80
 
@@ -47,13 +47,15 @@ def _weights_between(weights: schemes.Weights, edges: np.ndarray) -> np.ndarray:
     if not isinstance(weights, str) or weights == "simple":
         return np.asarray(schemes.fixed(weights, n, float))
     lengths = np.diff(edges)
-    m, i = np.repeat(lengths, lengths), np.arange(1, n + 1) - np.repeat(edges[:-1], lengths)
+    m = np.repeat(lengths, lengths)
+    i = np.arange(1, n + 1) - np.repeat(edges[:-1], lengths)
     return np.sqrt(n * m / np.maximum(i * (m - i), 1))[:-1]
 
 
 def _problem(opened: Opened, method: str, weights: schemes.Weights) -> _Problem:
     source = opened.source
-    n, edges = source.n, np.union1d([0, source.n], source.breaks).astype(int)
+    n = source.n
+    edges = np.union1d([0, source.n], source.breaks).astype(int)
     estimated = isinstance(weights, str) and weights not in schemes.FIXED
     if (
         opened.is_wide
@@ -62,7 +64,8 @@ def _problem(opened: Opened, method: str, weights: schemes.Weights) -> _Problem:
         and not estimated
         and len(edges) == 2
     ):
-        w, sums = np.asarray(schemes.fixed(weights, n, float)), opened.sums(["cusum"])
+        w = np.asarray(schemes.fixed(weights, n, float))
+        sums = opened.sums(["cusum"])
         return _Problem(None, sums["energy"], w, False, int(sums["count"]))
     data: schemes.Data
     if opened.is_wide and (is_wide((n, n + 1)) or not source.in_memory or opened.mesh):
@@ -70,7 +73,8 @@ def _problem(opened: Opened, method: str, weights: schemes.Weights) -> _Problem:
         # A summary may have been saved by a release that summed in float32.
         precision = np.dtype(float) if opened.summed is None else float_type(source.dtype)
         data = moments(sums["gram"], sums["row_sums"], sums["count"], precision)
-        x, count = np.asarray(jax.jit(stand_in)(sums["gram"])), int(sums["count"])
+        x = np.asarray(jax.jit(stand_in)(sums["gram"]))
+        count = int(sums["count"])
     else:
         data = x = source.load(3 if method == "cusum" else 12, f'method="{method}"').astype(
             np.float64
@@ -81,10 +85,12 @@ def _problem(opened: Opened, method: str, weights: schemes.Weights) -> _Problem:
         x = np.concatenate(
             [(part := x[a:b] - x[a]) - part.mean(axis=0) for a, b in itertools.pairwise(edges)]
         )
-        w, fell_back = _weights_between(weights, edges), False
+        w = _weights_between(weights, edges)
+        fell_back = False
     else:
-        found = schemes.estimate(weights, data)
-        w, fell_back = np.asarray(found[0]), bool(found[1])
+        estimate = schemes.estimate(weights, data)
+        w = np.asarray(estimate[0])
+        fell_back = bool(estimate[1])
     energy = np.array(cusum_energy(x))
     checks.explain_failure(x, energy)
     energy[source.breaks - 1] = 0
@@ -115,9 +121,9 @@ def _least_squares(
 ) -> np.ndarray:
     if count is None:
         return np.flatnonzero(least_squares.penalized(x, None, penalty or 0.0, rules).is_change) + 1
-    found = least_squares.partitions(x, None, count + n_breaks, rules, False)
-    least_squares.require_feasible(found.cost, count)
-    return np.asarray(found.change_points)
+    partitions = least_squares.partitions(x, None, count + n_breaks, rules, False)
+    least_squares.require_feasible(partitions.cost, count)
+    return np.asarray(partitions.change_points)
 
 
 def run(
@@ -133,11 +139,15 @@ def run(
         valid = "non-negative and finite"
         penalty = float(checks.scalar(penalty, "penalty", lambda x: (x >= 0) & (x < np.inf), valid))
     count = 1 if method == "cusum" and request.count is None else request.count
-    solver, min_size = solver or "auto", request.min_size
+    solver = solver or "auto"
+    min_size = request.min_size
     problem = _problem(opened, method, "standard" if weights is None else weights)
-    breaks, n = opened.source.breaks, opened.source.n
-    t, is_break = problem.weights**2 * problem.energy, np.isin(np.arange(1, n), breaks)
-    x, unit = problem.x, np.where(is_break, 0, 1 / problem.weights)
+    breaks = opened.source.breaks
+    n = opened.source.n
+    t = problem.weights**2 * problem.energy
+    is_break = np.isin(np.arange(1, n), breaks)
+    x = problem.x
+    unit = np.where(is_break, 0, 1 / problem.weights)
     notes = [
         "the estimated variances were not all positive, so standard weights were used"
     ] * problem.fell_back
@@ -145,7 +155,8 @@ def run(
         points = np.zeros(0, int)
         notes += ["the data are constant, so there is no change"] * (not t.any())
     elif method == "cusum" or x is None:
-        edges, u = np.union1d([0, n], breaks), np.arange(1, n)
+        edges = np.union1d([0, n], breaks)
+        u = np.arange(1, n)
         after = np.searchsorted(edges, u)
         points = np.array(
             [peak(t * (np.minimum(u - edges[after - 1], edges[after] - u) >= min_size))]

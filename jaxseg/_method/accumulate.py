@@ -23,7 +23,8 @@ from jaxseg._runtime.transfer import Transfer
 Statistic = Literal["cusum", "moments", "steps"]
 Sums = dict[str, np.ndarray]
 _COMPILED_FROM = 2**23  # values, from which XLA standardizes the panels
-_NUMPY_BLOCK, _XLA_BLOCK = 2**17, 2**19  # values
+_NUMPY_BLOCK = 2**17  # values
+_XLA_BLOCK = 2**19
 _DOING = "summing panels"
 GRAM_COPIES = 14  # n x n matrices alive at once in the default method
 
@@ -64,9 +65,7 @@ def empty(n: int, wanted: Collection[Statistic]) -> Sums:
             "pairs": (n - 1,),
             "adjacent": (n - 1,),
             "leaders": (sketch.LEADERS, n + 1),
-            "restarts": (n - 1,),  # panels that a summary of version 1 or 2 bridged up to here
             "usable": (),
-            "unranked": (),  # panels that had no chance to be among the leaders
         },
     }
     counts = {"count": np.zeros(()), "gaps": np.zeros(())}
@@ -128,7 +127,8 @@ def _staged(source: Source, read: int, width: int, threads: int = 1) -> Iterator
 
 
 def _host_pass(source: Source, wanted: Collection[Statistic]) -> _Pass:
-    n, d = source.n, source.d or 2**40
+    n = source.n
+    d = source.d or 2**40
     read = width = blocks.block_width(n, d, source.dtype)
     compiled = n * d >= _COMPILED_FROM
     if "steps" in wanted:  # its many passes should stay in the cache
@@ -167,7 +167,9 @@ def _mesh_pass(source: Source, mesh: Mesh) -> _Pass:
 
 def _added(n: int, wanted: Collection[Statistic], passing: _Pass) -> Sums:
     """A bad value shows in a block's result, so blocks are searched only after the first."""
-    sums, leaders, gapped = empty(n, wanted), [], False
+    sums = empty(n, wanted)
+    leaders = []
+    gapped = False
 
     def counted() -> Iterator[Any]:
         for count, block in passing.blocks:
@@ -197,13 +199,14 @@ def _added(n: int, wanted: Collection[Statistic], passing: _Pass) -> Sums:
             return {"gaps": np.nan}
         return {name: x for kind in wanted for name, x in run(kind, block).items()}
 
-    found = blocks.sum_blocks(kernel, counted(), with_gaps, passing.threads)
+    block_sums = blocks.sum_blocks(kernel, counted(), with_gaps, passing.threads)
     best = {"leaders": _best(sums["leaders"], *map(np.asarray, leaders))} if leaders else {}
-    return add(sums, found) | best
+    return add(sums, block_sums) | best
 
 
 def _local(source: Source, wanted: Collection[Statistic], mesh: Mesh | None) -> Sums:
-    n, y = source.n, source.on_device
+    n = source.n
+    y = source.on_device
     if set(wanted) != {"cusum"}:
         limits.require_gram(
             n, GRAM_COPIES, 'pass segment an array or a file, with method="auto" or "cusum"'
@@ -229,8 +232,8 @@ def over_panels(source: Source, wanted: Collection[Statistic], mesh: Mesh | None
         return sums
     if "leaders" not in sums:
         return sharding.add_processes(sums, mesh)
-    own = np.eye(jax.process_count())[jax.process_index(), :, None, None]
-    sums = sharding.add_processes(sums | {"leaders": own * sums["leaders"]}, mesh)
+    is_this_process = np.eye(jax.process_count())[jax.process_index(), :, None, None]
+    sums = sharding.add_processes(sums | {"leaders": is_this_process * sums["leaders"]}, mesh)
     return sums | {"leaders": _best(sums["leaders"])}
 
 
@@ -241,6 +244,7 @@ class Opened:
     source: Source
     mesh: Mesh | None = None
     summed: Sums | None = None
+    untestable: tuple[int, ...] = ()  # splits at which the summed steps are artefacts
 
     @property
     def is_summed_only(self) -> bool:

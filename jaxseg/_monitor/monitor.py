@@ -15,12 +15,12 @@ from jax.typing import ArrayLike
 from jaxseg._fits.panel_tests import discoveries
 from jaxseg._input.inputs import open_source
 from jaxseg._input.panel import fingerprint, listing
+from jaxseg._method import timing
 from jaxseg._online import blocks, steps, whitening
 from jaxseg._online.steps import State
 from jaxseg._output.report import plain
 from jaxseg._runtime import archives, checks, files
 from jaxseg._runtime.route import Device, choose, default_device, is_on_cpu
-from jaxseg._segment import timing
 from jaxseg._segment.segment import segment
 
 _P = ParamSpec("_P")
@@ -64,17 +64,17 @@ def _steady_periods(
         return periods
     given = None if periods is None else periods or 0
     readings = np.where(whitening.repeats_in(y)[1], np.nan, y)
-    found = segment(readings, alpha=_STEADY, period=given, progress=False)
-    points = found.change_points
+    result = segment(readings, alpha=_STEADY, period=given, progress=False)
+    points = result.change_points
     if check and len(points):
         raise ValueError(
-            f"the training data holds a change, after row {points[-1]} (p = {found.p_value:.1g}); "
+            f"the training data holds a change, after row {points[-1]} (p = {result.p_value:.1g}); "
             "train on the rows after it, or set check=False (--no-check)"
         )
     if periods is not None:
         return periods
     # A week of hours holds the day as well.
-    usable = [x for x in found.periods if 2 <= x <= len(y) / 2]
+    usable = [x for x in result.periods if 2 <= x <= len(y) / 2]
     return tuple(x for x in usable if not any(other > x and other % x == 0 for other in usable))
 
 
@@ -137,7 +137,8 @@ class Monitor:
                 warnings.warn(f"not watched, as they hold no readings: {note[10:]}", stacklevel=3)
         y = source.load(8, "training a monitor").astype(float)
         checks.require_finite(y, allow_nan=True)
-        (n, d), seen = y.shape, ~np.isnan(y)
+        (n, d) = y.shape
+        seen = ~np.isnan(y)
         route = choose(device, _USUAL_ROWS * d)
         given = None
         if period is not None:
@@ -145,18 +146,16 @@ class Monitor:
             given = steps.periods_of(in_rows[in_rows != 0], n)
         periods = _steady_periods(y, given, check)
         self.panel_names: Sequence[Any] = list(map(plain, source.names or range(d)))
-        if len(empty := np.flatnonzero(seen.sum(axis=0) < 3)):
+        empty = np.flatnonzero(seen.sum(axis=0) < 3)
+        if len(empty):
             names = listing([self.panel_names[panel] for panel in empty])
             raise ValueError(
                 f"{names} have under three values to train on; leave them out, or train longer"
             )
         # Offsets and units go in float64, before the state's float32 sees the values.
         self._origin = np.nanmedian(y, axis=0)
-        self._unit = np.exp2(
-            np.round(
-                np.log2(np.where((size := np.nanmax(abs(y - self._origin), axis=0)) > 0, size, 1))
-            )
-        )
+        size = np.nanmax(abs(y - self._origin), axis=0)
+        self._unit = np.exp2(np.round(np.log2(np.where((size) > 0, size, 1))))
         if baseline is not None and np.shape(baseline) in ((), (d,)):
             baseline = self._scaled(np.asarray(baseline, float))
         padded = np.pad(
@@ -166,7 +165,9 @@ class Monitor:
         )
         with jax.enable_x64(False), route.entered():
             self._keep(steps.init(padded, patience, period=periods, baseline=baseline))
-        self.rows_seen, self.patience, self._inputs = 0, float(patience), source.paths
+        self.rows_seen = 0
+        self.patience = float(patience)
+        self._inputs = source.paths
         self._stream: dict[str, Any] = {"starts": {fingerprint(y[0]): -n}}  # for the command line
         self._lock = threading.Lock()
 
@@ -215,7 +216,8 @@ class Monitor:
             rows = np.asarray(checks.numbers(rows, "rows"), float)
         if rows.ndim > 2 or (rows.size and rows.shape[-1:] != (d,) and (d > 1 or rows.ndim == 2)):
             raise ValueError(f"rows must have shape ({d},) or (any, {d}), got {rows.shape}")
-        if np.isinf(rows := rows.reshape(-1, d)).any():
+        rows = rows.reshape(-1, d)
+        if np.isinf(rows).any():
             checks.require_finite(rows, allow_nan=True)
         return rows
 
@@ -227,7 +229,8 @@ class Monitor:
         signal = jax.device_get(signal)
         count = max(int(discoveries(2 * ndtr(-np.abs(signal.z)), _FDR).sum()), 1)
         moved = np.argsort(-np.abs(signal.z), kind="stable")[:count]
-        names, signs = [self.panel_names[panel] for panel in moved], np.sign(signal.z[moved])
+        names = [self.panel_names[panel] for panel in moved]
+        signs = np.sign(signal.z[moved])
         return Alarm(
             self.rows_seen, self.rows_seen - int(signal.lag), names, signs.astype(int).tolist()
         )
@@ -247,12 +250,15 @@ class Monitor:
     def _take(self, rows: np.ndarray) -> list[Alarm]:
         alarms = []
         while len(rows):
-            count, (fixed, *moving) = min(len(rows), _BLOCK), self._packed
+            count = min(len(rows), _BLOCK)
+            (fixed, *moving) = self._packed
             block = np.empty((2 if count == 1 else _BLOCK + 1, rows.shape[1]), np.float32)
-            block[:count], block[-1, 0] = self._scaled(rows[:count]), count
+            block[:count] = self._scaled(rows[:count])
+            block[-1, 0] = count
             *moving, status = self._program.run(fixed, *moving, block)
             self._packed = blocks.Packed(fixed, *moving)
-            self.rows_seen += abs(taken := int(np.asarray(status)))
+            taken = int(np.asarray(status))
+            self.rows_seen += abs(taken)
             if taken < 0:
                 alarms.append(self._alarm())
             rows = rows[abs(taken) :]
@@ -262,7 +268,8 @@ class Monitor:
     def save(self, path: files.PathArg) -> None:
         """Write a versioned .npz file, atomically and without pickle."""
         with self._lock:
-            state, rows_seen = jax.device_get(self._program.unpack(self._packed)), self.rows_seen
+            state = jax.device_get(self._program.unpack(self._packed))
+            rows_seen = self.rows_seen
         header = {"rows_seen": rows_seen, "patience": self.patience, "stream": self._stream}
         arrays = {_name(key): x for key, x in jax.tree.leaves_with_path(state)}
         arrays |= {"origin": self._origin, "unit": self._unit}
@@ -275,15 +282,19 @@ class Monitor:
         """Read what `save` wrote. The monitor goes on exactly as the saved one would have."""
 
         def restore(header: dict[str, Any], stored: Any) -> Any:
-            self, d = cls.__new__(cls), len(header["panels"])
-            self.panel_names, self.patience = header["panels"], float(header["patience"])
+            self = cls.__new__(cls)
+            d = len(header["panels"])
+            self.panel_names = header["panels"]
+            self.patience = float(header["patience"])
             self.rows_seen = checks.whole(header["rows_seen"], "rows_seen", 0)
-            self._stream, self._inputs = dict(header["stream"]), ()
+            self._stream = dict(header["stream"])
+            self._inputs = ()
             self._lock = threading.Lock()
             stored = _from_version_1(stored, d) if header["version"] == 1 else stored
 
             def read(name: str, like: Any) -> np.ndarray:
-                if (x := stored[name]).shape != like.shape or not np.isfinite(x).all():
+                x = stored[name]
+                if (x).shape != like.shape or not np.isfinite(x).all():
                     raise ValueError(f"{name} has the wrong shape or is not finite")
                 return x.astype(like.dtype)
 

@@ -1,0 +1,1 @@
+"""From a source of panels to an estimate of its common changes, by each method."""

@@ -1,0 +1,1 @@
+"""`Monitor`: the online method as an object."""

@@ -1,0 +1,1 @@
+"""`Summary`: the sums over panels that sites can share, and their files."""

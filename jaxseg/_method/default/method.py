@@ -17,7 +17,7 @@ from jaxseg._fits import description
 from jaxseg._fits.estimate import Estimate, Request
 from jaxseg._fits.panels import Structure
 from jaxseg._input.options import option
-from jaxseg._segment.default import selection
+from jaxseg._method.default import selection
 
 _PLAIN = 0.005  # the p-value at which another kind of change is mentioned
 _GLANCED_ROWS = 256  # at most, in which one is looked for

@@ -209,7 +209,8 @@ def none(dice: Dice, table: Table) -> Changes:
 
 def of_mean(dice: Dice, table: Table, noise: Noise, may_vary: jax.Array) -> Changes:
     """`may_vary` says whether the noise may change along with the mean."""
-    rows, clutter = table.rows, table.clutter
+    rows = table.rows
+    clutter = table.clutter
     most = _most_changes(table)
     way = dice.pick(free=77, episodes=17 * (rows > 15), blocks=6 * (rows > 47))
     limit = jnp.minimum(rows / dice.one_of(12.0, 7.0, 3.5, weights=(5 * clutter, 3.5, 1.5)), most)

@@ -78,7 +78,8 @@ def _series(
     shape = kinds.shape
     is_ = {name: kinds == i for i, name in enumerate(PROCESSES)}
     is_arma = is_["ARMA"] | (~is_["white"] & dice.chance(0.25, shape))
-    weak, strong = dice.uniform(-0.6, 0.9, shape), dice.uniform(0.4, 0.9, shape)
+    weak = dice.uniform(-0.6, 0.9, shape)
+    strong = dice.uniform(0.4, 0.9, shape)
     rho = dice.one_of(0.0, weak, strong, weights=(3, 2, 3), shape=shape) * is_arma
     theta = dice.uniform(-1.5, 1.2, shape).clip(-1, 1) * is_arma
     theta *= (rho == 0) | dice.chance(0.25, shape)

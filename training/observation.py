@@ -111,7 +111,9 @@ def published(dice: Dice, table: Table, y: jax.Array) -> jax.Array:
 
 def missing(dice: Dice, table: Table) -> jax.Array:
     """Return scattered gaps, panels that start late or end early, or runs of missing values."""
-    t, d, rows = table.t, table.d, table.rows
+    t = table.t
+    d = table.d
+    rows = table.rows
     way = dice.pick(scattered=5, staggered=7, runs=2.5, none=jnp.where(table.panels > 64, 45, 80))
     share = jnp.where(dice.chance(0.6), dice.log_uniform(0.01, 0.3), dice.uniform(0.2, 0.75))
     cohort = jnp.where(dice.chance(0.35), np.arange(d), dice.index((2, 1, 1), (d,)) % d)
@@ -131,7 +133,8 @@ def missing(dice: Dice, table: Table) -> jax.Array:
 
 def absent_rows(dice: Dice, table: Table, first_change: jax.Array) -> jax.Array:
     """Return the times without a row: at random, in a hole, or where the rate is lower."""
-    t, rows = table.t, table.rows
+    t = table.t
+    rows = table.rows
     way = dice.pick(random=5, hole=4, rates=1.5, none=90)
     interval = dice.log_uniform(1.03, 6)
     length = dice.log_uniform(2, rows / 3)

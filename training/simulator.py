@@ -64,7 +64,9 @@ def _with_breaks(dice: Dice, table: Table, y: jax.Array) -> tuple[jax.Array, jax
     count = dice.log_uniform(1, jnp.minimum(table.rows / 10, 30)) * dice.chance(0.05)
     breaks = dice.chance(count / table.rows, (table.n,)) & (table.rows >= 30)
     shifts = dice.normal(16, table.d) * dice.log_uniform(0.01, 10)
-    shifted = when(breaks.any(), lambda: y + shifts[jnp.cumsum(breaks) % 16] * table.deviation(y), y)
+    shifted = when(
+        breaks.any(), lambda: y + shifts[jnp.cumsum(breaks) % 16] * table.deviation(y), y
+    )
     return shifted, breaks
 
 

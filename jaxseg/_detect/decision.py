@@ -15,8 +15,10 @@ def change_points(mass: Float[Array, " n"], rows: Array, least: float, given: Ar
     Narrow windows come first, so a diffuse change is found once, and beside a sharp one too. Wide
     ones gather stray mass, so they need more, and none may lie in the trough between two peaks.
     """
-    xp, n = namespace(mass), len(mass)
-    row, widest = xp.arange(n), rows // 8 + 2
+    xp = namespace(mass)
+    n = len(mass)
+    row = xp.arange(n)
+    widest = rows // 8 + 2
 
     def at_radius(chosen: Array, radius: Array) -> Array:
         totals = xp.pad((mass - chosen).cumsum(), (1, 0))
@@ -26,7 +28,8 @@ def change_points(mass: Float[Array, " n"], rows: Array, least: float, given: Ar
         free = (mass > 0) & ~(chosen | shifted(chosen, 1) | shifted(chosen, -1))
         held = xp.minimum(xp.minimum(window, wide), 2 * core)
         enough = free & (held >= least * (1 + 0.6 * xp.sqrt(radius / widest))) & (radius <= widest)
-        runs, score = (~enough).cumsum(), enough * (2 + mass + peak + window / 2)
+        runs = (~enough).cumsum()
+        score = enough * (2 + mass + peak + window / 2)
         best = row * (enough & (score == grouped("max", score, runs, n + 1)[runs]))
         return chosen | ((best > 0) & (best == grouped("max", best, runs, n + 1)[runs]))
 
@@ -36,9 +39,11 @@ def change_points(mass: Float[Array, " n"], rows: Array, least: float, given: Ar
 
 def cells(is_change: Bool[Array, " n"]) -> Array:
     """Return the nearest change to each split, or 0 if there is none."""
-    xp, n = namespace(is_change), len(is_change)
+    xp = namespace(is_change)
+    n = len(is_change)
     row = xp.arange(n)
-    last, following = running_max(row * is_change), n - running_max((n - row) * is_change, True)
+    last = running_max(row * is_change)
+    following = n - running_max((n - row) * is_change, True)
     backwards = (following == n) | ((last > 0) & (row - last <= following - row))
     return xp.where(backwards, last, following)
 
@@ -57,6 +62,7 @@ def discoveries(p: Float[Array, " n"], alpha: Array) -> Bool[Array, " n"]:
 
     A scan's false changes are about Poisson, so at the level p it expects -log(1 - p) of them.
     """
-    xp, count = namespace(p), np.arange(1, len(p) + 1, dtype=p.dtype)
+    xp = namespace(p)
+    count = np.arange(1, len(p) + 1, dtype=p.dtype)
     ordered = xp.sort(p)
     return p <= xp.where((ordered < 1) & (ordered <= -xp.expm1(-alpha * count)), ordered, -1).max()

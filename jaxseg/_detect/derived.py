@@ -13,13 +13,15 @@ from jaxseg._detect.inference import Kind
 
 Derived = Literal["regression", "covariance", "distribution"]
 Change = Literal[Kind, Derived]
-DERIVED, CHANGES = get_args(Derived), get_args(Change)
+DERIVED = get_args(Derived)
+CHANGES = get_args(Change)
 _EDGES = np.linspace(0, 1, 6)  # of the bins, as shares of each panel's values
 
 
 def centred(y: Array) -> Array:
     """Subtract the mean of the observed values down the rows."""
-    xp, seen = namespace(y), y == y
+    xp = namespace(y)
+    seen = y == y
     total = xp.where(seen, y, 0).sum(axis=0, keepdims=True)
     return y - divide(total, seen.sum(axis=0, keepdims=True).astype(y.dtype))
 
@@ -51,7 +53,8 @@ def _products(y: Float[Array, "n d"]) -> Float[Array, "n pairs"]:
 
 def _bins(y: Float[Array, "n d"]) -> Float[Array, "n d bins"]:
     """Return whether each value lies in each fifth of its panel's values."""
-    xp, seen = namespace(y), y == y
+    xp = namespace(y)
+    seen = y == y
     filled = xp.where(seen.any(axis=0, keepdims=True), y, 0)  # an empty panel has no quantiles
     quantiles = xp.nanquantile(filled, _EDGES[1:-1].astype(y.dtype), axis=0, method="lower")
     number = (y[..., None] > quantiles.T[None]).sum(axis=2, keepdims=True)

@@ -51,7 +51,8 @@ def _detection(
     y = xp.where(mask, y, np.nan)
     failed = xp.isinf(y).any()
     if change in derived.DERIVED:
-        y, change = derived.panels(change, y, covariates).astype(y.dtype), "mean"
+        y = derived.panels(change, y, covariates).astype(y.dtype)
+        change = "mean"
     sketched = sketch.of_values(y, y.dtype) if xp is np else sketch.of_panels(y, y.dtype)
     found = infer(sketched, None, alpha, change, True)
     is_allowed = found.probabilities > 0
@@ -118,7 +119,8 @@ def detect(
     if (change == "regression") != (covariates is not None):
         raise ValueError('covariates and change="regression" go together; or else use segment')
     alpha = checks.scalar(alpha, "alpha", lambda x: (x > 0) & (x < 1), "between 0 and 1")
-    n, d = (data := checks.panel(y, min_rows=3)).shape
+    data = checks.panel(y, min_rows=3)
+    n, d = data.shape
     keep = True if mask is None else mask
     keep = checks.values(keep, "mask", lambda x: x == x**2, "True or False")
     keep = (keep[:, None] if keep.ndim == 1 else keep) != 0
@@ -134,7 +136,8 @@ def detect(
         limits.require_memory(size, f"detect on {n} x {d} data", "use jaxseg.segment", on_device)
     if isinstance(data, np.ndarray) and not checks.is_traced(keep):
         # Padding must neither set the levels nor be blamed for a failure.
-        checks.require_finite(data := np.where(keep, data, np.nan), allow_nan=True)
+        data = np.where(keep, data, np.nan)
+        checks.require_finite(data, allow_nan=True)
         data = _from_first_values(data)
         blocks.warn_if_rounded(data)
     # Compiling takes longer than the host does, so data that is there stays there.

@@ -21,7 +21,9 @@ from jaxseg._runtime.compiler import quick
 Kind = Literal["mean", "slope", "variance"]
 KINDS = get_args(Kind)
 _ENOUGH = 0.5  # probability in a window for one more change
-_LEAST, _MOST = 1e-30, 1 - 1e-7  # probabilities, whose logits are finite in float32
+# Probabilities, whose logits are finite in float32.
+_LEAST = 1e-30
+_MOST = 1 - 1e-7
 
 
 class Inference(NamedTuple):
@@ -69,7 +71,8 @@ def infer(
     is_allowed = is_inner & shifted(is_inner, 1) & shifted(is_inner, -1)  # one row is an outlier
     mass = found.probabilities.clip(_LEAST, _MOST) * is_allowed
     weighted_odds = found.weighted_odds * is_allowed
-    n, d = given.rows, frame.panels
+    n = given.rows
+    d = frame.panels
     tests = (network.NO_MOVEMENT, network.FAINT_DRIFT)
     p_value, drift_p_value = (p_values(found.log_odds[i], n, d, i) for i in tests)
     p_value = xp.where(is_allowed.any(), p_value, 1)

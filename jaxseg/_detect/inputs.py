@@ -110,7 +110,8 @@ def _of_view(
     }
     # These are all at the dense test's peak.
     variance = found.both_sides[-1, peak]
-    before, after = found.sides[0, -1, peak], found.sides[1, -1, peak]
+    before = found.sides[0, -1, peak]
+    after = found.sides[1, -1, peak]
     t_test = normal_score(ratio[0] / variance, own[0])
     others = xp.take(found.ratios, peak, 1) / usual
     width = (1 << scale).clip(1, 64).astype(ratio.dtype)

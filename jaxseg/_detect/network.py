@@ -98,7 +98,8 @@ def _up(gate: Array, value: Array, grid: Grid) -> Array:
     states = [value[grid.cells[0]]]
     for cells in grid.cells[1:]:
         below = shifted(states[-1], 0, size=2 * (cells.stop - cells.start))
-        left, right = below[::2], below[1::2]
+        left = below[::2]
+        right = below[1::2]
         children = (left + right + takes_larger * abs(left - right)) / 2
         states.append(value[cells] + gate[cells] * (children - value[cells]))
     return xp.vstack(states)

@@ -34,7 +34,8 @@ def _lagged(x: np.ndarray, lag: int) -> np.ndarray:
 def _tolerance(structure: Structure, covariates: np.ndarray, seen: np.ndarray) -> float:
     """Return the share of the trend that the covariates, fitted with it, do not mimic."""
     within = dataclasses.replace(structure, covariates=covariates).terms_within(seen)
-    known, trend = within[:, : len(covariates)], within[:, len(covariates)]
+    known = within[:, : len(covariates)]
+    trend = within[:, len(covariates)]
     rest = trend - known @ np.linalg.lstsq(known, trend)[0]
     return float(rest @ rest / (trend @ trend + 1e-300))
 
@@ -65,14 +66,17 @@ def _plain_terms(
     is_pool: bool,
 ) -> np.ndarray:
     """Say whether the trend and each wave stand out from AR(1) noise, pooled or in one column."""
-    fit, frequencies = structure.fit(x), np.array([0, *structure.frequencies])
+    fit = structure.fit(x)
+    frequencies = np.array([0, *structure.frequencies])
     seen = ~np.isnan(x[:, 0])
     residuals = fit.residuals[seen]
-    n, total = len(residuals), squares(residuals) + 1e-6
+    n = len(residuals)
+    total = squares(residuals) + 1e-6
     lagged = _lagged(residuals, 1)
     rho = np.append(lagged / total, lagged.sum() / total.sum())  # of each column, and of them all
     rho = np.clip(rho + np.maximum(rho, 0) * 5 * len(fit.means) / n, -0.5, 1 - 1 / n)  # unbiased
-    rho, overall_rho = rho[:-1], rho[-1]
+    overall_rho = rho[-1]
+    rho = rho[:-1]
     interval = np.ptp(terms.elapsed(structure.times, len(x))) / (len(x) - 1)
     angles = 2 * np.pi * np.minimum(frequencies * interval, 0.5)[:, None]
     spectrum = (1 - rho**2) / abs(1 - rho * np.exp(1j * angles)) ** 2
@@ -104,7 +108,8 @@ def _noise(residuals: np.ndarray, lengths: np.ndarray, panels: float, pooled: bo
     if not pooled and len(white) > 4 * len(gram):
         # In units of each panel's own noise, whose unequal shares would else pass for factors.
         unit = np.sqrt(np.diagonal(np.linalg.inv(gram + 0.01 * np.eye(len(gram)))))
-        gram, x = gram * np.outer(unit, unit), x * unit
+        gram = gram * np.outer(unit, unit)
+        x = x * unit
     loadings = factors(gram, len(white), panels)
     if loadings.size and squares(rest := x - np.dot(x @ loadings, loadings.T)).sum() > 1e-6 * total:
         x = rest
@@ -130,13 +135,16 @@ def _outliers(steps: np.ndarray, panels: float, alpha: float) -> np.ndarray:
         return np.zeros(0, int)
     sizes = squares(steps.T)
     # The first and the last row are set against their two nearest.
-    out, back = np.vstack([-steps[:2].sum(0), steps]), np.vstack([-steps, steps[-2:].sum(0)])
-    size, bound = np.minimum(squares(out.T), squares(back.T)), np.log(len(steps) / alpha)
+    out = np.vstack([-steps[:2].sum(0), steps])
+    back = np.vstack([-steps, steps[-2:].sum(0)])
+    size = np.minimum(squares(out.T), squares(back.T))
+    bound = np.log(len(steps) / alpha)
     bound = 0.75 * _chi_square_bound(panels, bound) + 1
     rows = np.flatnonzero(size > bound * max(np.median(sizes), min(sizes.mean(), panels)))
     first = np.minimum(rows - _NEIGHBOURS, len(sizes) - 2 * _NEIGHBOURS).clip(0)
     near = sizes[first[:, None] + np.arange(min(2 * _NEIGHBOURS, len(sizes)))]
-    out, back = out[rows].T, back[rows].T
+    out = out[rows].T
+    back = back[rows].T
     returns = (out * back).sum(axis=0) > 0.6 * np.sqrt(squares(out) * squares(back))
     return rows[returns & (size[rows] > bound * np.median(near, axis=1))]
 
@@ -209,7 +217,8 @@ def described(
         moves += np.nan_to_num(raw / scale - np.diff(x[rows], axis=0), posinf=0, neginf=0)
     moves *= np.sqrt(noise.effective_panels / panels)
     if request.periods:
-        periods, frequencies = request.periods, terms.harmonics(request.periods)
+        periods = request.periods
+        frequencies = terms.harmonics(request.periods)
     return dataclasses.replace(
         estimate,
         noise=noise,

@@ -79,7 +79,8 @@ def _seasonal_noise(structure: Structure, residuals: np.ndarray, waves: slice) -
 
 def _adjusted(data: Sketched, known: np.ndarray, edges: np.ndarray, request: Request) -> Sketched:
     """Take known terms out of the panels, fitted together with a trend and the segments' means."""
-    found, structure = data.sketch, Structure(edges, known, trend=True, times=request.times)
+    found = data.sketch
+    structure = Structure(edges, known, trend=True, times=request.times)
     waves = slice(0 if request.covariates is None else len(request.covariates), -1)
 
     def less_terms(x: np.ndarray, seen: np.ndarray, restore: bool = False) -> np.ndarray:
@@ -104,14 +105,17 @@ def _with_known_terms(
     data: Sketched, breaks: np.ndarray, request: Request
 ) -> tuple[Sketched, Inference]:
     """Fit the covariates and given seasons, then the changes, and both once more (backfitting)."""
-    n, given = len(data.sketch.seen), request.covariates
+    n = len(data.sketch.seen)
+    given = request.covariates
     waves = terms.background(
         terms.harmonics(request.periods or ()), terms.elapsed(request.times, n)
     )[1:]
-    if not len(known := waves if given is None else np.vstack([given, waves])):
+    known = waves if given is None else np.vstack([given, waves])
+    if not len(known):
         return data, _inferred(data.sketch, breaks, request)
     first = _adjusted(data, known, np.union1d([0, n], breaks), request)
-    if not (result := _inferred(first.sketch, breaks, request)).is_change.any():
+    result = _inferred(first.sketch, breaks, request)
+    if not result.is_change.any():
         return first, result
     # Where a covariate itself jumps, the jump is the covariate's.
     moves = np.diff(known)
@@ -125,7 +129,8 @@ def _as_asked(
     estimate: Estimate, result: Inference, found: Sketch, breaks: np.ndarray, request: Request
 ) -> np.ndarray:
     """Return the change points that meet a given count or a least segment length."""
-    points, n = estimate.change_points, len(found.seen)
+    points = estimate.change_points
+    n = len(found.seen)
     if request.count is None and request.min_size == 2:
         return points
     x = np.asarray(found.pool if found.pooled else found.panels, float)

@@ -12,20 +12,23 @@ _LOWER_MASSES = (0.25, 0.1, 0.03, 0.01)  # at which further candidates are looke
 
 def _by_least_squares(x: np.ndarray, points: np.ndarray, breaks: np.ndarray) -> np.ndarray:
     """Order changes from the first that backward elimination drops to the last."""
-    sums, edges = (
-        np.cumsum(np.vstack([0 * x[0], x]), axis=0),
-        np.union1d(points, [0, *breaks, len(x)]),
-    )
+    sums = np.cumsum(np.vstack([0 * x[0], x]), axis=0)
+    edges = np.union1d(points, [0, *breaks, len(x)])
 
     def gain(i: np.ndarray) -> np.ndarray:
-        a, u, b = edges[i - 1], edges[i], edges[i + 1]
+        a = edges[i - 1]
+        u = edges[i]
+        b = edges[i + 1]
         jump = (sums[b] - sums[u]).T / (b - u) - (sums[u] - sums[a]).T / (u - a)
         return np.where(np.isin(u, points), squares(jump) * (u - a) * (b - u) / (b - a), np.inf)
 
-    order, gains = [], np.pad(gain(np.arange(1, len(edges) - 1)), 1, constant_values=np.inf)
+    order = []
+    gains = np.pad(gain(np.arange(1, len(edges) - 1)), 1, constant_values=np.inf)
     for _ in points:
-        order.append(edges[i := int(gains.argmin())])
-        edges, gains = np.delete(edges, i), np.delete(gains, i)
+        i = int(gains.argmin())
+        order.append(edges[i])
+        edges = np.delete(edges, i)
+        gains = np.delete(gains, i)
         near = np.arange(max(i - 1, 1), min(i + 1, len(edges) - 1))
         gains[near] = gain(near)
     return np.array(order, int)
@@ -75,10 +78,12 @@ def best_apart(
         if len(edges) - len(breaks) - 2 == count:
             break
         i = np.searchsorted(edges, u, "right")
-        before, after = (u - edges[i - 1]) // min_size, (edges[i] - u) // min_size
+        before = (u - edges[i - 1]) // min_size
+        after = (edges[i] - u) // min_size
         lost = (edges[i] - edges[i - 1]) // min_size - before - after
         if min(before, after) > 0 and (count is None or lost <= spare):
-            edges, spare = np.insert(edges, i, u), spare - lost
+            edges = np.insert(edges, i, u)
+            spare = spare - lost
     return np.setdiff1d(edges[1:-1], breaks)
 
 

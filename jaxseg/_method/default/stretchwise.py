@@ -27,7 +27,8 @@ def _sketched(opened: Opened) -> tuple[method.Sketched, int, int]:
             found = sketch.of_sums({name: x.astype(np.float32) for name, x in sums.items()})
             sketched = method.Sketched(found, None, opened.untestable)
             return sketched, int(sums["count"]), int(sums["gaps"])
-    y, gaps = np.asarray(source.load(12, 'method="auto"'), np.float64), 0
+    y = np.asarray(source.load(12, 'method="auto"'), np.float64)
+    gaps = 0
     if not np.isfinite(y).all():
         checks.require_finite(y, allow_nan=True)
         gaps = int(np.isnan(y).sum())
@@ -35,8 +36,10 @@ def _sketched(opened: Opened) -> tuple[method.Sketched, int, int]:
 
 
 def _fitted(opened: Opened, request: Request, alone: bool = True) -> Estimate:
-    n, (data, count, gaps) = opened.source.n, _sketched(opened)
-    if not (usable := int(data.sketch.usable)):
+    n = opened.source.n
+    (data, count, gaps) = _sketched(opened)
+    usable = int(data.sketch.usable)
+    if not usable:
         if alone and count * n - gaps < 3 * count:
             raise ValueError(
                 "nearly every value is missing (NaN): no panel varies over three or more values"
@@ -46,7 +49,8 @@ def _fitted(opened: Opened, request: Request, alone: bool = True) -> Estimate:
         return dataclasses.replace(
             estimate, p_value=1.0, drift_p_value=1.0, p_values=np.zeros(0), confidence_sets=[]
         )
-    estimate, aside = method.run(data, opened.source.breaks, request), count - usable
+    estimate = method.run(data, opened.source.breaks, request)
+    aside = count - usable
     said = f"{aside:,} constant or empty {'panel was' if aside == 1 else 'panels were'} set aside"
     notes = (said,) * bool(aside)
     return dataclasses.replace(estimate, n_panels=count, notes=notes + estimate.notes)
@@ -76,7 +80,8 @@ def _estimate(opened: Opened, request: Request) -> Estimate:
     spans = stitching.stretches(source.n, source.d or 1, source.breaks)
     if len(spans) == 1 or opened.is_summed_only:
         return _fitted(opened, request)
-    each, parts = dataclasses.replace(request, alpha=request.alpha / len(spans)), []
+    each = dataclasses.replace(request, alpha=request.alpha / len(spans))
+    parts = []
     with bar("segmenting stretches", len(spans), source.shows_progress) as shown:
         for start, stop in spans:
             parts.append(_stretch(opened, each, start, stop))
@@ -117,7 +122,8 @@ def run(opened: Opened, request: Request) -> tuple[Estimate, tuple[Structure, fl
         return estimate, None
     mean = _estimate(opened, dataclasses.replace(request, count=None, min_size=2, change="mean"))
     # The error of a mean over loud rows would pass for noise in the calm rows beside them.
-    found, moves = estimate.change_points, mean.change_points
+    found = estimate.change_points
+    moves = mean.change_points
     apart = np.abs(found[:, None] - moves).min(axis=1, initial=source.n) > 2
     cut = dataclasses.replace(
         mean, change_points=np.union1d(moves, found[apart & bool(len(moves))]), p_values=None

@@ -40,7 +40,7 @@ def alike(tree: _T, *others: Any) -> _T:
 
     def cast(x: Any) -> Any:
         missing = tuple(axes - varying(x))
-        if not (missing):
+        if not missing:
             return x
         if hasattr(lax, "pcast"):
             return lax.pcast(x, missing, to="varying")

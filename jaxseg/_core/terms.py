@@ -63,7 +63,7 @@ def seasons(
         ]
         near = [max(round(frequency * period), 1) / period for period in periods]
         near = [f for f in near if abs(f - frequency) <= 1.5 / n]
-        if not (near):
+        if not near:
             whole = round(1 / frequency)
             fits = abs(frequency - 1 / whole) < (0.25 if whole <= 60 else 0.05) / n
             periods.append(whole if fits else 1 / frequency)

@@ -33,7 +33,7 @@ def _plain_energy(data: schemes.Data) -> Float[Array, " n-1"]:
     if isinstance(data, Moments):
         return data.energy
     runs = in_place.energies(data)
-    if (runs) is None:
+    if runs is None:
         return over_panels(cusum_energy, data)
     return functools.reduce(jnp.add, (energy for _, energy in runs))
 

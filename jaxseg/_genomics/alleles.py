@@ -22,11 +22,11 @@ def mirrored(baf: np.ndarray) -> np.ndarray:
     for sample in distances:
         rows = np.flatnonzero(~np.isnan(sample))
         extreme = sample[rows] > 0.5 - _HOMOZYGOUS
-        if not (extreme).any():
+        if not extreme.any():
             continue
         windows = np.array_split(extreme, max(len(rows) // _WINDOW, 1))
         share = np.quantile([x.mean() for x in windows], 0.25)
-        if (share) > 0.05:  # or none was left in
+        if share > 0.05:  # or none was left in
             run = np.cumsum(~extreme)
             shortest = np.log(1e3 * len(rows)) / -np.log(min(share, 0.9))
             sample[rows[extreme & (np.bincount(run)[run] < 1.5 * shortest)]] = np.nan

@@ -25,7 +25,7 @@ def _human_centromeres(genome: Genome) -> np.ndarray | None:
     shares = []
     for name, rows in bins.chromosomes(genome):
         name = {"23": "x", "24": "y"}.get(name, name)
-        if (name) in _NAMES:
+        if name in _NAMES:
             centromeres[rows] = 1e6 * _CENTROMERES[_NAMES.index(name)]
             shares.append(genome.end[rows].max() / (1e6 * _LENGTHS[_NAMES.index(name)]))
     is_human = len(shares) >= _FEWEST_CHROMOSOMES and max(shares) < 1.03
@@ -37,7 +37,7 @@ def of_rows(genome: Genome) -> np.ndarray:
     if genome.arm is not None:
         return genome.arm
     centromeres = _human_centromeres(genome)
-    if (centromeres) is None:
+    if centromeres is None:
         return np.full(len(genome.chromosome), "")
     return np.select([genome.start <= centromeres, genome.start > centromeres], ["p", "q"], "")
 

@@ -94,7 +94,7 @@ def unbiased(
     from jaxseg._genomics import normals  # SciPy is slow to import
 
     mappability = covariates.get("mappability")
-    if (mappability) is not None:
+    if mappability is not None:
         is_low = mappability < _UNMAPPABLE * np.quantile(mappability, 0.9)
         source = without(source, is_low, "has under half of the usual mappability")
 

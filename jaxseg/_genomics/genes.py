@@ -34,7 +34,7 @@ def _joined(genome: Genome, name: list[str], first: np.ndarray, stop: np.ndarray
 
 def of_labels(genome: Genome) -> Genes | None:
     labels = genome.gene
-    if (labels) is None:
+    if labels is None:
         return None
     edges = np.union1d(np.flatnonzero(labels[1:] != labels[:-1]) + 1, [0, *genome.breaks])
     pieces = [
@@ -70,7 +70,7 @@ def of_intervals(genome: Genome, intervals: Genome) -> Genes:
         first[at] = rows[0] + a - (between & back)
         stop[at] = np.where(between, first[at] + 1, rows[0] + b)
     kept = stop > first
-    if not (kept).any():
+    if not kept.any():
         raise ValueError(
             "no gene lies among the probes; check the chromosomes' names and the build"
         )

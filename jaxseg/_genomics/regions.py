@@ -90,7 +90,7 @@ def _peaks(segments: Segments, edges: np.ndarray, level: float) -> list[Region]:
     p_value = 0.0
     while len(np.unique(segments.sample)) > 1:
         totals = _totals(segments, n)
-        peak = int((totals).argmax())
+        peak = int(totals.argmax())
         fresh = null is None
         null = _null(segments, n) if null is None else null
         tail = (1 + np.sum(null >= totals[peak] * (1 - 1e-4))) / (SHIFTS + 1)
@@ -123,7 +123,7 @@ def recurrent(segments: Segments, edges: np.ndarray, level: float) -> list[Regio
     """
     segments = segments._replace(size=np.minimum(segments.size, LARGEST))
     regions = _peaks(segments, edges, level)
-    if not (regions):
+    if not regions:
         return []
     runs, typical = _events(segments, edges)
     room = np.diff(edges)[np.searchsorted(edges, segments.first, "right") - 1]

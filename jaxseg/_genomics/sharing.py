@@ -136,7 +136,7 @@ def consensus(data: Tracks) -> tuple[np.ndarray, Tracks]:
     alike = np.flatnonzero(others.sum(axis=1) >= 3)
     others = others[alike]
     mass = others @ weights
-    mean = others @ (x * weights) / ((mass) + 1e-9)
+    mean = others @ (x * weights) / (mass + 1e-9)
     mean = tracks.filled(mean, mass > 0)
     mass /= np.maximum(tracks.noise(mean, mass), 1) ** 2  # noise that they share stays in the mean
     return alike, Tracks(mean[None], mass[None], np.zeros((1, len(alike))), data.breaks)

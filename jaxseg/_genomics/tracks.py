@@ -141,7 +141,7 @@ def _inflation(x: np.ndarray, weights: np.ndarray, size: int) -> np.ndarray:
     It is shrunk to the cohort's, and lowered by the standard error of that.
     """
     count = x.shape[1] // size
-    if (count) < 4:
+    if count < 4:
         return np.ones(len(x))
     blocks = (a[:, : count * size].reshape(len(x), count, size) for a in (x * weights, weights))
     sums, masses = (a @ np.ones(size, a.dtype) + 1e-9 for a in blocks)

@@ -59,7 +59,7 @@ def removed(panel: Panel) -> Panel:
     if panel.genome is None:
         return panel
     empty = values < _FLOOR
-    if not (empty).any():
+    if not empty.any():
         rows, notes = unread([values])
         values[rows] = np.nan
         return dataclasses.replace(panel, notes=panel.notes + notes)

@@ -38,7 +38,7 @@ def paths_in(data: Any) -> list[Path]:
     for path in (Path(item).expanduser() for item in items):
         exists = path.exists() or str(path) == "-"
         matches = [path] if exists else sorted(map(Path, glob.glob(str(path))))
-        if not (matches):
+        if not matches:
             raise FileNotFoundError(
                 f"no such file: {str(path)[:200]!r}; data must be numbers, a table or the path of "
                 "one"

@@ -133,7 +133,7 @@ class Source:
 def _chunk_width(array: Any, axis: int) -> int:
     said = (getattr(array, name, None) for name in ("shards", "chunksize", "chunks"))
     chunks = next(filter(None, said), ())
-    return int(chunks[axis]) if (chunks) and array.ndim == 2 else 1
+    return int(chunks[axis]) if chunks and array.ndim == 2 else 1
 
 
 def from_array(
@@ -213,7 +213,7 @@ def _checked(stream: Iterable[Any], transposed: bool) -> Iterator[np.ndarray]:
             continue
         block = block.reshape(checks.panel_shape(block.shape))
         n = n or len(block)
-        if len(block) != (n):
+        if len(block) != n:
             raise ValueError(
                 f"block {index} has {len(block)} positions where the earlier ones have {n}; "
                 "each block must hold all positions of some panels"
@@ -245,7 +245,7 @@ def from_stream(stream: Iterable[Any], transposed: bool) -> Source:
     for block in rest:
         head.append(block.copy())
         size = size + block.nbytes
-        if (size) > _KEPT_BYTES:
+        if size > _KEPT_BYTES:
             break
     if not head:
         raise ValueError("the stream of blocks is empty; it may have been read already")

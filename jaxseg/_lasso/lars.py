@@ -112,7 +112,7 @@ def lars_entries(
 
 def lars(x: Array, w: Array, breaks: np.ndarray, count: int) -> LarsResult:
     steps = count * len(x) * reduced_width(x.shape)
-    if (steps) > MAX_LARS_STEPS:
+    if steps > MAX_LARS_STEPS:
         raise ValueError(
             f"LARS would take about {steps:.1g} steps, past the limit of {MAX_LARS_STEPS:.0g}; "
             "ask for fewer changes, or use the LASSO"

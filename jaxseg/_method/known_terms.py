@@ -69,7 +69,7 @@ def _track(path: Any, source: Source, name: str | None = None) -> tuple[str, np.
         raise ValueError(f"the covariate {path} needs data with a chromosome column; give values")
     own_name, intervals, values = files.track(Path(path))
     name = name or own_name
-    if (name) in ("gc", "mappability"):
+    if name in ("gc", "mappability"):
         values = np.where(values < 0, np.nan, values)
     return name, bins.averaged(source.genome, intervals, values, f"the covariate {path}")
 

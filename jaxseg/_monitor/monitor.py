@@ -155,7 +155,7 @@ class Monitor:
         # Offsets and units go in float64, before the state's float32 sees the values.
         self._origin = np.nanmedian(y, axis=0)
         size = np.nanmax(abs(y - self._origin), axis=0)
-        self._unit = np.exp2(np.round(np.log2(np.where((size) > 0, size, 1))))
+        self._unit = np.exp2(np.round(np.log2(np.where(size > 0, size, 1))))
         if baseline is not None and np.shape(baseline) in ((), (d,)):
             baseline = self._scaled(np.asarray(baseline, float))
         padded = np.pad(
@@ -294,7 +294,7 @@ class Monitor:
 
             def read(name: str, like: Any) -> np.ndarray:
                 x = stored[name]
-                if (x).shape != like.shape or not np.isfinite(x).all():
+                if x.shape != like.shape or not np.isfinite(x).all():
                     raise ValueError(f"{name} has the wrong shape or is not finite")
                 return x.astype(like.dtype)
 

@@ -225,7 +225,7 @@ def init(
         (52, 50)
     """
     y = checks.panel(train, min_rows=1)
-    n, d = (y).shape
+    n, d = y.shape
     if n < FEWEST_ROWS:
         raise ValueError(
             f"{n} rows are too few to learn the noise from; train on {FEWEST_ROWS} or more, and "

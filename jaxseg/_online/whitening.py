@@ -166,7 +166,7 @@ def fitted(y: Float[Array, "n d"], frequencies: Array) -> tuple[Model, Estimates
     limit = 12 * _mean(abs(x), seen)
     x = x.clip(-limit, limit)
     mean = _mean(x, seen)
-    centre = centre + (mean)
+    centre = centre + mean
     x = (x - mean) * seen
     model = Model(centre, frequencies, *[centre] * 4)
     waves = _waves(model, jnp.arange(-n, 0).astype(np.uint32)) * seen.max(axis=1, keepdims=True)
@@ -174,7 +174,7 @@ def fitted(y: Float[Array, "n d"], frequencies: Array) -> tuple[Model, Estimates
     if len(frequencies):
         present = seen.max(axis=1, keepdims=True)
         typical = _mean(waves, present)
-        waves -= (typical) * present
+        waves -= typical * present
         inverse = jnp.linalg.inv(matmul(waves.T, waves) + jnp.eye(len(season), dtype=y.dtype) / 100)
         for _ in range(4):  # with gaps, each pass takes the share that was observed
             change = matmul(inverse, matmul(waves.T, x))
@@ -197,7 +197,7 @@ def fitted(y: Float[Array, "n d"], frequencies: Array) -> tuple[Model, Estimates
     pairs = seen[1:] * seen[:-1]
     zero = 0 * shares
     square = _mean(x**2, seen)
-    flat = (square) < 1e-10
+    flat = square < 1e-10
     moments = Moments(
         count, count, zero, x[-1], square + flat, _mean(x[1:] * x[:-1], pairs), *[zero] * 4
     )

@@ -36,7 +36,7 @@ def numbers_of(result: Findings) -> np.ndarray:
         parts.append(means.clip(-3 if source.genome else -np.inf).T)
     x = np.ma.masked_invalid(np.vstack(parts))
     karyotype = result.screen.karyotype
-    if (karyotype) is not None:  # sex makes no clone
+    if karyotype is not None:  # sex makes no clone
         on_x = np.nan_to_num(karyotype.neutral[sex.X])
         for level in np.unique(on_x):
             part = np.ix_(on_x == level, karyotype.kinds[firsts] != sex.AUTOSOME)

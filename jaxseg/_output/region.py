@@ -23,7 +23,7 @@ class Region(NamedTuple):
 
 def _range(text: str, region: str, example: str) -> tuple[int, int]:
     match = _RANGE.fullmatch(text)
-    if not (match):
+    if not match:
         raise ValueError(f"the region {region!r} is not understood; write it like {example}")
     low = float(match[1].replace(",", ""))
     high = float(match[3].replace(",", ""))
@@ -54,7 +54,7 @@ def _on_genome(region: str, genome: Genome, genes: Genes | None) -> Region:
     whole = bare(region.strip()) in names or ":" not in region
     name, _, span = (region, "", None) if whole else region.rpartition(":")
     key = bare(name.strip())
-    if (key) not in names:
+    if key not in names:
         gene = _around(region, genome, genes)
         if gene:
             return gene

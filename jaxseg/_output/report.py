@@ -149,7 +149,7 @@ def _background(result: Findings) -> list[str]:
 def own_headline(result: Findings) -> str:
     changes = result.own_changes
     places = len(np.unique(changes.change_point))
-    if not (places):
+    if not places:
         return "Panels' own changes: none"
     return (
         f"Panels' own changes: {len(changes.panel):,} at {places:,} place{'s' * (places > 1)}, "
@@ -170,7 +170,7 @@ def _own(result: Findings) -> list[str]:
         ]
         lines.append(f"  {_place(result, places[i])} in {listing(names, 3)}")
     more = len(places) - _MOST_SHARED
-    if (more) > 0:
+    if more > 0:
         lines.append(f'  and {more:,} more places, which the table "carriers" lists')
     return lines
 
@@ -202,10 +202,10 @@ def as_text(result: Findings) -> str:
     if count > _MOST_LISTED:
         lines.append(f"  and {count - _MOST_LISTED} more, which the JSON and the tables list")
     p_value = result.estimate.p_value
-    if (p_value) is not None:
+    if p_value is not None:
         lines.append(f"p-value of no common change: {_p(p_value)}")
         candidate = result.estimate.candidate
-        if (candidate) is not None:
+        if candidate is not None:
             lines.append(f"Strongest candidate: {_place(result, candidate)}, p-value {_p(p_value)}")
     lines += _own(result) + _background(result)
     if result.estimate.penalty is not None:

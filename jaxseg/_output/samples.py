@@ -39,7 +39,7 @@ def gene_table(result: Findings, threshold: float | None, names: pl.Series) -> p
     """A gene has the mean of its probes' segments, and the call of the most extreme of those."""
     genome = coordinates.genome_of(result)
     genes = result.screen.genes
-    if (genes) is None:
+    if genes is None:
         raise ValueError(
             "the genes are unknown; add a gene column, or give genes=FILE.bed (--genes)"
         )

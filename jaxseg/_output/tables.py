@@ -32,7 +32,7 @@ def changes(result: Findings) -> pl.DataFrame:
     if result.is_boundary.any():
         columns["is_boundary"] = result.is_boundary
     sets = result.confidence_sets
-    if (sets) is not None:
+    if sets is not None:
         columns |= {
             "earliest": np.array([x[0] for x in sets], int),
             "latest": np.array([x[-1] for x in sets], int),
@@ -57,7 +57,7 @@ def _places(result: Findings, each: Sequence[np.ndarray]) -> dict[str, Any]:
     first = np.concatenate([x[:-1] for x in each])
     stop = np.concatenate([x[1:] for x in each])
     genome = result.source.genome
-    if (genome) is None:
+    if genome is None:
         ends = {"first": _labels(result, first), "last": _labels(result, stop - 1)}
         return {"start": first, "stop": stop} | ends
     placed = (coordinates.of_segments(genome, edges) for edges in each)

@@ -71,7 +71,7 @@ def constraints(
 
 def _require_time(x: Array, positions: int, layers: int, work: str, alternative: str) -> None:
     steps = positions**2 * (layers + 8 + reduced_width(x.shape) / 4)
-    if (steps) > MAX_PARTITION_STEPS:
+    if steps > MAX_PARTITION_STEPS:
         raise ValueError(
             f"{work} over {positions} positions would take about {steps:.1g} steps, "
             f"past the limit of {MAX_PARTITION_STEPS:.0g}; {alternative}"

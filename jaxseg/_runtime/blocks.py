@@ -124,7 +124,7 @@ def staged(blocks: Iterable[np.ndarray], width: int, threads: int = 1) -> Iterat
             yield block  # JAX transposes this faster than NumPy does
             continue
         key = (count % (threads + 1), dtype)
-        if (key) not in buffers:
+        if key not in buffers:
             buffers[key] = _aligned_empty((len(block), width), dtype)
         buffer = buffers[key]
         used = block.shape[1]
@@ -190,7 +190,7 @@ def extremes(values: np.ndarray) -> np.ndarray:
     """Return each panel's least and greatest value. NumPy is slow on narrow rows, so join some."""
     n, d = values.shape
     fold = max(256 // d, 1)
-    head = n - n % (fold)
+    head = n - n % fold
     joined = values[:head].reshape(-1, fold * d)
     both = (np.fmin, np.fmax)
     parts = [f.reduce(joined, initial=np.nan).reshape(-1, d) for f in both]

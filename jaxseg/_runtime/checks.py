@@ -75,7 +75,7 @@ def require_finite(y: AnyArray, *, allow_nan: bool = False, first_column: int = 
         (np.isnan, "a missing value (NaN)", 'only segment(method="auto") accepts missing values'),
     )[: 2 - allow_nan]:
         bad = find(y)
-        if (bad).any():
+        if bad.any():
             row, column = np.unravel_index(bad.argmax(), bad.shape)
             raise ValueError(
                 f"the data has {what} at row {row}, column {column + first_column}; {remedy}"
@@ -96,7 +96,7 @@ def values(value: Any, name: str, holds: Callable[[np.ndarray], Any], rule: str)
     if not is_traced(value):
         host = np.asarray(value)
         bad = ~np.asarray(holds(host))
-        if (bad).any():
+        if bad.any():
             raise ValueError(f"{name} must be {rule}, got {host[bad].flat[0]}")
     return value
 
@@ -129,7 +129,7 @@ def change_count(n_changes: Any, rows: ArrayLike, min_size: int = 1) -> int:
     """Check that so many changes fit into one series of rows, or into several."""
     count = whole(n_changes, "n_changes", 0)
     room = int(np.sum(np.maximum(np.asarray(rows) // min_size - 1, 0)))
-    if count > (room):
+    if count > room:
         raise ValueError(
             f"n_changes={count} is too many: {np.sum(np.asarray(rows))} rows hold at most {room} "
             f"changes with min_size={min_size}; ask for fewer"

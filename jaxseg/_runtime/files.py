@@ -130,7 +130,7 @@ def write_table(frame: "pl.DataFrame", path: Path, header: bool = True) -> None:
     with atomic(path) as temporary, temporary.open("wb") as file:
         # Python does the writing, since Polars reports a failure in ways of its own.
         suffix = path.suffix.lower()
-        if (suffix) == ".parquet":
+        if suffix == ".parquet":
             packed = io.BytesIO()
             frame.write_parquet(packed)
             file.write(packed.getbuffer())

@@ -31,7 +31,7 @@ def available_memory() -> int:
         used = process.memory_info()
         for kind, taken in ((psutil.RLIMIT_AS, used.vms), (psutil.RLIMIT_DATA, used.data)):
             cap = process.rlimit(kind)[0]
-            if (cap) != psutil.RLIM_INFINITY:
+            if cap != psutil.RLIM_INFINITY:
                 room.append(cap - taken)
         room += [cap - used.rss for cap in _control_group_caps()]
     return max(min(room), 0)

@@ -55,7 +55,7 @@ def derived_from(source: Source, change: str, covariates: Any) -> Source:
         terms = [f"covariate {i}" for i in range(x.shape[2])]
     elif change == "regression":
         known = known_terms.named(covariates, source)
-        if not (known):
+        if not known:
             raise ValueError('change="regression" needs covariates (--covariate) to regress on')
         x = np.column_stack(list(known.values()))[:, None]
         terms = list(known)

@@ -177,7 +177,7 @@ def random_parts(key: Array, model: Model) -> Draws:
     n = model.n
     d = model.d
     tails = model.tails
-    if (tails) is None:
+    if tails is None:
         eta = random.normal(key, 1, (n + 2, d + 1))
     else:
         keys = jax.vmap(jax.random.fold_in, (None, 0))(key, jnp.arange(d + 1))

@@ -54,7 +54,7 @@ def _record(result: Any, n: int) -> Record:
             fields |= {"change_points": result.change_point, "statistic": result.statistic}
         fields = fields or {"change_points": result}
         sets = getattr(result, "confidence_sets", None)
-        if (sets) is not None:
+        if sets is not None:
             fields["set"] = np.concatenate([[-1], *sets])
     xp = namespace(*jax.tree.leaves(fields))
     shapes = {"change_points": (-1,), "set": (n - 1,), "is_change": (n - 1,)}

@@ -141,7 +141,7 @@ class Study:
 def _off_the_mesh(key: Array | int) -> Array:
     """A key that was made under `jax.set_mesh` is tied to that mesh."""
     key = checks.random_key(key)
-    typed = jax.dtypes.issubdtype((key).dtype, jax.dtypes.prng_key)
+    typed = jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key)
     kind = jax.random.key_impl(key) if typed else None
     data: Any = np.asarray(jax.random.key_data(key))
     return jax.random.wrap_key_data(data, impl=kind)

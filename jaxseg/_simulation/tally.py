@@ -224,7 +224,7 @@ class Tally:
             rest |= {f"{COUNT}{k}": int(sums["count", k]) for k in counts}
         for name, true in self._wanted.truth.items():
             powers = sums.get(f"{name}_mean")
-            if (powers) is not None:
+            if powers is not None:
                 mean, error = _mean(name, powers).values()
                 bias = mean - (true(**setting) if callable(true) else true)
                 rmse = np.sqrt(np.maximum(powers[2] / powers[0] - mean**2, 0) + bias**2)

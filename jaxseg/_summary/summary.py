@@ -165,7 +165,7 @@ class Summary:
     def load(cls, path: files.PathArg) -> Self:
         """Read what `save` wrote."""
         summary = cls()
-        archives.load(path, "Summary", VERSION, (summary)._restore)
+        archives.load(path, "Summary", VERSION, summary._restore)
         return summary
 
     def _restore(self, header: dict[str, Any], stored: Any) -> None:

@@ -23,7 +23,7 @@ def _lines(path: Path) -> Iterator[tuple[int, list[str], np.ndarray]]:
     written = cells.to_list()
     for line, first, stop in zip(rows.lines, ends - rows.lengths, ends, strict=True):
         row = written[first:stop]
-        if any((row)[1:]) and "chromosome" not in map(role_of, row[:2]):
+        if any(row[1:]) and "chromosome" not in map(role_of, row[:2]):
             yield line, row, values[first:stop]
 
 

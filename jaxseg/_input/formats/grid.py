@@ -56,7 +56,7 @@ class _Grid:
         self.units = {}
         for column in np.flatnonzero((self.kinds[1:] == TEXT).any(axis=0)).tolist():
             unit = units.of(self.column(column), column == 0)
-            if (unit) is not None:
+            if unit is not None:
                 parsed = parse(self.column(column), decimal=options.decimal, unit=unit)
                 self.values[:, column], self.kinds[:, column], decimal = parsed
                 self.decimal = min(self.decimal, decimal)  # a comma, if any column has one

@@ -51,7 +51,7 @@ def _require_compact(xml: bytes, name: str) -> None:
     right = max(letters.unique(), key=lambda x: (len(x), x))
     width = sum((ord(letter) - 64) * 26**i for i, letter in enumerate(right[::-1]))
     bottom = int(height.to_numpy().max())
-    if (bottom) * width > max(_SMALL_AREA, 50 * len(written)):
+    if bottom * width > max(_SMALL_AREA, 50 * len(written)):
         raise ValueError(
             f"sheet {name!r} has {len(written)} cells, but reaches to row {bottom} and column "
             f"{right}; delete the stray cells out there, or choose {option('sheet', 'NAME')}"

@@ -167,5 +167,5 @@ def panel(table: Table, options: ReadOptions) -> Panel:
         None if roles.weight is None else np.nan_to_num(spread([roles.weight])),
         None if (roles.naming and not roles.across) or (np.diff(order) == 1).all() else order,
         spread(roles.baf) if roles.baf else None,
-        None if (when) is None else when[order],
+        None if when is None else when[order],
     )

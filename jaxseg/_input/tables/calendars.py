@@ -64,7 +64,7 @@ def find(table: Table, hinted: dict[str, list[int]], free: list[int]) -> list[in
         same = np.all([np.diff(_part(table, c)) == 0 for c in columns], axis=0)
         rest = [c for c in leading if c not in columns] if same.mean() > 0.4 else []
         more = [c for c in rest if _divides(table, c, same, alone)]
-        if not (more):
+        if not more:
             break
         columns.append(min(more, key=lambda c: np.count_nonzero(np.diff(_part(table, c)))))
     while len(columns) > named and table.distinct(columns) == table.distinct(columns[:-1]):

@@ -166,10 +166,10 @@ def columns(table: Table, hinted: dict[str, list[int]], given: list[int]) -> dic
 def locate(table: Table, located: dict[str, int]) -> tuple[Table, Sites]:
     """Return the table without its unplaced rows, and the sites of the others."""
     column = located.get("locus")
-    if (column) is not None:
+    if column is not None:
         cells = table.text(column)
         placed = loci(cells)
-        if (placed) is None:
+        if placed is None:
             odd = ~cells.str.contains("|".join(_LOCI)).fill_null(False).to_numpy()
             table.refuse(column, odd if odd.any() else ~odd, "a locus written like the others")
         assert placed is not None
@@ -184,7 +184,7 @@ def locate(table: Table, located: dict[str, int]) -> tuple[Table, Sites]:
         table.refuse(column, odd, "a position in base pairs")
     kept = (table.text(located["chromosome"]).fill_null("NA") != "NA").to_numpy()
     kept = kept & ~np.isnan(table.numbers[:, bases]).any(axis=1)
-    if not (kept).all():
+    if not kept.all():
         if not kept.any():
             raise ValueError("no row has both a chromosome and a position")
         table.notes.append(f"dropped {np.sum(~kept)} rows without a chromosome or position")
@@ -226,7 +226,7 @@ def bias_columns(table: Table, columns: list[int]) -> dict[str, int]:
     biases: dict[str, int] = {}
     for column in columns:
         heading = table.name(column).lower()
-        if "g" in (heading) or "map" in heading:
+        if "g" in heading or "map" in heading:
             x = table.numbers[:, column]
             is_share = not np.any((x > 100) | ((x < 0) & (x != -1)))  # HMMcopy's -1 is unknown
             if is_share and (name := bias_name(heading)):
@@ -290,7 +290,7 @@ def samples(table: Table, placed: Sites, columns: list[int]) -> tuple[list[int],
 def finished(panel: Panel, centromeres: Mapping[str, int] | None, apart: bool) -> Panel:
     """Label the rows, and split the chromosomes at their centromeres, or else not at all."""
     genome = panel.genome
-    if (genome) is None:
+    if genome is None:
         if centromeres is not None:
             raise ValueError("arms need a column named chromosome and one named position")
         return panel

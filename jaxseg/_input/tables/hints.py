@@ -57,4 +57,4 @@ def hint(heading: Any) -> Hint | None:
 
 def role_of(heading: Any) -> str | None:
     suggested = hint(heading)
-    return suggested.role if (suggested) else None
+    return suggested.role if suggested else None

@@ -41,7 +41,7 @@ def remove(values: np.ndarray, notes: list[str], act: bool, is_genome: bool) -> 
         holders = np.flatnonzero((extremes == code).any(axis=0))
         held = values[:, holders]
         count = np.count_nonzero(held == code)
-        if (count) < 3 and code not in usual:
+        if count < 3 and code not in usual:
             continue
         gaps, alien_sign = _gaps(held, code)
         strange = ~(gaps < _ORDINARY) | alien_sign

@@ -72,7 +72,7 @@ def _dressed(
 ) -> tuple[np.ndarray, np.ndarray, str]:
     """Return the numbers in cells that are not plain, whether each had a flag, and their mark."""
     flagged = cells.str.contains(r"[a-zA-Z)\]*†‡#]$")
-    if (flagged).any():
+    if flagged.any():
         flagged = cells.str.contains(_FLAGGED) & ~cells.str.contains(_NO_FLAG)
         cells = cells.str.replace(_FLAGGED, "${1}${2}").zip_with(flagged, cells)
     cells = _tidy(cells)

@@ -34,7 +34,7 @@ def column_axis(table: Table, column: int, date_format: str | None) -> Axis:
     if table.is_text[column] or date_format:
         text = table.text(column)
         seconds = times.dates(text, date_format)
-        if (seconds) is not None:
+        if seconds is not None:
             table.refuse(column, np.isnan(seconds), "a date like the others")
             return Axis([column], labels, seconds, seconds)
         if date_format:
@@ -49,7 +49,7 @@ def column_axis(table: Table, column: int, date_format: str | None) -> Axis:
             return Axis([column], labels, named[codes], cyclic=True)
     table.refuse(column, ~np.isfinite(keys), "a number like the others")
     seconds = times.dotted_months(keys)
-    if (seconds) is not None:
+    if seconds is not None:
         months = times.as_dates(seconds).astype("M8[M]").astype(str).tolist()
         return Axis([column], months, seconds, seconds)
     if cyclic and keys.max() < 100 and (turned := times.unwrapped(keys)) is not None:
@@ -64,7 +64,7 @@ def _clock(table: Table, columns: list[int]) -> tuple[list[int], np.ndarray] | N
     for at, column in enumerate(columns):
         if table.is_text[column]:
             seconds = times.clock_times(table.text(column))
-            if (seconds) is not None:
+            if seconds is not None:
                 return [column], seconds
         elif role_of(table.name(column)) == "hour" and table.numbers[:, column].max() <= 24:
             finer = [c for c in columns[at:] if role_of(table.name(c)) in ("minute", "second")]

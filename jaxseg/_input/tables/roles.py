@@ -198,7 +198,7 @@ def assign(table: Table, options: ReadOptions) -> Roles:
         } | biases
         spoken_for.update(biases.values())
         gene = genome.gene_column(table, split(axis)[0])
-        if (gene) is not None:
+        if gene is not None:
             sites = sites._replace(gene=table.text(gene))
         baf = [c for c in genome.baf_columns(table, split(axis)[1] + chosen) if c not in chosen]
         spoken_for.update(baf)

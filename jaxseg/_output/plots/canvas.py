@@ -38,7 +38,7 @@ def legend(drawn: Sequence[Axes], given: Axes | None = None) -> None:
     """Name each kind of mark once: below all the axes, or in those that the user gave."""
     pairs = (zip(*axes.get_legend_handles_labels(), strict=True) for axes in drawn)
     marks = {label: handle for handle, label in itertools.chain(*pairs)}
-    if not (marks):
+    if not marks:
         return
     if given:
         given.legend(marks.values(), marks, fontsize=8)

@@ -63,7 +63,7 @@ def _limits(result: Findings, axis: Axis, values: np.ndarray, fit: _Fit) -> tupl
     if result.source.genome and result.baseline.is_log:
         counted &= curve > _NO_SIGNAL
     counted = counted if counted.any() else ~np.isnan(x)
-    if not (counted).any():
+    if not counted.any():
         return -1, 1
     x = x[counted]
     curve = curve[counted]
@@ -146,7 +146,7 @@ def _called(
     heights = np.clip(fit.means, *axes.get_ylim())
     for sign, colour, name in ((1, GAIN, "gain"), (0, INK, "neutral"), (-1, LOSS, "loss")):
         has_call = shown & (signs == sign)
-        if (has_call).any():
+        if has_call.any():
             lines = heights[has_call], ends[:-1][has_call], ends[1:][has_call]
             axes.hlines(*lines, colour, label=name, lw=2.2, capstyle="projecting", zorder=3)
 

@@ -217,7 +217,7 @@ def _carriers(axes: Axes, result: Findings, axis: Axis) -> None:
 
 def _sample(result: Findings, axis: Axis, clones: np.ndarray) -> np.ndarray:
     d = len(result.panel_names)
-    if (d) <= _MOST_SHOWN:
+    if d <= _MOST_SHOWN:
         return np.arange(d)
     each = [np.flatnonzero(clones == number) for number in np.unique(clones)]
     counts = (max(3 * _MOST_SHOWN // 4 * len(x) // d, 8) for x in each)  # a rare clone must show

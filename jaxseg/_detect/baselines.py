@@ -113,17 +113,17 @@ def _sides(ratios: Array, is_tested: Array, grid: Grid) -> tuple[Array, Array]:
     terms = xp.vstack([ratios, ratios[:1], xp.ones_like(ratios[:2])]) * is_tested
     decays = np.array([*_DECAYS, *_DECAYS[-2:]], ratios.dtype)[:, None]
     ending = 0 * terms[:, :1]
-    found = []
+    by_scale = []
     for width, stride, slots in zip(grid.widths, grid.strides, grid.slots, strict=True):
         reach = width // stride
         length = reach + slots.stop - slots.start
         ending = extended(ending, reach, reach + length)
         before = ending[:, :-reach]
         after = ending[:, reach:]
-        found.append(xp.stack([before, after])[..., reach:])
+        by_scale.append(xp.stack([before, after])[..., reach:])
         ending = extended(terms[:, slots], reach, length) + decays * (before + after)
         ending = ending[:, :: grid.step_to_next(width)]
-    sums = xp.concatenate(found, axis=2)
+    sums = xp.concatenate(by_scale, axis=2)
     return sums[:, :count], sums[:, np.array([count] * (count - 1) + [count + 1])]
 
 

@@ -54,19 +54,19 @@ def _detection(
         y = derived.panels(change, y, covariates).astype(y.dtype)
         change = "mean"
     sketched = sketch.of_values(y, y.dtype) if xp is np else sketch.of_panels(y, y.dtype)
-    found = infer(sketched, None, alpha, change, True)
-    is_allowed = found.probabilities > 0
-    chances = xp.where(is_allowed, found.probabilities, 0.5)
+    inferred = infer(sketched, None, alpha, change, True)
+    is_allowed = inferred.probabilities > 0
+    chances = xp.where(is_allowed, inferred.probabilities, 0.5)
     logits = xp.where(is_allowed, xp.log(chances) - xp.log1p(-chances), -np.inf)
 
     def unless_failed(x: Array) -> Array:
         return xp.where(failed, np.nan, x).astype(y.dtype)
 
     return Detection(
-        probabilities=unless_failed(found.probabilities),
-        is_change=found.is_change & ~failed,
-        p_value=unless_failed(found.p_value),
-        drift_p_value=unless_failed(found.drift_p_value),
+        probabilities=unless_failed(inferred.probabilities),
+        is_change=inferred.is_change & ~failed,
+        p_value=unless_failed(inferred.p_value),
+        drift_p_value=unless_failed(inferred.drift_p_value),
         logits=unless_failed(logits),
     )
 
@@ -152,6 +152,8 @@ def detect(
         return _compiled(x, keep, covariates, alpha, change=change)
     limits.reuse_freed_memory()
     with np.errstate(all="ignore"):  # as in XLA, both sides of a `where` are computed
-        found = _detection(*jax.tree.map(np.asarray, (x, keep, covariates, alpha)), change=change)
+        detection = _detection(
+            *jax.tree.map(np.asarray, (x, keep, covariates, alpha)), change=change
+        )
     with jax.default_device(route.device_of(x)):
-        return jax.device_put(found, x.device if x.committed else None)
+        return jax.device_put(detection, x.device if x.committed else None)

@@ -65,16 +65,16 @@ def infer(
     )
     xp = namespace(given.named)
     grid = Grid(len(frame.live), xp)
-    found = posterior.of(given, network.judged(trained("weights"), given, grid), grid)
+    believed = posterior.of(given, network.judged(trained("weights"), given, grid), grid)
 
     is_inner = frame.inner > 0
     is_allowed = is_inner & shifted(is_inner, 1) & shifted(is_inner, -1)  # one row is an outlier
-    mass = found.probabilities.clip(_LEAST, _MOST) * is_allowed
-    weighted_odds = found.weighted_odds * is_allowed
+    mass = believed.probabilities.clip(_LEAST, _MOST) * is_allowed
+    weighted_odds = believed.weighted_odds * is_allowed
     n = given.rows
     d = frame.panels
     tests = (network.NO_MOVEMENT, network.FAINT_DRIFT)
-    p_value, drift_p_value = (p_values(found.log_odds[i], n, d, i) for i in tests)
+    p_value, drift_p_value = (p_values(believed.log_odds[i], n, d, i) for i in tests)
     p_value = xp.where(is_allowed.any(), p_value, 1)
     drift_p_value = xp.maximum(drift_p_value, p_value)
 
@@ -83,11 +83,11 @@ def infer(
         mass / mass.sum().clip(1e-9, 1), n, _ENOUGH, is_allowed & False
     )
     log_odds = decision.log_odds_near(candidates, mass, weighted_odds)
-    own = xp.where(candidates, p_values(log_odds, n, d), 1)
+    of_candidates = xp.where(candidates, p_values(log_odds, n, d), 1)
     best = xp.where(
         candidates.any(), xp.where(candidates, log_odds, -np.inf).argmax(), mass.argmax()
     )
-    is_change = (decision.discoveries(own, alpha) | (xp.arange(len(mass)) == best)) & (
+    is_change = (decision.discoveries(of_candidates, alpha) | (xp.arange(len(mass)) == best)) & (
         p_value <= alpha
     )
 
@@ -136,6 +136,8 @@ def in_few_sizes(
     if sketch.seen.shape[1] > 1:
         sketch = sketch._replace(seen=np.hstack(seen))
     with jax.enable_x64(False):
-        found = jax.device_get(compiled()(sketch, breaks, alpha, change, seasonal, times, longest))
+        inferred = jax.device_get(
+            compiled()(sketch, breaks, alpha, change, seasonal, times, longest)
+        )
     at_splits = ("probabilities", "is_change", "weighted_odds")
-    return found._replace(**{name: getattr(found, name)[: n - 1] for name in at_splits})
+    return inferred._replace(**{name: getattr(inferred, name)[: n - 1] for name in at_splits})

@@ -50,15 +50,15 @@ def _evidence(z: Array) -> Array:
 
 def _peaks(ratios: Float[Array, "tests slots"], grid: Grid) -> Int[Array, "tests cells"]:
     xp = namespace(ratios)
-    found = [slots[0] + xp.take(ratios, slots, 1).argmax(axis=1) for _, slots in grid.tiers]
-    return xp.hstack(found).astype(np.int32)
+    by_tier = [slots[0] + xp.take(ratios, slots, 1).argmax(axis=1) for _, slots in grid.tiers]
+    return xp.hstack(by_tier).astype(np.int32)
 
 
 def _costs(ratios: Array, precisions: Array, grid: Grid) -> list[Array]:
     """Return about the fall in the log likelihood of a change, from each cell's best slot."""
     xp = namespace(ratios)
     finest = ratios[:1, grid.slots[0]]
-    found = []
+    by_tier = []
     for cells, slots in grid.tiers:
         half = len(slots) // 2
         around = xp.vstack([slots[:half] - half, slots, slots[half:] + half])
@@ -66,42 +66,42 @@ def _costs(ratios: Array, precisions: Array, grid: Grid) -> list[Array]:
         single_steps = xp.take(finest, grid.slot_row[around].clip(0, grid.n), 1)
         near = xp.concatenate([xp.take(ratios[:_LOCATED], around, 1), single_steps])
         best = top(near[:, half:-half], axis=1)[:, None]
-        found.append(((best - near) * precisions[:, None, cells]).clip(-_MOST_COST, _MOST_COST))
-    return found
+        by_tier.append(((best - near) * precisions[:, None, cells]).clip(-_MOST_COST, _MOST_COST))
+    return by_tier
 
 
 def _of_view(
-    found: Baselines, coverage: Array, freedom: Array, rows: Array, grid: Grid
+    expected: Baselines, coverage: Array, freedom: Array, rows: Array, grid: Grid
 ) -> tuple[dict[str, Array], Array, list[Array], Array]:
     """Return a view's named inputs, its evidence and its costs, and the dense test's peaks."""
     xp = namespace(freedom)
     scale = grid.cell_scale
-    peaks = _peaks(xp.where(coverage > 0, found.ratios, -1)[:_LOCATED], grid)
+    peaks = _peaks(xp.where(coverage > 0, expected.ratios, -1)[:_LOCATED], grid)
     peak = peaks[0]
     row = grid.slot_row[peaks]
     freedoms = xp.maximum(freedom[:, None] * coverage[peak], 1)
-    own = freedoms[:_LOCATED]
+    nu = freedoms[:_LOCATED]
 
     def at(x: Array, slots: Array) -> Array:
         return xp.take_along_axis(x[:_LOCATED], slots, axis=1)
 
-    ratio = at(found.ratios, peaks)
-    sides = at(found.both_sides, peaks)
-    usual = xp.take(found.usual, scale, 1)
-    steady = xp.take(found.steady, scale, 1)
-    against_steady = normal_score(ratio, own)
-    against_sides = normal_score(ratio / sides, own)
+    ratio = at(expected.ratios, peaks)
+    sides = at(expected.both_sides, peaks)
+    usual = xp.take(expected.usual, scale, 1)
+    steady = xp.take(expected.steady, scale, 1)
+    against_steady = normal_score(ratio, nu)
+    against_sides = normal_score(ratio / sides, nu)
     windows_ = rows.astype(ratio.dtype).clip(1, LONGEST) / (1 << scale).astype(ratio.dtype)
     each_test = {
         "against the steady level": _squashed(against_steady),
-        "against the usual level": _score(ratio / usual[:_LOCATED], own),
+        "against the usual level": _score(ratio / usual[:_LOCATED], nu),
         "against the sides": _squashed(against_sides),
         # A change is abrupt if narrower windows show it in the same place.
-        "with half the window": _score(at(found.ratios, grid.slot_at(scale - 1, row)), own),
-        "with one row on each side": _score(at(found.ratios, row.clip(0, grid.n)), own),
+        "with half the window": _score(at(expected.ratios, grid.slot_at(scale - 1, row)), nu),
+        "with one row on each side": _score(at(expected.ratios, row.clip(0, grid.n)), nu),
         # The noise wanders, or changes are many, if the usual level is above the steady one.
-        "wandering": _score(usual[:_LOCATED], own * xp.maximum(windows_, 1)),
-        "memory": xp.log(steady / found.steady[:, :1])[:_LOCATED] / 2,
+        "wandering": _score(usual[:_LOCATED], nu * xp.maximum(windows_, 1)),
+        "memory": xp.log(steady / expected.steady[:, :1])[:_LOCATED] / 2,
     }
     named = {
         f"{test}, {name}": x[i]
@@ -109,28 +109,28 @@ def _of_view(
         for i, test in enumerate(windows.TESTS[:_LOCATED])
     }
     # These are all at the dense test's peak.
-    variance = found.both_sides[-1, peak]
-    before = found.sides[0, -1, peak]
-    after = found.sides[1, -1, peak]
-    t_test = normal_score(ratio[0] / variance, own[0])
-    others = xp.take(found.ratios, peak, 1) / usual
+    variance = expected.both_sides[-1, peak]
+    before = expected.sides[0, -1, peak]
+    after = expected.sides[1, -1, peak]
+    t_test = normal_score(ratio[0] / variance, nu[0])
+    others = xp.take(expected.ratios, peak, 1) / usual
     width = (1 << scale).clip(1, 64).astype(ratio.dtype)
     named |= {
         "t-test": _squashed(t_test),
         "step beside a line": _score(others[1], freedoms[1]),
         "rival": _score(others[3], freedoms[3]),
-        "unrest of the sides": _score(sides[0], own[0] * xp.minimum(width, 8)),
-        "variance of the sides": _score(variance, own[0] * width),
-        "imbalance of the sides": _squashed(xp.log(after / before) * xp.sqrt(own[0] * width) / 2),
-        "independent panels": xp.log(own[0]) / 2 - 1.5,
+        "unrest of the sides": _score(sides[0], nu[0] * xp.minimum(width, 8)),
+        "variance of the sides": _score(variance, nu[0] * width),
+        "imbalance of the sides": _squashed(xp.log(after / before) * xp.sqrt(nu[0] * width) / 2),
+        "independent panels": xp.log(nu[0]) / 2 - 1.5,
     }
     tests = xp.vstack([against_steady, against_sides[1:], t_test[None]])
 
     # The less of a statistic is signal, the less its rise from slot to slot says.
     noise = xp.maximum((sides + variance) / 2, 0.2)
-    signal = xp.maximum(1 - noise / xp.maximum(ratio, noise), xp.sqrt(0.5 / own))
-    precisions = own / 2 * signal / noise
-    costs = _costs(found.ratios, xp.vstack([precisions, xp.sqrt(own[:1]) / noise[:1] / 4]), grid)
+    signal = xp.maximum(1 - noise / xp.maximum(ratio, noise), xp.sqrt(0.5 / nu))
+    precisions = nu / 2 * signal / noise
+    costs = _costs(expected.ratios, xp.vstack([precisions, xp.sqrt(nu[:1]) / noise[:1] / 4]), grid)
     return named, _evidence(tests), costs, row[0]
 
 
@@ -212,9 +212,9 @@ def named_inputs(
         freedom = xp.stack(
             [view.panels, view.panels, xp.minimum(view.panels, of_sparse), view.panels]
         )
-        found = baselines.of(statistics, freedom, rows, grid)
-        level = xp.log(found.usual[0] * found.steady[0])[grid.cell_scale]
-        return *_of_view(found, statistics.coverage, freedom, rows, grid), level
+        expected = baselines.of(statistics, freedom, rows, grid)
+        level = xp.log(expected.usual[0] * expected.steady[0])[grid.cell_scale]
+        return *_of_view(expected, statistics.coverage, freedom, rows, grid), level
 
     by_view, evidence, costs, peak_rows, levels = each(of_view, both)
     named = {

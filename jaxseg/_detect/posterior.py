@@ -58,9 +58,9 @@ def _places(
     xp = namespace(costs)
     quarter = costs.shape[1] // 4
     cost = xp.where(is_inside, sum(x * w for x, w in zip(costs, sharpness.T, strict=True)), _NEVER)
-    before, own, after = xp.split(cost, [quarter, 3 * quarter])
-    least = -top(-own)
-    weights = (1 + (own - least).clip(-1) / _LINEAR_COST) ** -_LINEAR_COST
+    before, within, after = xp.split(cost, [quarter, 3 * quarter])
+    least = -top(-within)
+    weights = (1 + (within - least).clip(-1) / _LINEAR_COST) ** -_LINEAR_COST
     total = weights.sum(axis=0)
     beside = [0 * total]
     for side, margin in zip((before, after), margins.T, strict=True):

@@ -216,6 +216,6 @@ def of_panels(y: Float[Array, "n d"], dtype: Any, slots: int = WHOLE, gaps: bool
 def of_values(y: np.ndarray, dtype: Any = np.float32) -> Sketch:
     """Return the sketch of concrete panels, without the work that only a trace would need."""
     varied = np.sum(np.less(*extremes(y)))
-    found = of_panels(y, dtype, LEADERS if varied > WHOLE else WHOLE, bool(np.isnan(y).any()))
-    has_common_gaps = (found.seen == found.seen[:, :1]).all()
-    return found._replace(seen=found.seen[:, :1]) if has_common_gaps else found
+    sketch = of_panels(y, dtype, LEADERS if varied > WHOLE else WHOLE, bool(np.isnan(y).any()))
+    has_common_gaps = (sketch.seen == sketch.seen[:, :1]).all()
+    return sketch._replace(seen=sketch.seen[:, :1]) if has_common_gaps else sketch

@@ -28,21 +28,21 @@ def _squared_distances(values: Array, seen: Array) -> list[Array]:
     ]
 
 
-def of(found: Sketch) -> Sketch:
+def of(given: Sketch) -> Sketch:
     """Return the sketch of the distances' square roots, which are about normal. A pool has one."""
-    xp = namespace(found.panels)
-    dtype = found.panels.dtype
-    whole = found.panels.shape[1]
-    values = xp.hstack([found.panels, found.pool])
-    seen = xp.broadcast_to(found.seen, values.shape).astype(dtype)
+    xp = namespace(given.panels)
+    dtype = given.panels.dtype
+    whole = given.panels.shape[1]
+    values = xp.hstack([given.panels, given.pool])
+    seen = xp.broadcast_to(given.seen, values.shape).astype(dtype)
     squares = xp.stack(_squared_distances(values, seen))
-    own = -top(-squares[..., :whole])
-    is_usable = (seen[:, :whole] > 0) & found.panels.any(axis=0)
+    of_whole = -top(-squares[..., :whole])
+    is_usable = (seen[:, :whole] > 0) & given.panels.any(axis=0)
     pooled = -top(-matmul(squares[..., whole:], xp.ones_like(values[0, whole:])))
-    squares = xp.where(found.pooled, divide(pooled, found.observed)[:, None], own)
-    is_pool = (found.observed[:, None] > 0) & (np.arange(whole) == 0)
-    is_seen = xp.where(found.pooled, is_pool, is_usable) & (
-        squares < _FAR / found.usable.clip(1) / 2
+    squares = xp.where(given.pooled, divide(pooled, given.observed)[:, None], of_whole)
+    is_pool = (given.observed[:, None] > 0) & (np.arange(whole) == 0)
+    is_seen = xp.where(given.pooled, is_pool, is_usable) & (
+        squares < _FAR / given.usable.clip(1) / 2
     )
     return sketch.of_panels(
         xp.where(is_seen, (squares + 1e-12) ** 0.25, np.nan).astype(dtype), dtype

@@ -54,9 +54,9 @@ def _rescaled(steps: Float[Array, "n m"], frame: Frame) -> Float[Array, "n m"]:
     xp = namespace(steps)
     whole = len(frame.is_whole)
     is_counted = frame.seen[:, :whole] * frame.inner[:, None]
-    own = noise_scale(steps[:, :whole] * is_counted, column_sums(is_counted))
+    of_whole = noise_scale(steps[:, :whole] * is_counted, column_sums(is_counted))
     of_pool = 0.8 * frame.typical(frame.norms(steps)) / NORMAL_STEP
-    scales = xp.concatenate([own, xp.full_like(steps[0, whole:], of_pool)])
+    scales = xp.concatenate([of_whole, xp.full_like(steps[0, whole:], of_pool)])
     return steps / xp.maximum(scales, _FAINTEST)
 
 
@@ -111,10 +111,10 @@ def of(
     xp = namespace(values)
     steps = frame.steps(values)
     raw_panels = _worth(steps, frame)
-    found = Periods.none(values)
+    cycles = Periods.none(values)
     if seasonal:
-        found = periods.found_in(steps, frame, raw_panels, longest)
-        steps = _rescaled(frame.steps(values - season.fitted(values, frame, found)), frame)
+        cycles = periods.found_in(steps, frame, raw_panels, longest)
+        steps = _rescaled(frame.steps(values - season.fitted(values, frame, cycles)), frame)
     if values.shape[1] > 1:
         steps = _rescaled(_without_factors(steps, frame), frame)
     panels = _worth(steps, frame)
@@ -124,4 +124,4 @@ def of(
         weights=xp.stack([xp.ones_like(weights), weights]),
         panels=xp.stack([raw_panels, panels]),
     )
-    return views, found
+    return views, cycles

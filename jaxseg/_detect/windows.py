@@ -97,16 +97,16 @@ def _over_panels(
     xp = namespace(levels)
     asked, beside_a_line, rival = contrasts
     whole = len(levels)
-    own = frame.is_whole / levels
-    weights = frame.shares * xp.concatenate([own, xp.ones_like(frame.shares[whole:])])
+    of_whole = frame.is_whole / levels
+    weights = frame.shares * xp.concatenate([of_whole, xp.ones_like(frame.shares[whole:])])
     mean_weight = (weights.sum() + _TINY**3) / (frame.shares.sum() + _TINY**3)
     is_shared = len(is_tested) == 1
     coverage = (
         is_tested[0] if is_shared else matmul(weights / (weights.sum() + _TINY**3), is_tested)
     )
     unit = 1 / (mean_weight * xp.maximum(coverage, _TINY))
-    own = own / (top(own) + _TINY**3)
-    sparse = xp.sqrt(matmul(own**2, xp.minimum(asked[:whole], _LARGEST) ** 2) + _TINY**2)
+    of_whole = of_whole / (top(of_whole) + _TINY**3)
+    sparse = xp.sqrt(matmul(of_whole**2, xp.minimum(asked[:whole], _LARGEST) ** 2) + _TINY**2)
     dense, beside_a_line, rival = (matmul(weights, x) * unit for x in contrasts)
     return xp.stack([dense, beside_a_line, sparse, rival, coverage]).clip(0, _LARGEST)
 
@@ -129,7 +129,7 @@ def statistics(
     ending = Moments(*(extended(x, 1, grid.n + 1) for x in single_rows))
     levels = xp.ones_like(frame.shares[:whole])
     expected = levels
-    found = []
+    by_scale = []
     for width, stride, count in zip(grid.widths, grid.strides, grid.slot_counts, strict=True):
         reach = width // stride
         ending = Moments(*(extended(x, reach, 2 * reach + count) for x in ending))
@@ -142,13 +142,13 @@ def statistics(
         if width == 1:  # two rows show neither a line nor a bend
             beside_a_line = bend = step
         asked, rival = _swapped(is_slope, step, bend * is_tested)
-        found.append(_over_panels((asked, beside_a_line, rival), is_tested, expected, frame))
+        by_scale.append(_over_panels((asked, beside_a_line, rival), is_tested, expected, frame))
 
         usual = xp.maximum(levels, _growth(asked[:whole], is_tested[:whole], width, stride))
         expected = usual * xp.minimum(usual / levels, 4)  # at the next scale, if it grows on
         levels = usual
         ending = Moments(*(x[:, :: grid.step_to_next(width)] for x in _merged(a, b)))
-    table = xp.hstack(found)
+    table = xp.hstack(by_scale)
     return Statistics(table[:-1], table[-1])
 
 

@@ -172,7 +172,7 @@ def described(
     sketch: Sketch,
     values: np.ndarray | None,
     edges: np.ndarray,
-    found: Periods,
+    cycles: Periods,
     request: Request,
 ) -> Estimate:
     """Add to an estimate what is left between its changes.
@@ -190,7 +190,7 @@ def described(
     rows = np.flatnonzero(sketch.observed)
     is_pool = bool(sketch.pooled)
     span = np.ptp(terms.elapsed(request.times, n)) + 1
-    lines = found.frequencies[found.strengths > 0].astype(float)
+    lines = cycles.frequencies[cycles.strengths > 0].astype(float)
     tried = Structure(
         edges, None, True, tuple(lines), False, request.change == "slope", request.times
     )
@@ -206,7 +206,7 @@ def described(
     )
     trend = bool(trend) and request.trend
     plain = lines[np.array(waves, bool)].tolist()
-    periods, frequencies = terms.seasons(plain, float(found.period), span, request.tick)
+    periods, frequencies = terms.seasons(plain, float(cycles.period), span, request.tick)
     fit = dataclasses.replace(tried, trend=trend, frequencies=frequencies).fit(x)
     lengths = np.diff(np.unique(np.searchsorted(rows, edges).clip(0, _SAMPLED_ROWS)))
     noise = _noise(fit.residuals[rows[:_SAMPLED_ROWS]], lengths, panels, is_pool)

@@ -31,27 +31,27 @@ class Sketched:
 
 
 def of_values(y: np.ndarray) -> Sketched:
-    found = sketch.of_values(y)
-    return Sketched(found, y if y.shape[1] <= sketch.WHOLE else None)
+    sketched = sketch.of_values(y)
+    return Sketched(sketched, y if y.shape[1] <= sketch.WHOLE else None)
 
 
-def _inferred(found: Sketch, breaks: np.ndarray, request: Request) -> Inference:
+def _inferred(sketched: Sketch, breaks: np.ndarray, request: Request) -> Inference:
     """Run `detect`'s code: at once in NumPy, unless the user named an accelerator."""
     run = in_few_sizes if request.is_compiled else infer
-    is_break = np.isin(np.arange(1, len(found.seen)), breaks) if len(breaks) else None
+    is_break = np.isin(np.arange(1, len(sketched.seen)), breaks) if len(breaks) else None
     settings = request.alpha, request.change, request.periods != ()
     if request.times is None:
-        return run(found, is_break, *settings)
+        return run(sketched, is_break, *settings)
     unit = time_unit(request.times)
-    result = run(found, is_break, *settings, (request.times - request.times[0]) / unit)
+    result = run(sketched, is_break, *settings, (request.times - request.times[0]) / unit)
     period, frequencies, strengths = result.periods
     return result._replace(periods=Periods(period * unit, frequencies / unit, strengths))
 
 
-def _other_kinds(found: Sketch, breaks: np.ndarray, request: Request) -> tuple[str, ...]:
+def _other_kinds(sketched: Sketch, breaks: np.ndarray, request: Request) -> tuple[str, ...]:
     """Return notes on the kinds of change that were not asked for, and are plain at a glance."""
-    rows = np.arange(0, len(found.seen), -(-len(found.seen) // _GLANCED_ROWS))
-    glance = jax.tree.map(lambda x: x[rows] if np.ndim(x) else x, found)
+    rows = np.arange(0, len(sketched.seen), -(-len(sketched.seen) // _GLANCED_ROWS))
+    glance = jax.tree.map(lambda x: x[rows] if np.ndim(x) else x, sketched)
     times = None if request.times is None else request.times[rows]
     notes = []
     for kind in KINDS:
@@ -79,7 +79,7 @@ def _seasonal_noise(structure: Structure, residuals: np.ndarray, waves: slice) -
 
 def _adjusted(data: Sketched, known: np.ndarray, edges: np.ndarray, request: Request) -> Sketched:
     """Take known terms out of the panels, fitted together with a trend and the segments' means."""
-    found = data.sketch
+    sketched = data.sketch
     structure = Structure(edges, known, trend=True, times=request.times)
     waves = slice(0 if request.covariates is None else len(request.covariates), -1)
 
@@ -92,13 +92,13 @@ def _adjusted(data: Sketched, known: np.ndarray, edges: np.ndarray, request: Req
 
     if data.values is not None:
         return of_values(less_terms(data.values, data.values == data.values))
-    whole = found.panels.shape[1]
-    have_own_gaps = found.seen.shape[1] > 1
-    panels = less_terms(found.panels, found.seen[:, :whole])
-    pool_seen = found.seen[:, whole:] if have_own_gaps else found.seen
-    restores = bool(found.pooled and request.periods) and not have_own_gaps
-    pool = less_terms(found.pool, pool_seen, restores)
-    return dataclasses.replace(data, sketch=found._replace(panels=panels, pool=pool))
+    whole = sketched.panels.shape[1]
+    have_own_gaps = sketched.seen.shape[1] > 1
+    panels = less_terms(sketched.panels, sketched.seen[:, :whole])
+    pool_seen = sketched.seen[:, whole:] if have_own_gaps else sketched.seen
+    restores = bool(sketched.pooled and request.periods) and not have_own_gaps
+    pool = less_terms(sketched.pool, pool_seen, restores)
+    return dataclasses.replace(data, sketch=sketched._replace(panels=panels, pool=pool))
 
 
 def _with_known_terms(
@@ -120,24 +120,24 @@ def _with_known_terms(
     # Where a covariate itself jumps, the jump is the covariate's.
     moves = np.diff(known)
     leverage = np.convolve(np.sum(moves.T * np.linalg.pinv(moves), axis=1), np.ones(5))[2:-2]
-    own = np.flatnonzero(result.is_change & (leverage < 0.4 + 10 * len(known) / n)) + 1
-    second = _adjusted(data, known, np.union1d(own, [0, *breaks, n]), request)
+    points = np.flatnonzero(result.is_change & (leverage < 0.4 + 10 * len(known) / n)) + 1
+    second = _adjusted(data, known, np.union1d(points, [0, *breaks, n]), request)
     return second, _inferred(second.sketch, breaks, request)
 
 
 def _as_asked(
-    estimate: Estimate, result: Inference, found: Sketch, breaks: np.ndarray, request: Request
+    estimate: Estimate, result: Inference, sketched: Sketch, breaks: np.ndarray, request: Request
 ) -> np.ndarray:
     """Return the change points that meet a given count or a least segment length."""
     points = estimate.change_points
-    n = len(found.seen)
+    n = len(sketched.seen)
     if request.count is None and request.min_size == 2:
         return points
-    x = np.asarray(found.pool if found.pooled else found.panels, float)
-    x = x if found.pooled else x / (x.std(axis=0) + 1e-9)
+    x = np.asarray(sketched.pool if sketched.pooled else sketched.panels, float)
+    x = x if sketched.pooled else x / (x.std(axis=0) + 1e-9)
     x = np.gradient(x, axis=0) if request.change == "slope" else x
     mass = np.pad(estimate.statistic(), (1, 0))
-    scores = selection.priorities(mass, points, _own_p_values(result, points, found), x, breaks)
+    scores = selection.priorities(mass, points, _own_p_values(result, points, sketched), x, breaks)
     if request.count is None:
         single = estimate.outlier_rows if request.min_size == 1 else points[:0]
         scores = scores * np.isin(np.arange(n), points) + np.isin(
@@ -161,15 +161,17 @@ def _location_sets(
     return list(map(sets, map(np.arange, low, high), points))
 
 
-def _own_p_values(result: Inference, points: np.ndarray, found: Sketch) -> np.ndarray:
+def _own_p_values(result: Inference, points: np.ndarray, sketched: Sketch) -> np.ndarray:
     """None is below the p-value of no change at all, which is that of a sole change."""
     mass, weighted_odds = (np.pad(x, (1, 0)) for x in (result.probabilities, result.weighted_odds))
     is_change = np.isin(np.arange(len(mass)), points)
     log_odds = decision.log_odds_near(is_change, mass, weighted_odds)[points]
-    own = inference.p_values(log_odds, np.sum(found.observed > 0), found.usable).astype(float)
+    p_values = inference.p_values(log_odds, np.sum(sketched.observed > 0), sketched.usable).astype(
+        float
+    )
     if result.is_change.sum() == 1:
-        own[result.is_change[points - 1]] = 0
-    return own.clip(float(result.p_value))
+        p_values[result.is_change[points - 1]] = 0
+    return p_values.clip(float(result.p_value))
 
 
 def run(data: Sketched, breaks: np.ndarray, request: Request) -> Estimate:
@@ -177,25 +179,27 @@ def run(data: Sketched, breaks: np.ndarray, request: Request) -> Estimate:
     n = len(data.sketch.seen)
     given = np.array([*breaks, *data.untestable], int)
     data, result = _with_known_terms(data, given, request)
-    found = data.sketch
+    sketched = data.sketch
     points = np.flatnonzero(result.is_change) + 1
     mass = np.pad(result.probabilities.astype(float), (1, 0))
-    empty = np.sum(found.observed == 0)
+    empty = np.sum(sketched.observed == 0)
     notes = (f"{empty:,} rows have no values",) * bool(empty)
     if not len(points) and not request.derived:
-        notes += _other_kinds(found, given, request)
-    estimate = Estimate(points, int(found.usable), mass[1:].copy, notes)
+        notes += _other_kinds(sketched, given, request)
+    estimate = Estimate(points, int(sketched.usable), mass[1:].copy, notes)
     edges = np.union1d(points, [0, *given, n]).astype(int)
-    estimate = description.described(estimate, found, data.values, edges, result.periods, request)
+    estimate = description.described(
+        estimate, sketched, data.values, edges, result.periods, request
+    )
 
-    points = _as_asked(estimate, result, found, breaks, request)
+    points = _as_asked(estimate, result, sketched, breaks, request)
     is_undecided = request.count is None and mass.any() and not len(points)
     return dataclasses.replace(
         estimate,
         change_points=points,
         p_value=float(result.p_value),
         drift_p_value=float(result.drift_p_value),
-        p_values=_own_p_values(result, points, found),
+        p_values=_own_p_values(result, points, sketched),
         confidence_sets=_location_sets(mass, points, breaks, request.confidence),
         candidate=int(mass.argmax()) if is_undecided else None,
     )

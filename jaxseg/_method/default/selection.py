@@ -47,23 +47,23 @@ def _unexplained(mass: np.ndarray, is_taken: np.ndarray) -> np.ndarray:
 
 
 def priorities(
-    mass: np.ndarray, found: np.ndarray, p_values: np.ndarray, x: np.ndarray, breaks: np.ndarray
+    mass: np.ndarray, points: np.ndarray, p_values: np.ndarray, x: np.ndarray, breaks: np.ndarray
 ) -> np.ndarray:
     """Score each split: changes, then candidates, then all the rest.
 
     The changes go by how sure they are, and those beyond doubt by what they explain in `x`.
     """
     scores = mass / 2
-    taken = np.isin(np.arange(len(mass)), found)
+    taken = np.isin(np.arange(len(mass)), points)
     for tier, least in zip(range(len(_LOWER_MASSES), 0, -1), _LOWER_MASSES, strict=True):
         rest = _unexplained(mass, taken)
         is_new = decision.change_points(rest, np.array(len(mass)), least, taken & False) & ~taken
         taken = taken | is_new
         weights = np.bincount(decision.cells(taken), rest, len(mass))
         scores[is_new] = tier + (weights / (1 + weights))[is_new]
-    explaining = np.argsort(_by_least_squares(x, found, breaks))
+    explaining = np.argsort(_by_least_squares(x, points, breaks))
     order = np.lexsort([explaining, -np.maximum(p_values, _BEYOND_DOUBT)])
-    scores[found[order]] = 10 + np.arange(len(found))
+    scores[points[order]] = 10 + np.arange(len(points))
     return scores
 
 
@@ -95,12 +95,12 @@ def location_set(mass: np.ndarray, splits: np.ndarray, point: int, confidence: f
     """
     splits = splits[np.argsort(np.abs(splits - point), kind="stable")]
     others = max(mass[splits].sum() - 1, 0) / len(splits)
-    own = np.maximum(mass[splits] - others, 0)
-    own = own[: np.searchsorted(np.cumsum(own), _ONE_CHANGE) + 1]
-    descending = np.sort(own)[::-1]
+    of_change = np.maximum(mass[splits] - others, 0)
+    of_change = of_change[: np.searchsorted(np.cumsum(of_change), _ONE_CHANGE) + 1]
+    descending = np.sort(of_change)[::-1]
     totals = np.cumsum(descending)
     # The likeliest split holds a change with its own probability, and the rest share what is left.
     first = totals[0] / np.clip(totals[-1], 1e-30, 1)
     share = max(confidence - first, 0) / max(1 - first, 1e-30)
     least = descending[np.searchsorted(totals - totals[0], share * (totals[-1] - totals[0]))]
-    return np.union1d(splits[: len(own)][own >= max(least, 1e-30)], [point])
+    return np.union1d(splits[: len(of_change)][of_change >= max(least, 1e-30)], [point])

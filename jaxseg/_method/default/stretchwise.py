@@ -24,8 +24,8 @@ def _sketched(opened: Opened) -> tuple[method.Sketched, int, int]:
     if opened.is_summed_only or (opened.is_wide and (source.d or 0) > sketch.WHOLE):
         sums = opened.sums(["steps"])
         if opened.is_summed_only or sums["usable"] > sketch.WHOLE or not source.in_memory:
-            found = sketch.of_sums({name: x.astype(np.float32) for name, x in sums.items()})
-            sketched = method.Sketched(found, None, opened.untestable)
+            summed = sketch.of_sums({name: x.astype(np.float32) for name, x in sums.items()})
+            sketched = method.Sketched(summed, None, opened.untestable)
             return sketched, int(sums["count"]), int(sums["gaps"])
     y = np.asarray(source.load(12, 'method="auto"'), np.float64)
     gaps = 0
@@ -122,11 +122,11 @@ def run(opened: Opened, request: Request) -> tuple[Estimate, tuple[Structure, fl
         return estimate, None
     mean = _estimate(opened, dataclasses.replace(request, count=None, min_size=2, change="mean"))
     # The error of a mean over loud rows would pass for noise in the calm rows beside them.
-    found = estimate.change_points
+    points = estimate.change_points
     moves = mean.change_points
-    apart = np.abs(found[:, None] - moves).min(axis=1, initial=source.n) > 2
+    apart = np.abs(points[:, None] - moves).min(axis=1, initial=source.n) > 2
     cut = dataclasses.replace(
-        mean, change_points=np.union1d(moves, found[apart & bool(len(moves))]), p_values=None
+        mean, change_points=np.union1d(moves, points[apart & bool(len(moves))]), p_values=None
     )
     notes = (
         f"the mean changes at {len(moves)} place{'s' * (len(moves) > 1)}, which was allowed for",

@@ -22,6 +22,7 @@ _WORDS = {
 _SAMPLE = 2**20  # values that are looked at
 _UNCENTRED = 0.2  # the median log ratio from which half of a genome is called
 _NEAR = 1.33  # the factor by which a typical value may miss the 1 of ratios or the 2 of copies
+_MOST_COPIES = 6  # that a whole genome has
 _SPARSE = 0.2  # the share of zeros, from which no transform evens the noise
 _LEAST_RATIO = 2.0**-10  # stands for no signal at all, which has no logarithm
 
@@ -89,7 +90,7 @@ def _recognised(values: np.ndarray, medians: np.ndarray) -> str:
         return "counts"
     if 1 / _NEAR < typical < _NEAR:
         return "ratio"
-    if 2 / _NEAR < typical < 2 * _NEAR:
+    if 2 / _NEAR < typical < 2 * _NEAR or (is_whole and 2 < typical <= _MOST_COPIES):
         return "copies"
     is_positive = values.min() >= 0 and (typical > 0 or not is_in_runs)
     return "counts" if typical > 1 or is_positive else "log_ratio"
@@ -108,7 +109,9 @@ def of(source: Source, given: Scale | float | None) -> Baseline:
     baseline = Baseline()
     if given is not None:
         level = _LEVELS[given] if isinstance(given, str) else float(given)
-        scale: str = given if isinstance(given, str) else "ratio"
+        scale: str = (
+            given if isinstance(given, str) else "copies" if 2 <= given <= _MOST_COPIES else "ratio"
+        )
         baseline = Baseline(level, level == 0 or given == "median", scale=scale)
         baseline = baseline._replace(notes=(f"gains and losses are judged against {baseline}",))
     if source.genome is None or not source.repeatable:
@@ -125,7 +128,9 @@ def of(source: Source, given: Scale | float | None) -> Baseline:
         baseline = Baseline(None, scale=scale, unit=floors.fraction_unit(values))
     else:
         is_log = scale == "log_ratio"
-        baseline = Baseline(_LEVELS[scale], is_log, scale=scale, noise=_noise(values, is_log))
+        are_called = scale == "copies" and np.all(medians % 1 == 0)
+        level = float(np.median(medians).round()) if are_called else _LEVELS[scale]
+        baseline = Baseline(level, is_log, scale=scale, noise=_noise(values, is_log))
     notes = [
         f"the values look like {_WORDS[scale]}, so gains and losses are judged against "
         f"{baseline}; baseline (--baseline) sets another"

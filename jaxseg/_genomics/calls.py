@@ -1,6 +1,5 @@
 """Each sample's gains, losses and copy numbers, from its segments' errors and its purity."""
 
-import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -14,7 +13,7 @@ THRESHOLD = 0.2  # log2 ratio, where nothing says how large one copy is
 _SCATTERS = 2.5  # of segments with equal copies, which a call must also exceed
 _SHORT = 0.001, 0.01  # shares of the genome, between which a segment ceases to be short
 _FLAT = 0.05  # the share of the autosomes that may be called in a genome without a tumour
-_ERFC = np.vectorize(math.erfc, otypes=[float])
+_DOUBTFUL = 0.25  # a p-value that no number of other calls makes up for
 
 
 class Calls(NamedTuple):
@@ -40,7 +39,9 @@ def _for_purity(profile: Profile, sizes: np.ndarray, level: float, screen: Scree
     )
     longest = np.argsort(-lengths, kind="stable")[: purity.SEGMENTS]
     errors = profile.errors
+    wave = profile.wave
     if not screen.baseline.is_log:
+        wave = np.nan_to_num(wave / level / np.log(2))
         errors = errors / np.maximum(profile.means, level / 10) / np.log(2)
     imbalances, sites = profile.imbalance or (np.full(len(sizes), np.nan), np.ones(len(sizes)))
     # The error of an imbalance near zero falls only as the fourth root of the sites.
@@ -55,7 +56,7 @@ def _for_purity(profile: Profile, sizes: np.ndarray, level: float, screen: Scree
         typical = np.nan_to_num(padded(profile.means)) @ shares
         prior = -50 * (purity.MODAL_COPIES - typical) ** 2
     each = (np.nan_to_num(sizes).clip(-5, 5), np.nan_to_num(errors))
-    return *map(padded, each), shares, padded(imbalances), padded(imbalance_errors), prior
+    return *map(padded, each), shares, padded(imbalances), padded(imbalance_errors), prior, wave
 
 
 def _p_values(profile: Profile, excess: np.ndarray) -> np.ndarray:
@@ -63,15 +64,18 @@ def _p_values(profile: Profile, excess: np.ndarray) -> np.ndarray:
 
     A genome has room for so many segments of its length, and Bonferroni's bound allows for those.
     """
+    from scipy import special  # slow to import
+
     z = np.maximum(excess, 0) / np.maximum(profile.errors, 1e-9 * abs(excess) + 1e-300)
-    return np.minimum(
-        _ERFC(z / np.sqrt(2)) * profile.counts.sum() / np.maximum(profile.counts, 1), 1
-    )
+    counts = np.maximum(profile.counts, 1)
+    # A few wild values together are far likelier than the normal law has it.
+    tails = 2 * special.stdtr(np.minimum(profile.freedom * counts, 1e6), -z)
+    return np.minimum(tails * profile.counts.sum() / counts, 1)
 
 
 def _are_discoveries(p_values: np.ndarray, rate: float) -> np.ndarray:
     """Benjamini and Hochberg's step up. Each p-value is already the count expected by chance."""
-    ordered = np.sort(p_values[p_values < 1])
+    ordered = np.sort(p_values[p_values <= _DOUBTFUL])
     return p_values <= ordered.max(
         where=ordered <= rate * np.arange(1, len(ordered) + 1), initial=0
     )
@@ -105,7 +109,8 @@ def _called(
     at_margins = margins + centre + screen.neutral(panel, profile.edges)
     at_margins = baseline.values(at_margins, baseline.level_of(profile.edges, profile.means))
     p_values = _p_values(profile, np.sign(sizes) * (profile.means - at_margins))
-    signs *= _are_discoveries(p_values, rate) | np.isnan(profile.errors)
+    is_sure = _are_discoveries(p_values, rate) | np.isnan(profile.errors)
+    is_undecided = (signs != 0) & ~is_sure
 
     share = screen.normal_copies(panel, profile.edges) / 2
     usual = np.ceil(neutral_copies * share)
@@ -115,6 +120,7 @@ def _called(
         [np.maximum(copies, usual + 1), np.minimum(copies, usual - 1)],
         usual,
     )
+    signs *= is_sure
     copies = np.where(np.isnan(sizes), np.nan, copies)
     minor = fit.minor(copies, profile.imbalance.values if profile.imbalance else np.nan)
     lengths = profile.counts * is_autosomal * np.isfinite(copies)
@@ -125,9 +131,9 @@ def _called(
         amplitudes=abs(sizes / bounds) * THRESHOLD,
         signs=signs,
         p_values=p_values,
-        copies=np.where(is_known, copies, np.nan),
-        minor=np.where(is_known, np.where(share < 1, 0 * minor, minor), np.nan),
-        is_amplified=(copies > 2 * neutral_copies) & baseline.has_copies,
+        copies=np.where(is_known & ~is_undecided, copies, np.nan),
+        minor=np.where(is_known & ~is_undecided, np.where(share < 1, 0 * minor, minor), np.nan),
+        is_amplified=(copies > 2 * neutral_copies) & (signs > 0) & baseline.has_copies,
         is_deep_deletion=(copies == 0) & (signs < 0) & baseline.has_copies,
         purity=round(fit.purity, 2) if is_measured else np.nan,
         ploidy=np.nan_to_num(copies) @ lengths / lengths.sum() if is_measured else np.nan,

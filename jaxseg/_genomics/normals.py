@@ -118,6 +118,12 @@ def reference(
     values: np.ndarray, baseline: Baseline, genome: Genome | None, kinds: np.ndarray
 ) -> Reference:
     """Learn from normals, (n, any), on the scale of the `baseline`."""
+    is_signed = np.mean(values < 0) > 0.1
+    is_large = baseline.level == 0 and _median(values.ravel(), 0) > 0.7
+    if genome and (is_large if baseline.is_log else is_signed):
+        raise ValueError(
+            "the normals are on another scale than the data; give both as log ratios, or as counts"
+        )
     breaks = np.zeros(1, int) if genome is None else np.append(0, genome.breaks)
     values = _relative(values.astype(float), kinds, baseline.is_log)
     is_unknown = np.isnan(values).all(axis=1)
@@ -126,7 +132,8 @@ def reference(
         departures = corrected = values - centre[:, None]
         weights = 1.0 * (centre > _NO_SIGNAL) if genome else 1.0 * ~is_unknown
     else:
-        centre = np.log2(_mean(values, 1))
+        # The median of small counts is too coarse.
+        centre = np.log2((_mean if np.mean(values == 0) > 0.02 else _median)(values, 1))
         corrected = values * np.exp2(-centre[:, None])
         departures = (corrected - 1) / np.log(2)
         weights = _precisions(corrected, centre)

@@ -19,12 +19,14 @@ class Profile(NamedTuple):
     coefficients: np.ndarray  # of the covariates, the trend and the season
     errors: np.ndarray  # of the means, or NaN if the values are unknown
     noise: float  # the deviation of a value of average weight
+    wave: float = 0.0  # and a cautious one of its slow part
+    freedom: float = np.inf  # of the Student's t whose tails the noise has
     imbalance: alleles.Imbalance | None = None
 
 
 def _errors(
     residuals: np.ndarray, weights: np.ndarray, edges: np.ndarray
-) -> tuple[np.ndarray, float]:
+) -> tuple[np.ndarray, float, float]:
     """Allow for the sample's wave, and for a segment that is noisier than the rest."""
     noise = float(tracks.noise(residuals[None], weights[None])[0, 0])
     mass = np.add.reduceat(weights, edges[:-1], dtype=float)
@@ -34,7 +36,19 @@ def _errors(
     wave = tracks.white_and_wave(
         residuals[None, :_WAVE_ROWS] / (noise or 1), weights[None, :_WAVE_ROWS]
     )[1]
-    return np.sqrt(variances * tracks.long_run(wave, mass) / np.where(mass, mass, np.nan)), noise
+    errors = np.sqrt(variances * tracks.long_run(wave, mass) / np.where(mass, mass, np.nan))
+    return errors, noise, noise * float(np.sqrt(wave[0]))
+
+
+def _freedom(residuals: np.ndarray, weights: np.ndarray, edges: np.ndarray) -> float:
+    """Match the kurtosis, within the longest segment, less two of its standard errors."""
+    longest = np.diff(edges).argmax()
+    rows = slice(edges[longest], min(edges[longest + 1], edges[longest] + _WAVE_ROWS))
+    squares = (weights[rows] * residuals[rows] ** 2)[weights[rows] > 0]
+    if not squares.any():
+        return np.inf
+    excess = np.mean((squares / squares.mean()) ** 2) - 3 - 2 * np.sqrt(24 / len(squares))
+    return 4 + 6 / excess if excess > 0 else np.inf
 
 
 def fitted(
@@ -51,7 +65,7 @@ def fitted(
     if weights is not None:
         precisions *= np.nan_to_num(weights)
     precisions /= precisions.sum() / max(np.count_nonzero(precisions), 1) or 1
-    errors, noise = _errors(zeroed(residuals), precisions, structure.edges)
+    errors, noise, wave = _errors(zeroed(residuals), precisions, structure.edges)
     return Profile(
         edges=structure.edges,
         means=means[:, 0],
@@ -59,5 +73,7 @@ def fitted(
         coefficients=fit.coefficients[:, 0],
         errors=errors,
         noise=noise,
+        wave=wave,
+        freedom=_freedom(zeroed(residuals), precisions, structure.edges),
         imbalance=None if baf is None else alleles.imbalance(baf, structure.edges),
     )

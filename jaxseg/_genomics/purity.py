@@ -38,7 +38,7 @@ _AT_ONCE = 32  # samples
 
 
 class Segments(NamedTuple):
-    """Each is (samples, `SEGMENTS`), but for the last."""
+    """Each is (samples, `SEGMENTS`), but for the last two."""
 
     sizes: Array  # log2 ratios
     errors: Array
@@ -46,6 +46,7 @@ class Segments(NamedTuple):
     imbalances: Array  # NaN without heterozygous sites
     imbalance_errors: Array
     modal_prior: Array  # (samples, `MODAL_COPIES`)
+    wave: Array  # (samples,): its deviation in log2
 
 
 class Fit(NamedTuple):
@@ -124,9 +125,15 @@ def _search(segments: Segments, compressions: np.ndarray) -> Fit:
     log_prior = segments.modal_prior[copies.astype(np.int32) - 1] - 2.0 * (compression < 1)
     log_prior -= _FAINT_PRIOR * (purity < _FAINT)
     grid = at(purity, copies, compression, scatter)
-    log_prior -= 1e3 * (grid.size(copies + 1) - modal_size < _RESOLVED * scatter)
+    is_blurred = grid.size(copies + 1) - modal_size < jnp.maximum(
+        _RESOLVED * scatter, 3 * segments.wave
+    )
     scores = jax.vmap(lambda *x: _log_likelihood(at(*x), segments, False))
-    scores = scores(purity, copies, compression, scatter) + jax.nn.log_softmax(log_prior)
+    scores = (
+        scores(purity, copies, compression, scatter)
+        + jax.nn.log_softmax(log_prior)
+        - 1e3 * is_blurred
+    )
     flat = jax.vmap(lambda x: _log_likelihood(at(1.0, 2.0, 1.0, x), segments, True))
     flat = flat(_SCATTERS.astype(np.float32)) - np.log(len(_SCATTERS))
     log_odds = jax.nn.logsumexp(scores) - jax.nn.logsumexp(flat)

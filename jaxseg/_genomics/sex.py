@@ -14,6 +14,7 @@ from jaxseg._input.sources import Source
 AUTOSOME, X, Y, PSEUDOAUTOSOMAL = range(4)
 HALF = -0.35  # log2 ratios: arrays show one copy in two as about -0.45, and not as -1
 ABSENT = -2.5
+_HALF_OF_READS = -0.85
 _DOUBLE = 0.6
 _SPELLINGS = {"male": True, "m": True, "xy": True, "female": False, "f": False, "xx": False}
 _FIRST_PAR = 2_781_479  # the last base of a human X's first pseudo-autosomal region, in GRCh38
@@ -112,10 +113,11 @@ def karyotype(source: Source, baseline: Baseline, sex: Any) -> Karyotype | None:
     man = _middle(x[male], -1)
     his_y = _middle(y[male], -1)
     woman = _middle(x[~male], 0)
-    has_full_x = man > HALF and (his_y > HALF or not has_y)
+    has_full_x = man > HALF / 2 and (his_y > HALF or not has_y)
     by_male = woman > _DOUBLE or (has_full_x and (male.all() or woman > -HALF))
     neutral = np.zeros((4, len(male)))
-    neutral[X] = np.where(male, np.clip(man, -1.15, HALF) * (not by_male), min(woman, 1) * by_male)
+    one_x = np.clip(man, -1.15, HALF if baseline.is_log else _HALF_OF_READS)
+    neutral[X] = np.where(male, one_x * (not by_male), min(woman, 1) * by_male)
     neutral[Y] = np.where(male, np.clip(his_y, -1.15, 0), np.nan)
     men = listing([names[panel] for panel in np.flatnonzero(male).tolist()], 3)
     how = "as given" if len(given) == len(male) else "inferred from X and Y; sex (--sex) sets it"

@@ -83,4 +83,4 @@ def option(name: str, value: str | int) -> str:
 
 def holds_segments(path: PathLike[str]) -> bool:
     """Say so by the name. ichorCNA's .cna.seg has bins."""
-    return bool(re.search(r"(?i)(?<!\.cna)\.(seg|cns)(\.(b?gz|bz2|xz|zip))?$", str(path)))
+    return bool(re.search(r"(?i)(?<!\.cna)\.(seg|cns)(\.txt)?(\.(b?gz|bz2|xz|zip))?$", str(path)))

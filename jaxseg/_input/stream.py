@@ -82,7 +82,7 @@ class Layout:
         assigned = roles.assign(table, options)
         assert table.written
         names_vary = any(
-            table.distinct([c]) > 1
+            1 < table.distinct([c]) <= len(table) / 2
             for c in np.flatnonzero(table.is_text).tolist()
             if c not in assigned.axis.columns
         )
@@ -106,7 +106,11 @@ class Layout:
             width=width,
             columns=[places[c] for c in assigned.values],
             label=places[assigned.axis.columns[0]] if assigned.axis.columns else None,
-            titles=[line for number, line in lines if number < table.written.first_line],
+            titles=[
+                line
+                for number, line in lines
+                if number < table.written.first_line and number in rows.lines
+            ],
             usual=missing_codes.usual_range(table.numbers[:, assigned.values]).tolist(),
             units=list(table.written.units.items()),
         )

@@ -2,6 +2,7 @@
 
 import itertools
 import os
+import re
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -18,6 +19,8 @@ from jaxseg._input.sources import Source
 from jaxseg._method import stitching
 from jaxseg._output import region
 from jaxseg._runtime import checks
+
+_BAF = r"(?i)[\W_]+(baf|b[\W_]?allele[\W_]?freq\w*)$|^baf[\W_]+"
 
 
 class Given(NamedTuple):
@@ -79,8 +82,10 @@ def _baf(given: Any, source: Source) -> np.ndarray | None:
     if given is None:
         return source.baf
     values, names = _alongside(given, source, "baf")
-    if names and source.names and set(samples := list(map(str, source.names))) <= set(names):
-        values = values[:, [names.index(name) for name in samples]]
+    columns = {re.sub(_BAF, "", name): column for column, name in enumerate(names or ())}
+    samples = list(map(str, source.names or ()))
+    if samples and columns.keys() >= set(samples):
+        values = values[:, [columns[name] for name in samples]]
     if values.shape[1] != source.d:
         raise ValueError(
             f"baf has {values.shape[1]} samples and the data {source.d}; give one each"
@@ -92,7 +97,8 @@ def _baf(given: Any, source: Source) -> np.ndarray | None:
 
 def _unpaired(given: Any, source: Source, names: list[str]) -> Normals:
     """Samples of other data that have a panel's name are that panel's own normal."""
-    wanted = _listed(given)
+    is_text = len(getattr(given, "shape", ())) == 1 and all(isinstance(x, str) for x in given)
+    wanted = list(given) if is_text else _listed(given)
     if all(isinstance(x, str | int | os.PathLike) for x in wanted):
         given = list(map(str, wanted))
         unknown = [x for x in given if x not in names]

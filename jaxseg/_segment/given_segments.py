@@ -65,7 +65,11 @@ def findings(
 ) -> Findings:
     source, profiles = source_of(paths, options)
     normals = cohort.normals_of(given.normals, source)
-    screen = cohort.screen(source, baseline.of(source, given.baseline), given, normals)
+    # The values of a list of events alone do not show their scale.
+    covered = np.mean([np.diff(x.edges) @ (x.counts > 0) / source.n for x in profiles])
+    has_neutral = covered > 0.8 and len(source.breaks) >= 9
+    scale: Any = "log_ratio" if given.baseline is None and not has_neutral else given.baseline
+    screen = cohort.screen(source, baseline.of(source, scale), given, normals)
     source = dataclasses.replace(source, paths=source.paths + given.files)
     estimate = Estimate(np.zeros(0, int), len(profiles), np.zeros(source.n - 1).copy)
     second_pass = functools.partial(measure.measure, around=None, folder=None)

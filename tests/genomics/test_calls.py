@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from scipy import stats
+from scipy import signal, stats
 
 import jaxseg
 from tests.genomics.conftest import AUTOSOMES, own, table
@@ -17,9 +17,9 @@ TRIPLOID = [(1, 2)] * 10 + [(1, 1)] * 4 + [(2, 2)] * 4 + [(0, 2), (0, 1), (1, 3)
 def tumour(rng, alleles, purity, size=100):
     """Return log ratios and BAF, with a minor and a major number for each chromosome."""
     minor, major = np.repeat(alleles, size, axis=0).T
-    signal = purity * (minor + major) + 2 * (1 - purity)
-    baf = (purity * np.where(rng.random(len(minor)) < 0.5, minor, major) + 1 - purity) / signal
-    log2 = rng.normal(np.log2(signal / signal.mean()), 0.1)
+    total = purity * (minor + major) + 2 * (1 - purity)
+    baf = (purity * np.where(rng.random(len(minor)) < 0.5, minor, major) + 1 - purity) / total
+    log2 = rng.normal(np.log2(total / total.mean()), 0.1)
     return log2[:, None], rng.normal(baf, 0.03)[:, None]
 
 
@@ -153,3 +153,39 @@ def test_a_seg_file_gives_the_regions_and_genes_of_its_cohort(rng, tmp_path, run
     seg.write_text(seg.read_text().replace("s1\t", "s0\t"))
     with pytest.raises(ValueError, match="segments of 's0' overlap"):
         jaxseg.segment(seg)
+
+
+def test_healthy_arrays_with_waves_and_wild_values_have_few_calls_and_no_purity(rng):
+    wave = signal.lfilter([1], [1, -0.97], rng.normal(0, 0.015, (11_000, 1)), axis=0)
+    result = segmented(0.12 * rng.standard_t(3, (11_000, 5)) + wave * np.linspace(0.2, 1.8, 5))
+    assert result.to_frame("samples")["purity"].is_null().all()
+    assert (result.to_frame("segments")["call"] != "neutral").sum() <= 5
+
+
+@pytest.mark.parametrize(("noise", "options"), [(0, {}), (0.2, {"baseline": 4})])
+def test_copy_numbers_as_input_come_back(noise, options, rng):
+    copies = np.array([4] * 14 + [6, 6, 5, 5, 3, 3, 2, 2])
+    y = rng.normal(copies.repeat(100), noise)[:, None]
+    assert segmented(y, **options).to_frame("segments")["copy_number"].to_list() == list(copies)
+
+
+def test_alleles_go_to_the_sample_that_their_column_names(rng):
+    baf = rng.normal([0.5, 0.8], 0.03, (2200, 2))
+    named = table(baf, AUTOSOMES).rename(columns={"s0": "s1_BAF", "s1": "s0_BAF"})
+    segments = segmented(rng.normal(0, 0.1, (2200, 2)), baf=named).to_frame("segments")
+    assert set(segments.filter(segments["allelic_imbalance"] > 0.3)["panel"]) == {"s0"}
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "ID chrom loc.start loc.end num.mark seg.mean\n1 a 1 1 900 9 0.9\n2 a 2 1 900 9 1.1\n",
+        "Sample Chromosome Start End Segment_Mean\na chr1 1 900 0.9\na chr2 1 900 1.1\n",
+        "@HD VN:1.6\nCONTIG START END LOG2_COPY_RATIO_POSTERIOR_50 MINOR_ALLELE_FRACTION\n"
+        "1 1 900 0.9 0.499\n2 1 900 1.1 0.499\n",
+    ],
+)
+def test_seg_files_as_other_tools_write_them(text, tmp_path):
+    (path := tmp_path / "a.seg").write_text(text.replace(" ", "\t"))
+    rows = jaxseg.segment(path).to_frame("segments").select("panel", "mean", "call").rows()
+    assert rows == [("a", 0.9, "gain"), ("a", 1.1, "gain")]

@@ -168,3 +168,10 @@ def test_methylation_is_no_copy_number_and_keeps_its_zeros(unit, rng):
     assert "look like fractions" in str(result)
     assert not np.isnan(jaxseg.read_panel(table(y, TEN)).values).any()
     assert result.to_frame("segments")["copy_number"].is_null().all()
+
+
+def test_normals_on_another_scale_are_refused(rng):
+    counts = rng.poisson(500, (400, 3))
+    for y, normals in ((counts, np.log2(counts / 500)), (np.log2(counts / 500), counts)):
+        with pytest.raises(ValueError, match="another scale"):
+            jaxseg.segment(table(y, TEN), normals=normals)

@@ -87,3 +87,10 @@ def test_a_long_table_is_refused():
     rows = (f"{day},{name},{i % 7}.5" for i, day in enumerate(LABELS["date"]) for name in "ab")
     with pytest.raises(ValueError, match="long format"):
         streamed("\n".join(["date,sensor,value", *rows]).encode(), 7)
+
+
+def test_a_short_first_row_is_reported_and_a_clock_is_no_name():
+    rows = [f"{time} {i % 7}.5 {i % 5}.25" for i, time in enumerate(LABELS["time"])]
+    values, _, reports = streamed("\n".join(["day time a b", "2024-01-01 1.5", *rows]).encode(), 7)
+    assert values.shape == (ROWS + 1, 2)
+    assert reports == ["line 2 has 2 cells where the table has 4, so its values are missing"]

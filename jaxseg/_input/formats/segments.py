@@ -16,10 +16,12 @@ _COUNTS = {
     "nummarkers",
     "numprobes",
     "probes",
+    "bins",
     "markers",
     "nprobes",
     "numpointscopyratio",
 }
+_MEANS = {*genome.SEGMENTED, "log2", "log2copyratioposterior50"}
 _GRID = 8192  # rows over the genome, so that a long segment has many
 
 
@@ -29,10 +31,14 @@ def _frame(path: Path, options: ReadOptions) -> pl.DataFrame:
     roles = list(map(hints.role_of, names))
     site = [roles.index(x) if x in roles else i for i, x in enumerate(hints.ROLES[:2], 1)]
     site.append(roles.index("end") if "end" in roles else 3)
-    means = [c for c, name in enumerate(names) if name in {*genome.SEGMENTED, "log2"}]
+    means = [c for c, name in enumerate(names) if name in _MEANS]
     mean = means[0] if means else table.columns[-1]
-    if len(table.columns) < 5 - (site[0] == 0) or mean in site or table.is_text[mean]:
-        raise ValueError(f"{path} needs a sample, a chromosome, a start, an end and a mean")
+    is_plain = bool(means) or len(table.columns) <= 6
+    if max(site) >= mean or table.is_text[mean] or not is_plain:
+        raise ValueError(
+            f"{path} needs a sample, a chromosome, a start, an end and a column named seg.mean"
+        )
+    named = [c for c in range(site[0]) if roles[c] == "panel"] or [*range(site[0])][-1:]
     table.require_numbers([mean], options.missing)
     table.zero_based = path.name.lower().removesuffix(".gz").endswith(".cns") or None
     table, sites = genome.locate(
@@ -40,7 +46,7 @@ def _frame(path: Path, options: ReadOptions) -> pl.DataFrame:
     )
     counts = [table.numbers[:, c] for c, name in enumerate(names) if name in _COUNTS]
     columns = {
-        "sample": table.text(0).fill_null("") if site[0] else samples.names([path])[0],
+        "sample": table.text(named[0]).fill_null("") if named else samples.names([path])[0],
         "chromosome": sites.chromosome,
         "start": sites.start,
         "end": sites.end,

@@ -14,7 +14,7 @@ from jaxseg._input.tables.table import groups
 from jaxseg._runtime import limits
 
 _ENDINGS = re.compile(
-    r"(?i)(\.(cn[rns]|cna\.seg|regions\.bed|bed|bedgraph|bdg|bg|wig|((denoised|standardized)CR|counts"
+    r"(?i)(\.(cn[rns]|(cna\.)?seg|regions\.bed|bed|bedgraph|bdg|bg|wig|((denoised|standardized)CR|counts"
     r"|correctedDepth)\.\w+|tsv|txt|csv|tab|parquet))?(\.(gz|bz2|xz|zip))?$"
 )
 _BIN = ["chromosome", "start", "end", "copy"]

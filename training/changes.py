@@ -66,12 +66,14 @@ def _directions(
     """Return jumps that just show under independent noise, in standard errors."""
     d = table.panels
     few = dice.log_uniform(1, dice.one_of(d, jnp.minimum(d, 8), weights=(1, 1 + 2 * (d > 300))) + 1)
-    few = jnp.where(dice.chance(jnp.where(d > 300, 0.5, 0.4)), jnp.floor(few), d)
+    way = dice.pick(
+        signs=3, normal=2.5 * (d > 1), together=2.2, few=d > 3, factors=6 * loadings.any()
+    )
+    # A factor that shifts takes along all the panels that load on it.
+    is_sparse = dice.chance(jnp.where(way["factors"], 0.15, jnp.where(d > 300, 0.5, 0.45)))
+    few = jnp.where(is_sparse, jnp.floor(few), d)
     first = jnp.floor(dice.uniform(0, d, (count, 1))) * dice.chance(0.6)
     is_moved = ((jnp.arange(table.d) - first) % d < few) & table.is_panel
-    way = dice.pick(
-        signs=3, normal=2.5 * (d > 1), together=2.2, few=d > 3, factors=3.5 * loadings.any()
-    )
     x = dice.normal(count, table.d)
     common = dice.sign(count, 1) * dice.uniform(0.6, 1.4, (count, 1))
     basis = jnp.where(
@@ -103,11 +105,12 @@ def _levels(
     are_varied: jax.Array,
     may_recur: jax.Array,
 ) -> jax.Array:
-    """Turn a vector for each segment into levels: a walk, classes, states or excursions."""
+    """Turn a vector for each segment into levels: a walk, stairs, classes, states or excursions."""
     count = len(vectors)
     number = jnp.arange(count)
     style = dice.pick(
         walk=4,
+        stairs=0.7,
         classes=3.2 * are_varied,
         states=1.8 * are_varied * may_recur,
         excursions=2 * may_recur + 60 * are_episodes,
@@ -120,6 +123,7 @@ def _levels(
     mixing = chosen(
         style,
         walk=1.0 * np.tri(count),
+        stairs=repeated.cumsum(axis=0),
         classes=0.75 * jnp.eye(count),
         states=0.75 * (state[:, None] == number),
         excursions=jnp.where(dice.chance(0.5), jnp.eye(count), repeated) * (number % 2)[:, None],

@@ -133,7 +133,7 @@ def _in_units(table: Table, x: jax.Array, group: jax.Array) -> jax.Array:
 def _wandering(dice: Dice, series: jax.Array, shape: tuple = ()) -> tuple[jax.Array, jax.Array]:
     """Return how much larger the slow part is than the fast, and whether that is faint."""
     z = dice.one_of(
-        dice.log_uniform(0.7, PLAIN, shape),
+        dice.uniform(1.2, PLAIN, shape),
         dice.log_uniform(PLAIN, 12, shape),
         dice.log_uniform(8, 100, shape),
         weights=(1, 2, 2),

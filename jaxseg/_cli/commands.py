@@ -50,7 +50,8 @@ def _given(arguments: Namespace, names: Any) -> dict[str, Any]:
     names = (
         [field.name for field in dataclasses.fields(names)] if isinstance(names, type) else names
     )
-    return {name: value for name in names if (value := getattr(arguments, name, None)) is not None}
+    values = {name: getattr(arguments, name, None) for name in names}
+    return {name: value for name, value in values.items() if value is not None}
 
 
 def _check_picture(path: str | None, inputs: list[Path]) -> None:

@@ -5,12 +5,12 @@ import dataclasses
 import numpy as np
 
 from jaxseg._core import terms
+from jaxseg._core.means import levels, products, squares
 from jaxseg._detect.sketch import Sketch
 from jaxseg._detect.standardize import noise_scale
 from jaxseg._detect.views import effective_panels
 from jaxseg._fits.estimate import Estimate, Noise, Request
 from jaxseg._fits.factors import factors
-from jaxseg._fits.means import levels, products, squares
 from jaxseg._fits.panel_tests import WALK, autocorrelation
 from jaxseg._fits.panels import Structure
 

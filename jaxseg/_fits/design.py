@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxseg._core.eager import Array, grouped
 from jaxseg._core.forms import matmul, namespace
-from jaxseg._fits.means import segment_counts, segment_means, zeroed
+from jaxseg._core.means import segment_counts, segment_means, zeroed
 
 
 def pseudo_inverse(grams: Array) -> Array:

@@ -11,9 +11,9 @@ import numpy as np
 
 from jaxseg._core.eager import Array
 from jaxseg._core.forms import matmul, namespace
+from jaxseg._core.means import squares, zeroed
 from jaxseg._core.terms import elapsed
 from jaxseg._fits.design import Design
-from jaxseg._fits.means import squares, zeroed
 from jaxseg._fits.panel_tests import (
     WALK,
     dependence,

@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from jaxseg._core.subspace import leading_subspace
+
 MOST_FACTORS = 8
 EDGE = 1.15  # how far past Marchenko and Pastur's edge an eigenvalue must lie to be a factor
 _EVEN = 0.12  # a spread of eigenvalues that means nothing, however well it is measured
@@ -12,9 +14,8 @@ def _leading(gram: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
     """Return the largest eigenvalues of a Gram matrix and their vectors, largest first."""
     basis = None
     if len(gram) > _EXACT_EIGENVALUES:
-        basis = np.random.default_rng(0).standard_normal((len(gram), 2 * count + 8))
-        for _ in range(4):
-            basis = np.linalg.qr(gram @ (gram @ basis)).Q
+        start = np.random.default_rng(0).standard_normal((len(gram), 2 * count + 8))
+        basis = leading_subspace(lambda v: gram @ (gram @ v), start, 4)
         gram = basis.T @ gram @ basis
     values, vectors = np.linalg.eigh(gram)
     values = values[: -count - 1 : -1]

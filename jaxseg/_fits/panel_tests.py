@@ -6,8 +6,8 @@ import numpy as np
 
 from jaxseg._core.eager import Array
 from jaxseg._core.forms import namespace
+from jaxseg._core.means import products, squares, zeroed
 from jaxseg._fits.design import Design, PanelFit
-from jaxseg._fits.means import products, squares, zeroed
 
 _MOST_CORRELATED = 0.95
 _SEVERAL = 10  # discoveries: a class without any true one adds a tenth to the rate, at most

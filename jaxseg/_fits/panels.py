@@ -6,10 +6,10 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from jaxseg._core.means import segment_means
 from jaxseg._core.terms import background, centred, elapsed
 from jaxseg._fits.design import Design, PanelFit
 from jaxseg._fits.estimate import Estimate, Request
-from jaxseg._fits.means import segment_means
 
 
 class OwnTerms(NamedTuple):

@@ -3,9 +3,9 @@
 import numpy as np
 from scipy import linalg, ndimage
 
+from jaxseg._core.means import squares
 from jaxseg._core.terms import centred
 from jaxseg._fits.factors import MOST_FACTORS, components
-from jaxseg._fits.means import squares
 from jaxseg._genomics import tracks
 
 _MOST_WAVES = 3

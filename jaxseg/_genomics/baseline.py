@@ -135,7 +135,8 @@ def of(source: Source, given: Scale | float | None) -> Baseline:
         f"the values look like {_WORDS[scale]}, so gains and losses are judged against "
         f"{baseline}; baseline (--baseline) sets another"
     ]
-    if scale == "log_ratio" and len(off := medians[np.abs(medians) > _UNCENTRED]):
+    off = medians[np.abs(medians) > _UNCENTRED]
+    if scale == "log_ratio" and len(off):
         notes.append(
             f"the log ratios of {len(off):,} of {len(medians):,} samples do not seem centred, with "
             f"medians as far as {off[np.abs(off).argmax()]:+.2f}, so most of their genome is "

@@ -132,7 +132,8 @@ def cleaned(cohort: Cohort) -> tuple[Tracks, np.ndarray, Artefacts]:
 
     loadings = x[:, :0]
     scores = x[:0]
-    if cohort.waves and (factors := artefacts.shared_factors(residuals)).size:
+    factors = artefacts.shared_factors(residuals) if cohort.waves else loadings
+    if factors.size:
         close = tracks.fitted(x, weights, starts)
         loadings = artefacts.not_clonal(factors, close, (x - close) * seen)
         residuals += artefacts.wave_segments(fit, sure, residuals, loadings)

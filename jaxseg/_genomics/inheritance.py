@@ -3,6 +3,7 @@
 import numpy as np
 from scipy import special
 
+from jaxseg._core.means import weighted_means
 from jaxseg._genomics import tracks
 from jaxseg._genomics.clones import FEWEST, clones
 from jaxseg._genomics.tracks import Tracks
@@ -15,8 +16,8 @@ _TOGETHER = 4.0  # standard errors, by which the cells that lack a change must s
 
 def _numbers(x: np.ndarray, weights: np.ndarray) -> np.ndarray:
     firsts = np.arange(0, x.shape[1], max(x.shape[1] // _BLOCKS, 4))
-    total, mass = (np.add.reduceat(a, firsts, axis=1) for a in (x.clip(-4, 4) * weights, weights))
-    return clones(total / np.sqrt(mass + 1e-9))
+    means, mass = weighted_means(x.clip(-4, 4), weights, firsts, axis=1)
+    return clones(means * np.sqrt(mass))
 
 
 def _mean_track(data: Tracks, cells: np.ndarray) -> tuple[Tracks, float]:
@@ -53,8 +54,8 @@ def _taken(
     weights = data.weights[0, cells, low:high] * (
         (rows >= before[lacks, None]) & (rows < after[lacks, None])
     )
-    total, mass = (np.add.reduceat(a, [0, split - low], axis=1) for a in (x * weights, weights))
-    jumps = np.diff(total / (mass + 1e-9))[:, 0]
+    means, mass = weighted_means(x, weights, [0, split - low], axis=1)
+    jumps = np.diff(means)[:, 0]
     variances = np.sum(tracks.long_run(data.wave[0, cells, None], mass) / (mass + 1e-9), axis=1)
     precision = np.sum(1 / variances) + 1e-9
     pooled = np.sum(jumps / variances) / precision

@@ -6,6 +6,7 @@ import itertools
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jaxseg._core.means import weighted_means
 from jaxseg._genomics.cleaning import Artefacts, Cohort
 
 _EXPECTED = 5.0  # counts in a pool
@@ -29,10 +30,8 @@ def firsts(cohort: Cohort) -> np.ndarray:
 
 def pooled(cohort: Cohort, firsts: np.ndarray) -> Cohort:
     def means(x: np.ndarray, weights: np.ndarray | float) -> tuple[np.ndarray, np.ndarray]:
-        weights = (x == x) * weights
-        mass = np.add.reduceat(weights, firsts)
-        total = np.add.reduceat(np.nan_to_num(x) * weights, firsts)
-        return total / np.where(mass > 0, mass, np.nan), mass
+        mean, mass = weighted_means(np.nan_to_num(x), (x == x) * weights, firsts)
+        return np.where(mass > 0, mean, np.nan), mass
 
     values, weights = means(cohort.values, 1.0 if cohort.weights is None else cohort.weights)
     return dataclasses.replace(

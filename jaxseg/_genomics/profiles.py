@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxseg._fits.means import zeroed
+from jaxseg._core.means import zeroed
 from jaxseg._fits.panels import Structure
 from jaxseg._genomics import alleles, tracks
 

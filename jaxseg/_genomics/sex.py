@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxseg._fits.means import segment_means
+from jaxseg._core.means import segment_means
 from jaxseg._genomics import bins
 from jaxseg._genomics.baseline import Baseline
 from jaxseg._input.panel import Genome, listing
@@ -90,7 +90,8 @@ def _levels(block: np.ndarray, kinds: np.ndarray, is_log: bool) -> np.ndarray:
 
 
 def _middle(levels: np.ndarray, otherwise: float) -> float:
-    return float(np.median(levels)) if len(levels := levels[levels == levels]) else otherwise
+    known = levels[~np.isnan(levels)]
+    return float(np.median(known)) if len(known) else otherwise
 
 
 def karyotype(source: Source, baseline: Baseline, sex: Any) -> Karyotype | None:

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxseg._core.means import weighted_means
 from jaxseg._genomics.partition import DECAY, partitions
 
 HEAVY = 3.0  # times its measured variance: real waves have heavy tails, and segments absorb them
@@ -36,9 +37,8 @@ def filled(x: np.ndarray, seen: np.ndarray) -> np.ndarray:
 
 def levels(x: np.ndarray, weights: np.ndarray, starts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return each segment's mean and its weight. The first axis may be that of the tracks."""
-    flat = (a.reshape(*x.shape[:-2], -1) for a in (x * weights, weights))
-    total, mass = (np.add.reduceat(a, starts, axis=-1) for a in flat)
-    return total / np.maximum(mass, 1e-9), mass
+    flat = (*x.shape[:-2], -1)
+    return weighted_means(x.reshape(flat), weights.reshape(flat), starts, axis=-1)
 
 
 def fitted(x: np.ndarray, weights: np.ndarray, starts: np.ndarray) -> np.ndarray:

@@ -54,7 +54,8 @@ def _from_panel(panel: Panel) -> sources.Source:
 
 
 def _from_paths(paths: list[Path], options: ReadOptions) -> sources.Source:
-    if len(paths) == 1 and (kind := stores.kind_of(paths[0])):
+    kind = stores.kind_of(paths[0]) if len(paths) == 1 else None
+    if kind:
         return stores.read(paths[0], kind, options)
     from jaxseg._input.formats import files, frames  # Polars is slow to import
 

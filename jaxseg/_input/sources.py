@@ -175,7 +175,8 @@ def from_array(
 
     def read_columns(columns: slice) -> np.ndarray:
         # Each row maps the pages around it, so a few columns of a tall file would map it all.
-        if not after_read or n <= (most := _READ_BYTES // min(d * dtype.itemsize, 2**16)):
+        most = _READ_BYTES // min(d * dtype.itemsize, 2**16)
+        if not after_read or n <= most:
             return take(slice(None), columns)
         return np.concatenate([read_rows(slice(i, i + most), columns) for i in range(0, n, most)])
 

@@ -11,6 +11,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
 from jaxseg._core.loading import load
+from jaxseg._core.means import weighted_means
 from jaxseg._core.reduction import is_wide, reduced
 from jaxseg._cusum import schemes
 from jaxseg._lasso.group_fused import group_fused_lasso, max_penalty
@@ -40,8 +41,8 @@ def _narrow(y: Array) -> Array:
 def _segment_means(y: Array, mass: np.ndarray, change_points: Sequence[int]) -> np.ndarray:
     points = sorted({checks.whole(u, "each change point", 1, len(y) - 1) for u in change_points})
     segment = np.searchsorted(points, np.arange(len(y)), "right")
-    sums, masses = (np.add.reduceat(x, [0, *points]) for x in (mass[:, None] * np.asarray(y), mass))
-    return (sums / np.where(masses > 0, masses, 1)[:, None])[segment].astype(y.dtype)
+    means, _ = weighted_means(np.asarray(y), mass[:, None], [0, *points])
+    return means[segment].astype(y.dtype)
 
 
 def learn_penalty(

@@ -217,7 +217,8 @@ def _local(source: Source, wanted: Collection[Statistic], mesh: Mesh | None) -> 
         return _added(n, wanted, _mesh_pass(source, mesh))
     if source.transfer:
         return _added(n, wanted, _accelerator_pass(source, source.transfer))
-    if set(wanted) == {"cusum"} and (runs := in_place.energies(source.adoptable)):
+    runs = in_place.energies(source.adoptable) if set(wanted) == {"cusum"} else None
+    if runs:
         sums = _cusum_in_place(source, runs)
         if np.isfinite(sums["energy"]).all():  # otherwise the blocks will name the bad value
             return sums

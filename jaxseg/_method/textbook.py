@@ -82,9 +82,8 @@ def _problem(opened: Opened, method: str, weights: schemes.Weights) -> _Problem:
         checks.require_finite(x)
         count = x.shape[1]
     if len(edges) > 2:
-        x = np.concatenate(
-            [(part := x[a:b] - x[a]) - part.mean(axis=0) for a, b in itertools.pairwise(edges)]
-        )
+        parts = (x[a:b] - x[a] for a, b in itertools.pairwise(edges))
+        x = np.concatenate([part - part.mean(axis=0) for part in parts])
         w = _weights_between(weights, edges)
         fell_back = False
     else:

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
+from jaxseg._core.means import segment_means
 from jaxseg._core.terms import CALENDAR, DAY, in_ticks, spoken
 from jaxseg._fits.estimate import Request
-from jaxseg._fits.means import segment_means
 from jaxseg._input.sources import Source
 from jaxseg._method.accumulate import Opened
 
@@ -138,9 +138,10 @@ def _ticks(times: np.ndarray) -> tuple[np.ndarray, float, bool]:
 def tick_of(source: Source) -> float | None:
     """Return the seconds from one row to the next, if they are dated."""
     times = _own(source)
-    if times is None or times.dtype.kind != "M" or len(times := np.unique(times)) < 3:
+    if times is None or times.dtype.kind != "M":
         return None
-    return _ticks(times)[1]
+    distinct = np.unique(times)
+    return _ticks(distinct)[1] if len(distinct) >= 3 else None
 
 
 def _averaged(block: np.ndarray, lengths: np.ndarray) -> np.ndarray:
@@ -157,7 +158,8 @@ def resolved(opened: Opened, request: Request, times: Any, average: bool) -> tup
     times = times_of(source, times)
     if times is not None and is_given and not source.labels:
         source = dataclasses.replace(source, labels=times.tolist())
-    if times is None or len(distinct := np.unique(times)) < 3:
+    distinct = np.unique([] if times is None else times)
+    if times is None or len(distinct) < 3:
         if average:
             raise ValueError(
                 "average_repeats needs three or more times; give a table with dates, or times="

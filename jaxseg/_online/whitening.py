@@ -16,6 +16,7 @@ from jaxtyping import Array, Bool, Float, UInt32
 
 from jaxseg._core.forms import divide, matmul, namespace
 from jaxseg._core.platforms import by_platform
+from jaxseg._core.subspace import leading_subspace
 from jaxseg._runtime.results import serializable
 
 FACTORS = 4
@@ -133,7 +134,7 @@ def _directions(x: Array, seen: Array, count: int) -> Array:
     x = jnp.clip(divide(x, jnp.sqrt(_mean(x**2, seen[1:]))), -3, 3)
     x = divide(x, jnp.sqrt(jnp.sum(x**2, axis=0)))
     start = jax.random.normal(jax.random.key(0), (x.shape[1], count), x.dtype)
-    basis = lax.fori_loop(0, 12, lambda _, v: jnp.linalg.qr(matmul(x.T, matmul(x, v)))[0], start)
+    basis = leading_subspace(lambda v: matmul(x.T, matmul(x, v)), start, 12)
     edge = (1 + jnp.sqrt(x.shape[1] / rows)) ** 2
     return (basis * (jnp.sum(matmul(x, basis) ** 2, axis=0) > 1.2 * edge)).T
 

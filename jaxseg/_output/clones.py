@@ -3,7 +3,7 @@
 import numpy as np
 import polars as pl
 
-from jaxseg._fits.means import segment_means
+from jaxseg._core.means import segment_means
 from jaxseg._genomics import sex
 from jaxseg._genomics.baseline import Noise
 from jaxseg._genomics.cleaning import Cohort

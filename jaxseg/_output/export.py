@@ -6,7 +6,7 @@ import warnings
 import numpy as np
 import polars as pl
 
-from jaxseg._fits.means import segment_counts
+from jaxseg._core.means import segment_counts
 from jaxseg._output import calls, coordinates, report, tables
 from jaxseg._output.findings import Findings
 from jaxseg._runtime import files

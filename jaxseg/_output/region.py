@@ -37,9 +37,10 @@ def _range(text: str, region: str, example: str) -> tuple[int, int]:
 
 def _around(region: str, genome: Genome, genes: Genes | None) -> Region | None:
     """Return a gene with as much again on each side, and enough probes to see it against."""
-    if genes is None or not (
-        matches := [i for i, x in enumerate(genes.name) if x.lower() == region.strip().lower()]
-    ):
+    if genes is None:
+        return None
+    matches = [i for i, x in enumerate(genes.name) if x.lower() == region.strip().lower()]
+    if not matches:
         return None
     first = int(genes.first[matches[0]])
     stop = int(genes.stop[matches[0]])

@@ -38,7 +38,8 @@ def _levels(y: np.ndarray) -> np.ndarray:
 
 def warn_if_rounded(y: AnyArray) -> None:
     """Warn if the cast of a host array to float32 would blur its usual step from row to row."""
-    if not isinstance(y, np.ndarray) or not _loses_digits(y.dtype, dtype := float_type(y.dtype)):
+    dtype = float_type(y.dtype)
+    if not isinstance(y, np.ndarray) or not _loses_digits(y.dtype, dtype):
         return
     sample = y[:, :: -(-y.shape[1] // _SAMPLED_PANELS)].astype(np.float64)
     if not np.isfinite(sample).all():

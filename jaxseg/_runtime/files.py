@@ -36,7 +36,8 @@ def _is_stream(path: Path) -> bool:
 def _require_writable(path: Path) -> None:
     if path.exists() and not (os.access(path, os.W_OK) and path.stat().st_mode & 0o222):
         raise PermissionError(f"cannot write {path}: it is read-only; choose another name")
-    if not _is_stream(path) and not os.access(folder := path.resolve().parent, os.W_OK):
+    folder = path.resolve().parent
+    if not _is_stream(path) and not os.access(folder, os.W_OK):
         raise PermissionError(f"cannot write {path}: {folder} is read-only, or does not exist")
 
 

@@ -59,7 +59,10 @@ def _takes_host_memory(data: Any) -> bool:
 
 def require_memory(size: float, work: str, alternative: str, data: Any = None) -> None:
     """JAX's work on `data` is refused only if it runs now, and on a CPU."""
-    if size > 2**26 and size > (room := available_memory()) and _takes_host_memory(data):
+    if size <= 2**26:
+        return
+    room = available_memory()
+    if size > room and _takes_host_memory(data):
         raise MemoryError(
             f"{work} needs about {size / 1e9:.3g} GB of memory and {room / 1e9:.3g} GB is "
             f"available; {alternative}"

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from jaxseg._core.means import zeroed
 from jaxseg._detect import derived
 from jaxseg._fits.design import pseudo_inverse
 from jaxseg._fits.estimate import Request
-from jaxseg._fits.means import zeroed
 from jaxseg._fits.panels import OwnTerms, Structure
 from jaxseg._input.sources import Source
 from jaxseg._method import known_terms

@@ -7,9 +7,9 @@ import dataclasses
 
 import numpy as np
 
+from jaxseg._core.means import zeroed
 from jaxseg._fits.effects import Effects, measured
 from jaxseg._fits.estimate import Request
-from jaxseg._fits.means import zeroed
 from jaxseg._fits.panels import Structure
 from jaxseg._genomics.tracks import spread
 from jaxseg._input.sources import Source

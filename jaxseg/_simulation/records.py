@@ -49,7 +49,8 @@ def _record(result: Any, n: int) -> Record:
             raise ValueError(f"an estimator's dict is empty; use some of {', '.join(FIELDS)}")
         fields = dict(result)
     else:  # a `Segmentation` has a statistic for each split, which is not meant
-        fields = {name: x for name in FIELDS[:3] if (x := getattr(result, name, None)) is not None}
+        given = {name: getattr(result, name, None) for name in FIELDS[:3]}
+        fields = {name: x for name, x in given.items() if x is not None}
         if hasattr(result, "change_point"):  # a test's
             fields |= {"change_points": result.change_point, "statistic": result.statistic}
         fields = fields or {"change_points": result}

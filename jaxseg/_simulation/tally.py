@@ -213,7 +213,8 @@ class Tally:
             for name in ("coverage", "coverage_given_detection"):
                 rest |= _rate(name, *sums[name])
             rest["set_size"] = _mean("size", sums["set_size"])["size"]
-        if "statistic" in self._kept and len(values := self._known("statistic", cell)):
+        values = self._known("statistic", cell) if "statistic" in self._kept else ()
+        if len(values):
             rest |= {
                 f"quantile_{q:g}": float(np.quantile(values, q)) for q in self._wanted.quantiles
             }

@@ -189,7 +189,9 @@ def from_r(raw: bytes, path: Path, options: ReadOptions) -> Table:
         **rdata.conversion.DEFAULT_CLASS_MAP,
         "Date": lambda days, _: pd.to_datetime(np.ma.filled(days * 1.0, np.nan), unit="D"),
         "POSIXct": moments,
-        "integer64": lambda bits, _: np.where((x := bits.view(np.int64)) == -(2**63), np.nan, x),
+        "integer64": lambda bits, _: (
+            np.ma.masked_equal(bits.view(np.int64), -(2**63)).astype(float).filled(np.nan)
+        ),
         **dict.fromkeys(["xts", "zoo"], indexed),
         "ts": series,
     }
@@ -198,6 +200,7 @@ def from_r(raw: bytes, path: Path, options: ReadOptions) -> Table:
         parsed = rdata.parser.parse_data(raw, extension=".rda" if raw[:2] == b"RD" else ".rds")
         held = rdata.conversion.convert(parsed, classes)
         items = held.items() if isinstance(held, dict) else [(path.stem, held)]
-        frames = {str(name): f for name, item in items if (f := as_frame(item)) is not None}
+        converted = {str(name): as_frame(item) for name, item in items}
+    frames = {name: frame for name, frame in converted.items() if frame is not None}
     likely = [name for name, frame in frames.items() if frame.shape[1] > 1] or list(frames)
     return from_pandas(frames[contents.chosen(path, options.sheet, list(frames), likely)], options)

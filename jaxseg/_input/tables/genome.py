@@ -229,7 +229,8 @@ def bias_columns(table: Table, columns: list[int]) -> dict[str, int]:
         if "g" in heading or "map" in heading:
             x = table.numbers[:, column]
             is_share = not np.any((x > 100) | ((x < 0) & (x != -1)))  # HMMcopy's -1 is unknown
-            if is_share and (name := bias_name(heading)):
+            name = bias_name(heading)
+            if is_share and name:
                 biases.setdefault(name, column)
     return biases
 
@@ -246,7 +247,8 @@ def gene_column(table: Table, columns: list[int]) -> int | None:
 
 def baf_columns(table: Table, columns: list[int]) -> list[int]:
     """Return the columns of B-allele frequencies, unless there are no others."""
-    named = [c for c in columns if "b" in (x := table.name(c).lower()) and _BAF.search(reduced(x))]
+    headings = {c: table.name(c).lower() for c in columns}
+    named = [c for c, x in headings.items() if "b" in x and _BAF.search(reduced(x))]
     fractions = [c for c in named if not np.any(np.abs(table.numbers[:, c] - 0.5) > 0.75)]
     return fractions if len(fractions) < len(columns) else []
 

@@ -52,7 +52,8 @@ def column_axis(table: Table, column: int, date_format: str | None) -> Axis:
     if seconds is not None:
         months = times.as_dates(seconds).astype("M8[M]").astype(str).tolist()
         return Axis([column], months, seconds, seconds)
-    if cyclic and keys.max() < 100 and (turned := times.unwrapped(keys)) is not None:
+    turned = times.unwrapped(keys) if cyclic and keys.max() < 100 else None
+    if turned is not None:
         return Axis([column], labels, turned, cyclic=True)
     if keys.min() > 1e5 and times.dates(table.text(column).head(50)) is not None:  # as 20210131
         return Axis([column], labels, keys, times.dates(table.text(column)))

@@ -131,8 +131,8 @@ def _across(
             sites = genome.loci(pl.Series([table.name(c) for c in located]))
     if sites:
         values = located
-        keys = sites.places()
-    elif (keys := _heading_keys(table, values, axis, options)) is None:
+    keys = sites.places() if sites else _heading_keys(table, values, axis, options)
+    if keys is None:
         if options.layout != "columns":
             return None
         keys = np.arange(len(values))
@@ -208,7 +208,8 @@ def assign(table: Table, options: ReadOptions) -> Roles:
         labels, values = split(axis)
         names = sorted(labels + axis.columns)
         measures = chosen or values
-        if measures and (roles := _across(table, names, measures, axis, options)):
+        roles = _across(table, names, measures, axis, options) if measures else None
+        if roles:
             return roles
         if not options.position and set(axis.columns) <= {0, *hinted["row"]}:
             axis = _searched(table, axis, (labels, values + chosen), hinted, options)

@@ -181,10 +181,12 @@ def dates(
         except pl.exceptions.PolarsError as error:
             raise ValueError(f"date_format={date_format!r} is not usable: {error}") from None
         readings = [parsed.cast(pl.Float64).to_numpy() / 1e6]
-    elif (periods := _periods(labels)) is not None and np.isfinite(periods[codes]).mean() >= most:
-        readings = [periods]
     else:
-        readings = _readings(labels)
+        periods = _periods(labels)
+        if periods is not None and np.isfinite(periods[codes]).mean() >= most:
+            readings = [periods]
+        else:
+            readings = _readings(labels)
     if not readings or np.isfinite(readings[0][codes]).mean() < most:
         return None
     # Day first or month first? It only matters if the two disagree on the order.
@@ -317,6 +319,9 @@ def mostly_times(
         return None
     labels = labels.fill_null("").str.strip_suffix(".0")
     for keys in candidates():
-        if keys is not None and len(known := keys[~np.isnan(keys)]) >= most * len(keys):
+        if keys is None:
+            continue
+        known = keys[~np.isnan(keys)]
+        if len(known) >= most * len(keys):
             return keys if len(np.unique(known)) == len(known) >= 3 else None
     return None

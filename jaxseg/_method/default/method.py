@@ -6,6 +6,7 @@ import functools
 import numpy as np
 
 from jaxseg._core import terms
+from jaxseg._core.means import levels
 from jaxseg._core.reduction import eigen_factor
 from jaxseg._detect import decision, significance, sketch
 from jaxseg._detect.inference import Inference, calibration, in_few_sizes, infer
@@ -14,7 +15,6 @@ from jaxseg._detect.sketch import Sketch
 from jaxseg._detect.views import time_unit
 from jaxseg._fits import description
 from jaxseg._fits.estimate import Estimate, Request
-from jaxseg._fits.means import levels
 from jaxseg._fits.panels import Structure
 from jaxseg._input.options import option
 from jaxseg._method.default import selection

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from jaxseg._core.means import squares
 from jaxseg._detect import decision
-from jaxseg._fits.means import squares
 
 _ONE_CHANGE = 1.5  # of probability: what lies further off is nearer to being a second
 _LOWER_MASSES = (0.25, 0.1, 0.03, 0.01)  # at which further candidates are looked for

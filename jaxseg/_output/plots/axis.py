@@ -8,7 +8,7 @@ from matplotlib import dates
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from jaxseg._fits.means import segment_means
+from jaxseg._core.means import segment_means
 from jaxseg._input.panel import Genome
 from jaxseg._output import coordinates
 from jaxseg._output.findings import Findings

@@ -157,7 +157,8 @@ def _alleles(axes: Axes, result: Findings, axis: Axis, panel: int) -> None:
     axes.set(ylim=(-0.04, 1.04), yticks=[0, 0.5, 1])
     axes.set_ylabel("BAF", fontsize=9)
     _dots(axes, axis.centres[axis.rows], result.screen.baf[axis.rows, panel])
-    if result.profiles and (imbalance := result.profiles[panel].imbalance):
+    imbalance = result.profiles[panel].imbalance if result.profiles else None
+    if result.profiles and imbalance:
         ends = axis.splits[result.profiles[panel].edges]
         for side in (-1, 1):
             axes.hlines((1 + side * imbalance.values) / 2, ends[:-1], ends[1:], INK, lw=1.6)

@@ -36,7 +36,8 @@ def changes(axes: Axes, result: Findings, axis: Axis, across: bool = True) -> No
 
 
 def confidence_sets(axes: Axes, result: Findings, axis: Axis) -> None:
-    if not result.confidence_sets or not len(shown := _shown(result, axis)):
+    shown = _shown(result, axis)
+    if not result.confidence_sets or not len(shown):
         return
     points = np.unique(np.concatenate([result.confidence_sets[i] for i in shown]))
     runs = np.split(points, np.flatnonzero(np.diff(points) > 1) + 1)

@@ -1,6 +1,7 @@
 """Sums, and means over runs of rows with missing values masked."""
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxseg._core.eager import Array
 from jaxseg._core.forms import namespace
@@ -44,6 +45,16 @@ def segment_means(x: np.ndarray, lengths: np.ndarray) -> np.ndarray:
                 seen, starts, dtype=int
             )
     return means
+
+
+def weighted_means(
+    x: np.ndarray, weights: np.ndarray, starts: ArrayLike, axis: int = 0
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the mean of each run from its start to the next, or zero for none, and its weight."""
+    starts = np.asarray(starts)
+    total = np.add.reduceat(x * weights, starts, axis)
+    mass = np.add.reduceat(weights, starts, axis)
+    return total / np.where(mass > 0, mass, 1), mass
 
 
 def segment_counts(block: np.ndarray, edges: np.ndarray) -> np.ndarray:

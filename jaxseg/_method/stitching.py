@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxseg._fits.estimate import Estimate
 
-MOST_VALUES = 2**23  # in one fit, which holds about a dozen copies of them
+MOST_VALUES = 2**23  # in one fit
 MOST_ROWS = 2**17
 WIDE_ROWS = 2**11  # wide data is as large as its Gram matrix, however many panels it has
 _OVERLAP = 1 / 8

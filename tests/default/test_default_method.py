@@ -1,10 +1,13 @@
 """What `segment` promises when it is told nothing. Wide and long data take different paths."""
 
+import tracemalloc
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxseg
+from jaxseg._runtime import limits
 from tests.conftest import weak_case
 from tests.oracles import panels
 
@@ -288,3 +291,15 @@ def test_bladder_shows_its_chromosome_ends(bladder):
     points = jaxseg.segment(y).change_points
     assert len(points) <= 150
     assert sum(np.abs(points - end).min() <= 2 for end in ends) >= 19
+
+
+@pytest.mark.parametrize(("n", "d", "gaps"), [(20_000, 1, 0), (6000, 64, 0), (6000, 64, 0.02)])
+def test_a_fit_that_would_run_out_of_memory_is_refused(n, d, gaps, monkeypatch, rng):
+    y = np.where(rng.random((n, d)) < gaps, np.nan, rng.normal(size=(n, d)))
+    tracemalloc.start()
+    jaxseg.segment(y)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    monkeypatch.setattr(limits, "available_memory", lambda: peak)
+    with pytest.raises(MemoryError, match="segment stretches of rows apart"):
+        jaxseg.segment(y)

@@ -178,6 +178,10 @@ def from_r(raw: bytes, path: Path, options: ReadOptions) -> Table:
         is_xts = "xts" in about["class"] and not isinstance(index, pd.Index)
         return as_frame(values).set_axis(pd.Index(moments(index, about) if is_xts else index))
 
+    def long_integers(bits: np.ndarray, _: Any) -> np.ndarray:
+        values = bits.view(np.int64)
+        return np.where(values == -(2**63), np.nan, values)
+
     def as_frame(item: Any) -> Any:
         item = item.to_pandas() if hasattr(item, "dims") and item.ndim <= 2 else item
         is_matrix = isinstance(item, np.ndarray) and item.ndim <= 2 and item.dtype.kind in "biuf"
@@ -189,9 +193,7 @@ def from_r(raw: bytes, path: Path, options: ReadOptions) -> Table:
         **rdata.conversion.DEFAULT_CLASS_MAP,
         "Date": lambda days, _: pd.to_datetime(np.ma.filled(days * 1.0, np.nan), unit="D"),
         "POSIXct": moments,
-        "integer64": lambda bits, _: (
-            np.ma.masked_equal(bits.view(np.int64), -(2**63)).astype(float).filled(np.nan)
-        ),
+        "integer64": long_integers,
         **dict.fromkeys(["xts", "zoo"], indexed),
         "ts": series,
     }

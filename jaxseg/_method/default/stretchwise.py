@@ -12,10 +12,14 @@ from jaxseg._input import sources
 from jaxseg._method import stitching
 from jaxseg._method.accumulate import Opened
 from jaxseg._method.default import method
-from jaxseg._runtime import checks
+from jaxseg._runtime import checks, limits
 from jaxseg._runtime.progress import bar
 
 _READ_AT_ONCE = 2**26  # values of a stretch; more are summed a block at a time
+# The peak of a fit, as tracemalloc measures it.
+_ROW_BYTES = 4000
+_VALUE_BYTES = 200
+_VALUE_BYTES_WITH_GAPS = 280
 
 
 def _sketched(opened: Opened) -> tuple[method.Sketched, int, int]:
@@ -27,11 +31,16 @@ def _sketched(opened: Opened) -> tuple[method.Sketched, int, int]:
             found = sketch.of_sums({name: x.astype(np.float32) for name, x in sums.items()})
             sketched = method.Sketched(found, None, opened.untestable)
             return sketched, int(sums["count"]), int(sums["gaps"])
-    y, gaps = np.asarray(source.load(12, 'method="auto"'), np.float64), 0
+    y = np.asarray(source.load(2, 'method="auto"'), np.float64)
+    gaps = 0
     if not np.isfinite(y).all():
         checks.require_finite(y, allow_nan=True)
         gaps = int(np.isnan(y).sum())
-    return method.of_values(y), y.shape[1], gaps
+    n, d = y.shape
+    size = n * _ROW_BYTES + y.size * (_VALUE_BYTES_WITH_GAPS if gaps else _VALUE_BYTES)
+    work = f'method="auto" on {n} x {d} data'
+    limits.require_memory(size, work, "segment stretches of rows apart, or fewer panels")
+    return method.of_values(y), d, gaps
 
 
 def _fitted(opened: Opened, request: Request, alone: bool = True) -> Estimate:

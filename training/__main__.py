@@ -1,6 +1,7 @@
 """Remake the package's weights and calibration. A second run with the same folder resumes."""
 
 import argparse
+import os
 from pathlib import Path
 
 import jax
@@ -8,7 +9,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from jaxseg._detect import network
-from training import calibrate, train
+from training import calibrate, examples, train
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser("python -m training", description=__doc__)
@@ -19,6 +20,7 @@ if __name__ == "__main__":
     parser.add_argument("--output", type=Path, default=Path(network.__file__).parent)
     given = parser.parse_args()
     given.folder.mkdir(parents=True, exist_ok=True)
+    os.environ["PJRT_NPROC"] = str(max(os.cpu_count() or 1, examples.FEWEST_XLA_THREADS))
     jax.config.update("jax_compilation_cache_dir", str(given.folder / "compiled"))
     threadpool_limits(1, "blas")  # whose idle threads would spin, and take a third of the time
     train.train(given.folder, given.steps, given.seed)

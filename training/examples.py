@@ -35,8 +35,10 @@ SOURCES = (
     Source(Shape(2048, 12, 513, 1), 18, 1),
     Source(Shape(inputs.LONGEST, 3, 2049, 1), 4, 1),
 )
-# On a CPU, two programs whose LAPACK calls each wait for the shared threads can wait for ever.
-_LINEAR_ALGEBRA = threading.Lock()
+# On a CPU a LAPACK call holds one of XLA's threads while it waits for the others. If all of them
+# did, they would wait for ever.
+FEWEST_XLA_THREADS = 4
+_LINEAR_ALGEBRA = threading.Semaphore(FEWEST_XLA_THREADS // 2)
 _ROWS = 4096  # in a batch
 _LARGE = 2**14  # values, from which a CPU takes one table at a time, and skips what that lacks
 

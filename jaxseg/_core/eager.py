@@ -93,12 +93,13 @@ def extended(x: Array, before: int, size: int) -> Array:
 
     XLA stores a concatenation, where it would fuse a pad, and then not vectorize what reads it.
     """
-    xp = namespace(x)
+    if namespace(x) is np:
+        return shifted(x, -before, x.ndim - 1, size)
     x = x[..., : size - before]
     after = size - before - x.shape[-1]
     zero = 0 * x[..., :1]  # a constant would be turned into a pad
-    left, right = (xp.broadcast_to(zero, (*x.shape[:-1], count)) for count in (before, after))
-    return xp.concatenate([left, x, right], axis=-1)
+    left, right = (jnp.broadcast_to(zero, (*x.shape[:-1], count)) for count in (before, after))
+    return jnp.concatenate([left, x, right], axis=-1)
 
 
 def running_max(x: Array, reverse: bool = False) -> Array:

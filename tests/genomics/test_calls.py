@@ -189,3 +189,15 @@ def test_seg_files_as_other_tools_write_them(text, tmp_path):
     (path := tmp_path / "a.seg").write_text(text.replace(" ", "\t"))
     rows = jaxseg.segment(path).to_frame("segments").select("panel", "mean", "call").rows()
     assert rows == [("a", 0.9, "gain"), ("a", 1.1, "gain")]
+
+
+def test_a_seg_file_is_read_by_its_headings(tmp_path):
+    columns = {"ID": ["a", "b"], "chrom": [1.0, 23.0], "loc.start": 1, "loc.end": 9000}
+    frame = pd.DataFrame(columns | {"num.mark": 90, "seg.mean": [0.5, -0.25]})
+    path = tmp_path / "cohort.seg"
+    frame.iloc[:, ::-1].to_csv(path, sep="\t", index=False)
+    segments = jaxseg.segment(path).to_frame("segments")
+    assert segments["panel", "chromosome", "mean"].rows() == [("a", "1", 0.5), ("b", "23", -0.25)]
+    frame.drop(columns="seg.mean").to_csv(path, sep="\t", index=False)
+    with pytest.raises(ValueError, match=r"a column named seg\.mean"):
+        jaxseg.segment(path)

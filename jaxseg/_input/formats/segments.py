@@ -21,6 +21,7 @@ _COUNTS = {
     "nprobes",
     "numpointscopyratio",
 }
+_SAMPLES = {"id", "sample", "sampleid"}
 _MEANS = {*genome.SEGMENTED, "log2", "log2copyratioposterior50"}
 _GRID = 8192  # rows over the genome, so that a long segment has many
 
@@ -33,12 +34,14 @@ def _frame(path: Path, options: ReadOptions) -> pl.DataFrame:
     site.append(roles.index("end") if "end" in roles else 3)
     means = [c for c, name in enumerate(names) if name in _MEANS]
     mean = means[0] if means else table.columns[-1]
-    is_plain = bool(means) or len(table.columns) <= 6
-    if max(site) >= mean or table.is_text[mean] or not is_plain:
+    is_last = len(table.columns) <= 6 and mean > max(site) and names[mean] not in _COUNTS
+    if max(site) >= len(names) or table.is_text[mean] or not (means or is_last):
         raise ValueError(
             f"{path} needs a sample, a chromosome, a start, an end and a column named seg.mean"
         )
-    named = [c for c in range(site[0]) if roles[c] == "panel"] or [*range(site[0])][-1:]
+    before = range(site[0])
+    named = [c for c, name in enumerate(names) if name in _SAMPLES]
+    named = named or [c for c in before if roles[c] == "panel"] or list(before[-1:])
     table.require_numbers([mean], options.missing)
     table.zero_based = path.name.lower().removesuffix(".gz").endswith(".cns") or None
     table, sites = genome.locate(

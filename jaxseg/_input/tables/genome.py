@@ -85,10 +85,11 @@ def _natural(name: str, roman: bool) -> tuple[Any, ...]:
 def sites(
     names: pl.Series, start: np.ndarray | None, end: np.ndarray | None, zero_based: bool | None
 ) -> Sites:
-    """Write "chr1" and "1" alike, and count from 1. Bins show their base if the format does not."""
+    """Write "chr1", "1" and "1.0" alike, and count from 1. Bins may show their own base."""
     first: dict[str, str] = {}
     codes, rows = groups(names)
-    names = pl.Series([first.setdefault(bare(n), n) for n in names.gather(rows)]).gather(codes)
+    distinct = names.gather(rows).str.replace(r"^(\d+)\.0$", "$1")
+    names = pl.Series([first.setdefault(bare(n), n) for n in distinct]).gather(codes)
     if start is None:
         return Sites(names, None, None)
     if zero_based is None and end is not None:

@@ -104,8 +104,9 @@ def _called(
     signs = (np.sign(bounds) * (sizes / bounds > 1)).astype(np.int8)
 
     # Artefacts are mostly short, so a short segment must be surely past the bound itself.
+    # They are no larger in a purer sample.
     strictness = np.interp(profile.counts / max(profile.counts.sum(), 1), _SHORT, (1, 0.5))
-    margins = bounds * strictness
+    margins = bounds.clip(-THRESHOLD, THRESHOLD) * strictness
     at_margins = margins + centre + screen.neutral(panel, profile.edges)
     at_margins = baseline.values(at_margins, baseline.level_of(profile.edges, profile.means))
     p_values = _p_values(profile, np.sign(sizes) * (profile.means - at_margins))

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+import polars as pl
 import pytest
 from numpy.testing import assert_allclose
 from scipy import signal, stats
@@ -201,3 +202,15 @@ def test_a_seg_file_is_read_by_its_headings(tmp_path):
     frame.drop(columns="seg.mean").to_csv(path, sep="\t", index=False)
     with pytest.raises(ValueError, match=r"a column named seg\.mean"):
         jaxseg.segment(path)
+
+
+def test_a_short_loss_is_called_in_a_pure_tumour_as_in_a_flat_genome(rng):
+    flat = rng.normal(0, 0.2, (2200, 1))
+    flat[np.arange(650, 2200, 100)[:, None] + np.arange(4)] -= 0.8
+    tumour = flat + np.repeat([-1, 0.585, 0], [300, 300, 1600])[:, None]
+    short = (
+        segmented(y).to_frame("segments").filter(pl.col("n_probes") < 10) for y in (flat, tumour)
+    )
+    in_flat, in_tumour = (x.filter(call="loss")["chromosome"].to_list() for x in short)
+    assert in_tumour == in_flat
+    assert len(in_flat) > 8  # of 16

@@ -5,8 +5,8 @@ import numpy as np
 DAY = 86_400.0
 CALENDAR = {"year": 365.2425 * DAY, "week": 7 * DAY, "day": DAY}
 _MOST_HARMONICS = 12
-_PROFILE_HARMONICS = 128  # of a sharp season, such as office hours
-_MOST_TERMS = 2**22  # values of those harmonics
+_SHARP_HARMONICS = 128  # of a season such as office hours
+_MOST_TERM_VALUES = 2**25
 _UNITS = {
     "year": CALENDAR["year"],
     "month": CALENDAR["year"] / 12,
@@ -45,16 +45,21 @@ def harmonics(periods: tuple[float, ...], most: int = _MOST_HARMONICS) -> tuple[
     return tuple(sorted({round(frequency, 12) for frequency in each}))
 
 
+def affordable_harmonics(values: int) -> int:
+    """Return how many a sharp season may have, if each regressor has so many values."""
+    return int(np.clip(_MOST_TERM_VALUES // (2 * values), _MOST_HARMONICS, _SHARP_HARMONICS))
+
+
 def seasons(
-    frequencies: list[float], profile: float, n: float, tick: float | None
+    frequencies: list[float], given: tuple[float, ...], n: float, tick: float | None
 ) -> tuple[tuple[float, ...], tuple[float, ...]]:
     """Return the periods of which these frequencies are harmonics, and their harmonics.
 
     A period is one of the calendar, or else a whole number, if n ticks cannot tell it from that.
-    `profile` is the period of a season of any shape, or zero.
+    The `given` periods come first, as they are.
     """
-    periods: list[float] = []
-    exact = set()
+    periods = list(given)
+    exact = set(harmonics(given))
     calendar = [in_ticks(x, tick) for x in CALENDAR.values()] if tick else []
     for frequency in sorted(frequencies):
         periods += [
@@ -73,15 +78,8 @@ def seasons(
         exact.add(near[0] if near else 1 / periods[-1])
     short = tuple(p for p in periods if p == round(p) <= _MOST_HARMONICS)  # may have any shape
     exact.update(harmonics(short))
-    if profile:
-        repeats = [profile / period for period in periods]
-        if not periods or any(abs(x - round(x)) < 1e-6 for x in repeats):
-            periods += [round(profile, 6)] * (not np.isclose(periods, profile).any())
-            exact.update(harmonics((profile,), min(_PROFILE_HARMONICS, _MOST_TERMS // int(n))))
-    frequencies = sorted({round(f, 12) for f in exact})
-    return tuple(round(period, 2 if period in calendar else 1) for period in periods), tuple(
-        frequencies
-    )
+    rounded = (round(period, 2 if period in calendar else 1) for period in periods[len(given) :])
+    return (*given, *rounded), tuple(sorted({round(f, 12) for f in exact}))
 
 
 def spoken(seconds: float) -> str:

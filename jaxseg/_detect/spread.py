@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxseg._core.eager import Array, shifted, top
+from jaxseg._core.eager import Array, running_max, shifted, top
 from jaxseg._core.forms import divide, matmul, namespace
 from jaxseg._detect import sketch
 from jaxseg._detect.sketch import Sketch
@@ -11,20 +11,34 @@ _NEIGHBOURS = 3  # on each side, that give a value's level
 _FAR = 1e12
 
 
+def _before(values: Array, seen: Array) -> tuple[Array, Array]:
+    """Return the sum and the number of the last few observed values before each row."""
+    xp = namespace(values)
+    number = xp.arange(1, len(values) + 1, dtype=np.int32)[:, None]
+    last = shifted(running_max(seen * number), -1)  # counted from 1, so that 0 is none
+    total = 0 * values
+    count = xp.zeros(seen.shape, values.dtype)
+    neighbour = last
+    for _ in range(_NEIGHBOURS):
+        row = xp.maximum(neighbour - 1, 0)
+        total += xp.take_along_axis(values, row, axis=0) * (neighbour > 0)
+        count += neighbour > 0
+        neighbour = xp.take_along_axis(last, row, axis=0)
+    return total, count
+
+
 def _squared_distances(values: Array, seen: Array) -> list[Array]:
     """Return those from the mean of the values before, of those after, and of both.
 
     A change of mean leaves one of the first two alone, and a trend the third.
     """
     xp = namespace(values)
-    sides = [range(1, _NEIGHBOURS + 1), range(-_NEIGHBOURS, 0)]
-    sums: list[Array] = [sum(shifted(values * seen, i) for i in side) for side in sides]
-    counts: list[Array] = [sum(shifted(seen, i) for i in side) for side in sides]
-    each = zip([*sums, sums[0] + sums[1]], [*counts, counts[0] + counts[1]], strict=True)
+    before = _before(values, seen)
+    after = [x[::-1] for x in _before(values[::-1], seen[::-1])]
+    both = before[0] + after[0], before[1] + after[1]
     return [
-        xp.where(count > 0, (values - divide(total, count)) ** 2 * divide(count, count + 1), _FAR)
-        * seen
-        for total, count in each
+        xp.where(count > 0, (values - divide(total, count)) ** 2 * count / (count + 1), _FAR) * seen
+        for total, count in (before, after, both)
     ]
 
 
@@ -34,10 +48,9 @@ def of(given: Sketch) -> Sketch:
     dtype = given.panels.dtype
     whole = given.panels.shape[1]
     values = xp.hstack([given.panels, given.pool])
-    seen = xp.broadcast_to(given.seen, values.shape).astype(dtype)
-    squares = xp.stack(_squared_distances(values, seen))
+    squares = xp.stack(_squared_distances(values, given.seen))
     of_whole = -top(-squares[..., :whole])
-    is_usable = (seen[:, :whole] > 0) & given.panels.any(axis=0)
+    is_usable = given.seen[:, :whole] & given.panels.any(axis=0)
     pooled = -top(-matmul(squares[..., whole:], xp.ones_like(values[0, whole:])))
     squares = xp.where(given.pooled, divide(pooled, given.observed)[:, None], of_whole)
     is_pool = (given.observed[:, None] > 0) & (np.arange(whole) == 0)

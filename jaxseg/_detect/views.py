@@ -37,7 +37,8 @@ def effective_panels(steps: Float[Array, "n m"], most: Array) -> Float[Array, ""
     sizes = xp.stack([near[0] * shifted(near[0], lag) for lag in range(3)])
     products = (matmul(steps.T, steps) ** 2).sum() - (twice * near**2).sum()
     squares = xp.maximum(near[0].sum() ** 2 - (twice * sizes).sum(), 1e-3)
-    return 1 / xp.clip(products / squares, 1 / most, 1)
+    has_pairs = squares > 1e-5 * near[0].sum() ** 2  # or both are rounding errors
+    return 1 / xp.where(has_pairs, xp.clip(products / squares, 1 / most, 1), 1)
 
 
 def _worth(steps: Float[Array, "n m"], frame: Frame) -> Float[Array, ""]:

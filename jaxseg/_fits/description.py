@@ -18,6 +18,8 @@ from jaxseg._fits.panels import Structure
 _PLAIN = 3.0  # times what noise gives; a fainter trend or wave is not reported
 _SHORT = 16  # rows: a long-run variance from n of them can be too small by this over n
 _FAINT = 0.07  # an autocorrelation below this is not worth a name
+_SHARP = 3  # plain harmonics, from which a season may have any shape
+_UNRESOLVED = 0.4  # cycles over all rows, within which two frequencies count as one
 _SAMPLED_ROWS = 2**14  # that describe the noise
 _NEIGHBOURS = 6  # steps on each side, whose median an outlier's are set against
 
@@ -111,7 +113,8 @@ def _noise(residuals: np.ndarray, lengths: np.ndarray, panels: float, pooled: bo
         gram = gram * np.outer(unit, unit)
         x = x * unit
     loadings = factors(gram, len(white), panels)
-    if loadings.size and squares(rest := x - np.dot(x @ loadings, loadings.T)).sum() > 1e-6 * total:
+    rest = x - np.dot(x @ loadings, loadings.T) if loadings.size else x
+    if squares(rest).sum() > 1e-6 * total:
         x = rest
     observed = np.array([_lagged(x, lag).sum() for lag in (1, 2)]) / (squares(x).sum() + 1e-30)
     first, decay = autocorrelation(observed, lengths)
@@ -167,6 +170,25 @@ def _completed(x: np.ndarray, rows: np.ndarray, structure: Structure) -> np.ndar
     return completed
 
 
+def _frequencies_to_try(cycles: Periods, span: float, values: int) -> np.ndarray:
+    """Return the harmonics of the profile, and the spectral lines that are none of them."""
+    lines = cycles.frequencies[cycles.strengths > 0].astype(float)
+    profile = (float(cycles.period),) * bool(cycles.period)
+    harmonics = np.array(terms.harmonics(profile, terms.affordable_harmonics(values)))
+    distances = abs(lines[:, None] - harmonics).min(axis=1, initial=1)
+    return np.append(harmonics, lines[distances * span > _UNRESOLVED])
+
+
+def _with_whole_profile(tried: np.ndarray, is_plain: np.ndarray, period: float) -> list[float]:
+    """Return the plain frequencies, and all of a sharp season's: its faint ones add up."""
+    multiples = np.round(tried * period).astype(int)
+    is_harmonic = (multiples > 0) & np.isclose(tried * period, multiples, rtol=0, atol=1e-6)
+    shown = multiples[is_plain & is_harmonic]
+    if len(shown) >= _SHARP:
+        is_plain = is_plain | (is_harmonic & (multiples % np.gcd.reduce(shown) == 0))
+    return tried[is_plain].tolist()
+
+
 def described(
     estimate: Estimate,
     sketch: Sketch,
@@ -182,21 +204,21 @@ def described(
         sketch: The panels, less their covariates.
         values: The panels as they are, if the sketch has them all, with their wild values.
         edges: Of the segments.
-        found: Where to look for a season.
-        request: Whose periods, if any, are taken as given.
+        cycles: Where to look for a season.
+        request: Whose periods, if any, are fitted whatever else is found.
     """
     n = edges[-1]
     panels = float(sketch.usable)
     rows = np.flatnonzero(sketch.observed)
     is_pool = bool(sketch.pooled)
     span = np.ptp(terms.elapsed(request.times, n)) + 1
-    lines = cycles.frequencies[cycles.strengths > 0].astype(float)
-    tried = Structure(
-        edges, None, True, tuple(lines), False, request.change == "slope", request.times
-    )
     columns = sketch.pool if is_pool else sketch.panels
     is_used = columns.any(axis=0)
-    seen = np.broadcast_to(sketch.seen[:, -columns.shape[1] :], columns.shape)[:, is_used]
+    seen = sketch.seen[:, -columns.shape[1] :] if is_pool else sketch.seen[:, : columns.shape[1]]
+    lines = _frequencies_to_try(cycles, span, seen.size if seen.all() else columns.size)
+    seen = np.broadcast_to(seen, columns.shape)[:, is_used]
+    is_sloped = request.change == "slope"
+    tried = Structure(edges, None, True, tuple(lines), sloped=is_sloped, times=request.times)
     x = _completed(np.where(seen, columns[:, is_used].astype(float), np.nan), rows, tried)
     is_tried = request.trend or len(lines)
     trend, *waves = (
@@ -205,8 +227,8 @@ def described(
         else [False]
     )
     trend = bool(trend) and request.trend
-    plain = lines[np.array(waves, bool)].tolist()
-    periods, frequencies = terms.seasons(plain, float(cycles.period), span, request.tick)
+    plain = _with_whole_profile(lines, np.array(waves, bool), float(cycles.period))
+    periods, frequencies = terms.seasons(plain, request.periods or (), span, request.tick)
     fit = dataclasses.replace(tried, trend=trend, frequencies=frequencies).fit(x)
     lengths = np.diff(np.unique(np.searchsorted(rows, edges).clip(0, _SAMPLED_ROWS)))
     noise = _noise(fit.residuals[rows[:_SAMPLED_ROWS]], lengths, panels, is_pool)
@@ -216,9 +238,6 @@ def described(
         scale = noise_scale(np.nan_to_num(raw), np.sum(raw == raw, axis=0))
         moves += np.nan_to_num(raw / scale - np.diff(x[rows], axis=0), posinf=0, neginf=0)
     moves *= np.sqrt(noise.effective_panels / panels)
-    if request.periods:
-        periods = request.periods
-        frequencies = terms.harmonics(request.periods)
     return dataclasses.replace(
         estimate,
         noise=noise,

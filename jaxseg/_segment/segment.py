@@ -160,7 +160,7 @@ def segment(
             together with its segment means. An (n, d, p) array gives each its own covariates.
             Along a genome each is a smooth curve, and may be a wiggle or BED file on any bins.
         period: The length of a season, or of several: in rows, or for dated rows a duration such
-            as "7d" or "1y". By default they are found, except along a genome; 0 turns that off.
+            as "7d" or "1y". Others are found, except along a genome; 0 turns that off.
         times: Each row's date or numeric time. By default a table's positions are used; False
             counts the rows as evenly spaced.
         average_repeats: Average the rows that share a time stamp.

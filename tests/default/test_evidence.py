@@ -116,3 +116,56 @@ def test_a_sharp_season_is_fitted_and_not_left_in_the_noise(rng):
 def test_thousands_of_plain_changes_all_come_back():
     truth = np.arange(20, 20_000, 20)
     assert found(panels(20_000, 8, truth, 5.0)) == truth.tolist()
+
+
+@pytest.mark.parametrize("d", [10, 100])
+def test_evenly_spaced_changes_are_no_season(d, rng):
+    result = jaxseg.segment(rng.normal(size=(200, d)) + 4 * (rows(200) // 20), 9)
+    assert result.periods == ()
+    np.testing.assert_allclose(result.mean_jumps, 4, atol=0.4)
+
+
+@pytest.mark.parametrize(("n", "period"), [(2016, None), (2016, 168), (140_000, None)])
+def test_office_hours_are_one_season(n, period, rng):
+    mean = 5 * office(n) + 3 * (rows(n) >= n // 2)
+    result = jaxseg.segment(mean + rng.normal(size=(n, 2)), period=period)
+    assert result.periods == (168,)
+    assert np.std(result.fitted - mean) < 0.4
+
+
+def test_a_season_is_found_beside_a_given_one(rng):
+    mean = 4 * np.sin(2 * np.pi * rows(300) / 50) + 2 * (rows(300) % 7 > 4) + 3 * (rows(300) >= 137)
+    result = jaxseg.segment(mean + rng.normal(size=(300, 5)), period=7)
+    np.testing.assert_allclose(result.periods, [7, 50], rtol=0.01)
+    assert np.std(result.fitted - mean) < 0.4
+
+
+def test_a_panel_that_starts_late_takes_its_season_calmly(rng):
+    y = 5 * office(2016) + 3 * (rows(2016) >= 1900) + rng.normal(size=(2016, 10))
+    y[rng.random(y.shape) < 0.1] = y[:-200, 0] = np.nan
+    result = jaxseg.segment(y)
+    np.testing.assert_allclose(result.jumps, 3, atol=1)
+    assert abs(result.fitted[-200:, 0]).max() < 15
+
+
+@pytest.mark.parametrize("idle", [np.nan, 7.0])
+def test_idle_panels_change_no_description(idle, rng):
+    y = rng.normal(size=(200, 20)) + 0.03 * rows(200) + 3 * (rows(200) >= 100)
+    y[rng.random(y.shape) < 0.2] = np.nan
+    plain = jaxseg.segment(y)
+    padded = jaxseg.segment(np.c_[y, np.full((200, 80), idle)])
+    np.testing.assert_allclose(padded.jumps[:, :20], plain.jumps)
+    assert padded.noise.serial == plain.noise.serial == "uncorrelated"
+
+
+def test_variance_is_seen_between_empty_rows(rng):
+    y = rng.normal(size=(1200, 5)) * np.where(rows(1200) < 600, 1, 10)
+    y[np.arange(1200) % 5 != 1] = np.nan
+    assert found(y, change="variance") == [597]
+    assert "the variance plainly does" in jaxseg.segment(y).summary()
+
+
+def test_the_order_of_panels_does_not_matter_in_four_rows(rng):
+    y = panels(4, 100, [2], 5.0)
+    p = [jaxseg.segment(rng.permutation(y, axis=1)).p_value for _ in range(5)]
+    np.testing.assert_allclose(p, p[0], rtol=1e-3)

@@ -50,7 +50,8 @@ def _inferred(sketched: Sketch, breaks: np.ndarray, request: Request) -> Inferen
 
 def _other_kinds(sketched: Sketch, breaks: np.ndarray, request: Request) -> tuple[str, ...]:
     """Return notes on the kinds of change that were not asked for, and are plain at a glance."""
-    rows = np.arange(0, len(sketched.seen), -(-len(sketched.seen) // _GLANCED_ROWS))
+    rows = np.flatnonzero(sketched.observed)
+    rows = rows[:: -(-len(rows) // _GLANCED_ROWS)]
     glance = jax.tree.map(lambda x: x[rows] if np.ndim(x) else x, sketched)
     times = None if request.times is None else request.times[rows]
     notes = []
@@ -125,25 +126,29 @@ def _with_known_terms(
     return second, _inferred(second.sketch, breaks, request)
 
 
-def _as_asked(
-    estimate: Estimate, result: Inference, sketched: Sketch, breaks: np.ndarray, request: Request
+def _priorities(
+    result: Inference, sketched: Sketch, breaks: np.ndarray, request: Request
 ) -> np.ndarray:
-    """Return the change points that meet a given count or a least segment length."""
-    points = estimate.change_points
-    n = len(sketched.seen)
-    if request.count is None and request.min_size == 2:
-        return points
+    points = np.flatnonzero(result.is_change) + 1
     x = np.asarray(sketched.pool if sketched.pooled else sketched.panels, float)
     x = x if sketched.pooled else x / (x.std(axis=0) + 1e-9)
     x = np.gradient(x, axis=0) if request.change == "slope" else x
-    mass = np.pad(estimate.statistic(), (1, 0))
-    scores = selection.priorities(mass, points, _own_p_values(result, points, sketched), x, breaks)
-    if request.count is None:
-        single = estimate.outlier_rows if request.min_size == 1 else points[:0]
-        scores = scores * np.isin(np.arange(n), points) + np.isin(
-            np.arange(n), [single, single + 1]
-        )
-    return selection.best_apart(scores, breaks, request.min_size, request.count)
+    mass = np.pad(result.probabilities.astype(float), (1, 0))
+    return selection.priorities(mass, points, _own_p_values(result, points, sketched), x, breaks)
+
+
+def _with_min_size(
+    estimate: Estimate, result: Inference, sketched: Sketch, breaks: np.ndarray, request: Request
+) -> np.ndarray:
+    """Return the changes that lie far enough apart. If one row may be a segment, an outlier is."""
+    points = estimate.change_points
+    if request.min_size == 2:
+        return points
+    splits = np.arange(len(sketched.seen))
+    single = estimate.outlier_rows if request.min_size == 1 else points[:0]
+    scores = _priorities(result, sketched, breaks, request) * np.isin(splits, points)
+    scores += np.isin(splits, [single, single + 1])
+    return selection.best_apart(scores, breaks, request.min_size, None)
 
 
 def _location_sets(
@@ -187,12 +192,18 @@ def run(data: Sketched, breaks: np.ndarray, request: Request) -> Estimate:
     if not len(points) and not request.derived:
         notes += _other_kinds(sketched, given, request)
     estimate = Estimate(points, int(sketched.usable), mass[1:].copy, notes)
-    edges = np.union1d(points, [0, *given, n]).astype(int)
+    counted = points[:0]
+    if request.count:
+        scores = _priorities(result, sketched, breaks, request)
+        counted = selection.best_apart(scores, breaks, request.min_size, request.count)
+    edges = np.union1d(points, [0, *given, *counted, n]).astype(int)
     estimate = description.described(
         estimate, sketched, data.values, edges, result.periods, request
     )
 
-    points = _as_asked(estimate, result, sketched, breaks, request)
+    points = counted
+    if request.count is None:
+        points = _with_min_size(estimate, result, sketched, breaks, request)
     is_undecided = request.count is None and mass.any() and not len(points)
     return dataclasses.replace(
         estimate,

@@ -45,7 +45,7 @@ def _sketched(opened: Opened) -> tuple[method.Sketched, int, int]:
 
 def _fitted(opened: Opened, request: Request, alone: bool = True) -> Estimate:
     n = opened.source.n
-    (data, count, gaps) = _sketched(opened)
+    data, count, gaps = _sketched(opened)
     usable = int(data.sketch.usable)
     if not usable:
         if alone and count * n - gaps < 3 * count:
@@ -97,10 +97,11 @@ def _estimate(opened: Opened, request: Request) -> Estimate:
     estimate = stitching.joined(parts, spans, request.count)
     # A period found in one stretch stays in phase over all of them only if it is exact.
     calendar = [terms.in_ticks(x, request.tick) for x in terms.CALENDAR.values() if request.tick]
-    exact = request.periods or tuple(
-        x for p in estimate.periods for x in {round(p), *calendar} if round(x, 2) == p
-    )
-    return dataclasses.replace(estimate, frequencies=terms.harmonics(exact))
+    whole = (x for p in estimate.periods for x in {round(p), *calendar} if round(x, 2) == p)
+    exact = (*(request.periods or ()), *whole)
+    possible = terms.harmonics(exact, terms.affordable_harmonics(source.n))
+    frequencies = set(estimate.frequencies).intersection(possible).union(terms.harmonics(exact))
+    return dataclasses.replace(estimate, frequencies=tuple(sorted(frequencies)))
 
 
 def _named(opened: Opened, request: Request, at: np.ndarray) -> Estimate:

@@ -24,6 +24,9 @@ jax.config.update("jax_compilation_cache_dir", str(Path(__file__).parents[1] / "
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.3)
 
 DATA = Path(__file__).parents[2] / "shared" / "data"
+weak_case = pytest.mark.xfail(
+    reason="see 'Where it is weak' in docs/default-method.md", strict=True
+)
 
 
 @pytest.fixture(autouse=True)

@@ -48,6 +48,16 @@ def cells(is_change: Bool[Array, " n"]) -> Array:
     return xp.where(backwards, last, following)
 
 
+def medians(is_change: Bool[Array, " n"], mass: Array) -> Bool[Array, " n"]:
+    """Move each change to the median of the probability of its nearest splits."""
+    nearest = cells(is_change)
+    after = mass.cumsum()
+    before = shifted(after, -1)
+    start = running_max(before * (nearest > shifted(nearest, -1)))
+    middle = start + grouped("add", mass, nearest, len(mass))[nearest] / 2
+    return (before < middle) & (middle <= after) & is_change.any()
+
+
 def log_odds_near(is_change: Bool[Array, " n"], mass: Array, weighted_odds: Array) -> Array:
     """Return at each change the log odds that the probability of its nearest splits came with."""
     terms = namespace(mass).stack([weighted_odds, mass], axis=1)

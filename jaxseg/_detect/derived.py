@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxseg._core.eager import Array
-from jaxseg._core.forms import divide, matmul, namespace
+from jaxseg._core.forms import divide, matmul, namespace, root
 from jaxseg._detect.inference import Kind
 
 Derived = Literal["regression", "covariance", "distribution"]
@@ -49,6 +49,13 @@ def _products(y: Float[Array, "n d"]) -> Float[Array, "n pairs"]:
     first, second = np.triu_indices(y.shape[1])
     x = centred(y)
     return x[:, first] * x[:, second]
+
+
+def searched(change: str, derived: Array) -> Array:
+    """Return what changes are looked for in: products are so skewed that their roots tell more."""
+    if change != "covariance":
+        return derived
+    return root(derived) - root(-derived)
 
 
 def _bins(y: Float[Array, "n d"]) -> Float[Array, "n d bins"]:

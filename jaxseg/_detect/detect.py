@@ -51,7 +51,7 @@ def _detection(
     y = xp.where(mask, y, np.nan)
     failed = xp.isinf(y).any()
     if change in derived.DERIVED:
-        y = derived.panels(change, y, covariates).astype(y.dtype)
+        y = derived.searched(change, derived.panels(change, y, covariates).astype(y.dtype))
         change = "mean"
     sketched = sketch.of_values(y, y.dtype) if xp is np else sketch.of_panels(y, y.dtype)
     inferred = infer(sketched, None, alpha, change, True)

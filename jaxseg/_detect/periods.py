@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxseg._core.eager import Array, grouped, largest
-from jaxseg._core.forms import divide, matmul, namespace
+from jaxseg._core.forms import divide, matmul, namespace, root
 from jaxseg._detect.frame import Frame
 
 LINES = 8
@@ -84,6 +84,18 @@ def _spectral_lines(power: Array, span: Array) -> tuple[Array, Array]:
     return ((best + vertex) / (2 * half)).astype(dtype), (3 * excess[best]).clip(0, 1)
 
 
+def _stairs(steps: Float[Array, "n m"], norms: Float[Array, " n"], frame: Frame) -> Array:
+    """Return 1 at the jumps if they carry the level ever further one way, as no season does."""
+    xp = namespace(steps)
+    is_jump = frame.inner * (frame.step_weights(norms) < 0.9)
+    by_jumps = matmul(is_jump, steps)
+    between = matmul(frame.inner - is_jump, steps)
+    ways = xp.stack([by_jumps, between, by_jumps + between])
+    jumped, glided, net = root(matmul(ways**2, frame.shares))
+    is_one_way = (jumped > 0.7 * matmul(is_jump, norms)) & (is_jump.sum() >= 3)
+    return is_jump * (is_one_way & (net > glided))  # a sawtooth glides back
+
+
 def found_in(steps: Float[Array, "n m"], frame: Frame, panels: Array, longest: int) -> Periods:
     """Search the steps, which are worth so many independent `panels`.
 
@@ -92,7 +104,7 @@ def found_in(steps: Float[Array, "n m"], frame: Frame, panels: Array, longest: i
     xp = namespace(steps)
     norms = frame.norms(steps)
     limit = _LARGEST_STEP * frame.typical(norms)
-    weights = frame.inner * limit / xp.maximum(norms, limit)
+    weights = (frame.inner - _stairs(steps, norms, frame)) * limit / xp.maximum(norms, limit)
     steps = (steps - divide(matmul(weights, steps), weights.sum())) * weights[:, None]
 
     ticks = frame.times.round().astype(np.int32)

@@ -11,6 +11,7 @@ from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
 from jaxseg._cusum.schemes import Weights
+from jaxseg._detect import derived
 from jaxseg._detect.derived import Change
 from jaxseg._fits.estimate import Request
 from jaxseg._genomics import baseline as baselines
@@ -62,9 +63,11 @@ def _by_default(
     own_terms = None
     if are_own:
         source, own_terms = other_panels.less_own_terms(opened, source, terms.covariates, request)
-    common = functools.partial(
-        stretchwise.run, dataclasses.replace(opened, source=source), searched
-    )
+    opened = dataclasses.replace(opened, source=source)
+    if request.derived:
+        evened = source.mapped(functools.partial(derived.searched, request.derived))
+        opened = dataclasses.replace(opened, source=evened)
+    common = functools.partial(stretchwise.run, opened, searched)
     of_each_panel = functools.partial(each_panel.segmented, source, screen, request, beside.waves)
     if not beside.per_panel:
         estimate, around = common()

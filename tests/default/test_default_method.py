@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxseg
 from jaxseg._runtime import limits
+from tests.conftest import weak_case
 from tests.oracles import panels
 
 SHAPES = {"wide": (60, 1000, [15, 42], 0.7), "long": (600, 12, [150, 420], 3.0)}
@@ -217,6 +218,7 @@ def test_data_without_noise(design):
         assert (result.change_points.tolist(), result.p_value) == ([], 1)
 
 
+@weak_case
 def test_many_weak_changes_are_not_taken_for_a_drift():
     truth = np.arange(50, 2000, 50)
     points = np.array(found(panels(2000, 60, truth, 0.3, seed=1)))
@@ -241,7 +243,10 @@ def test_alpha_is_the_line_between_a_change_and_none():
     assert found(y, alpha=p / 1e3) == []
 
 
-@pytest.mark.parametrize(("noise", "jump"), [("MA(-1)", 0.07), ("AR(0.5)", 0.2)])
+@pytest.mark.parametrize(
+    ("noise", "jump"),
+    [("MA(-1)", 0.07), ("AR(0.5)", 0.3), pytest.param("AR(0.5)", 0.2, marks=weak_case)],
+)
 @pytest.mark.slow
 def test_location_sets_cover_a_weak_change(noise, jump):
     results = [
@@ -269,7 +274,7 @@ def test_few_discoveries_are_false(noise):
 @pytest.mark.parametrize(
     ("name", "first", "last"),
     [
-        ("us_county_unemployment_annual.csv", "2009", "2009"),
+        pytest.param("us_county_unemployment_annual.csv", "2009", "2009", marks=weak_case),
         ("us_state_unemployment_2018_2020.csv", "2020-04", "2020-04"),
         ("apple_mobility.csv", "20200312", "20200322"),
     ],

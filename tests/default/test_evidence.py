@@ -33,14 +33,16 @@ def test_a_faint_change_in_plain_noise_is_mostly_found(n, d, jump):
 
 
 def test_a_faint_drift_decides_the_wording(rng):
-    results = [
-        jaxseg.segment(rng.normal(size=200) + 0.09 * rng.normal(size=200).cumsum())
-        for _ in range(60)
-    ]
+    draws = [rng.normal(size=200) + 0.09 * rng.normal(size=200).cumsum() for _ in range(60)]
+    results = list(map(jaxseg.segment, draws))
     assert all(x.drift_p_value >= x.p_value for x in results)
-    moved = [x for x in results if x.p_value <= 0.05 < x.drift_p_value]
-    assert len(moved) >= 3
-    assert all("a faint drift could look the same" in x.summary() for x in moved)
+    between = [
+        (y, x) for y, x in zip(draws, results, strict=True) if x.p_value < x.drift_p_value < 0.4
+    ]
+    assert len(between) >= 3
+    for y, x in between:
+        assert "drift could look the same" in jaxseg.segment(y, alpha=x.p_value * 1.0001).summary()
+        assert "drift could" not in jaxseg.segment(y, alpha=x.drift_p_value * 1.0001).summary()
     assert sum(x.drift_p_value <= 0.05 for x in results) <= 6
     assert "drift" not in jaxseg.segment(panels(200, 1, [80], 5.0)).summary()
 
@@ -120,7 +122,8 @@ def test_thousands_of_plain_changes_all_come_back():
 
 @pytest.mark.parametrize("d", [10, 100])
 def test_evenly_spaced_changes_are_no_season(d, rng):
-    result = jaxseg.segment(rng.normal(size=(200, d)) + 4 * (rows(200) // 20), 9)
+    result = jaxseg.segment(rng.normal(size=(200, d)) + 4 * (rows(200) // 20))
+    assert result.change_points.tolist() == list(range(20, 200, 20))
     assert result.periods == ()
     np.testing.assert_allclose(result.mean_jumps, 4, atol=0.4)
 
@@ -159,9 +162,10 @@ def test_idle_panels_change_no_description(idle, rng):
 
 
 def test_variance_is_seen_between_empty_rows(rng):
-    y = rng.normal(size=(1200, 5)) * np.where(rows(1200) < 600, 1, 10)
+    y = rng.normal(size=(1200, 5)) * np.where(rows(1200) < 600, 1, 3)
     y[np.arange(1200) % 5 != 1] = np.nan
-    assert found(y, change="variance") == [597]
+    [point] = found(y, change="variance")
+    assert abs(point - 600) <= 10
     assert "the variance plainly does" in jaxseg.segment(y).summary()
 
 

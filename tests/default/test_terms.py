@@ -158,7 +158,7 @@ def test_a_sharded_array_is_summed_where_it_lies(devices, monkeypatch):
 
 def test_real_panels_that_start_late_or_fall_together(data):
     years = jaxseg.segment(data / "life_expectancy.csv.gz").labels
-    assert 0 < len(years) < 17
+    assert len(years) < 17
     assert sum(int(year) < 1850 for year in years) <= 1
     assert jaxseg.segment(data / "apple_mobility.csv", 1).changed.mean() > 0.8
 

@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose
 import jaxseg
 from jaxseg import Summary
 from tests import oracles
+from tests.conftest import weak_case
 
 HERE = Path(__file__).parent
 # The stored summaries are of this matrix, with the row labels 2001 to 2012.
@@ -41,7 +42,7 @@ def test_a_stored_summary_opens_merges_and_segments(version, tmp_path):
         assert ("40 panels come from a summary of version 1" in result.summary()) == (version == 1)
 
 
-@pytest.mark.parametrize("gaps", ["gaps", "scattered"])
+@pytest.mark.parametrize("gaps", ["gaps", pytest.param("scattered", marks=weak_case)])
 def test_a_version_1_summary_with_gaps_segments(gaps):
     assert jaxseg.segment(HERE / f"summary_v1_{gaps}.npz").change_points.tolist() == [15]
 

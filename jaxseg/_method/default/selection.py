@@ -6,7 +6,7 @@ from jaxseg._core.means import squares
 from jaxseg._detect import decision
 
 _ONE_CHANGE = 1.5  # of probability: what lies further off is nearer to being a second
-_BEYOND_DOUBT = 1e-3  # a p-value
+_BEYOND_DOUBT = 0.005  # a p-value, below which they are extrapolated
 _LOWER_MASSES = (0.25, 0.1, 0.03, 0.01)  # at which further candidates are looked for
 
 

@@ -1,10 +1,12 @@
-"""From the network's log odds to change points."""
+"""From the probabilities of a change to change points."""
 
 import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxseg._core.eager import Array, fold, grouped, running_max, shifted
 from jaxseg._core.forms import namespace
+
+_NEGLIGIBLE = 1e-12  # probability
 
 
 def change_points(mass: Float[Array, " n"], rows: Array, least: float, given: Array) -> Array:
@@ -13,8 +15,10 @@ def change_points(mass: Float[Array, " n"], rows: Array, least: float, given: Ar
     Narrow windows come first, so a diffuse change is found once, and beside a sharp one too. Wide
     ones gather stray mass, so they need more, and none may lie in the trough between two peaks.
     """
-    xp, n = namespace(mass), len(mass)
-    row, widest = xp.arange(n), rows // 8 + 2
+    xp = namespace(mass)
+    n = len(mass)
+    row = xp.arange(n)
+    widest = rows // 8 + 2
 
     def at_radius(chosen: Array, radius: Array) -> Array:
         totals = xp.pad((mass - chosen).cumsum(), (1, 0))
@@ -24,7 +28,8 @@ def change_points(mass: Float[Array, " n"], rows: Array, least: float, given: Ar
         free = (mass > 0) & ~(chosen | shifted(chosen, 1) | shifted(chosen, -1))
         held = xp.minimum(xp.minimum(window, wide), 2 * core)
         enough = free & (held >= least * (1 + 0.6 * xp.sqrt(radius / widest))) & (radius <= widest)
-        runs, score = (~enough).cumsum(), enough * (2 + mass + peak + window / 2)
+        runs = (~enough).cumsum()
+        score = enough * (2 + mass + peak + window / 2)
         best = row * (enough & (score == grouped("max", score, runs, n + 1)[runs]))
         return chosen | ((best > 0) & (best == grouped("max", best, runs, n + 1)[runs]))
 
@@ -34,17 +39,32 @@ def change_points(mass: Float[Array, " n"], rows: Array, least: float, given: Ar
 
 def cells(is_change: Bool[Array, " n"]) -> Array:
     """Return the nearest change to each split, or 0 if there is none."""
-    xp, n = namespace(is_change), len(is_change)
+    xp = namespace(is_change)
+    n = len(is_change)
     row = xp.arange(n)
-    last, following = running_max(row * is_change), n - running_max((n - row) * is_change, True)
+    last = running_max(row * is_change)
+    following = n - running_max((n - row) * is_change, True)
     backwards = (following == n) | ((last > 0) & (row - last <= following - row))
     return xp.where(backwards, last, following)
 
 
-def nearest_to(is_change: Bool[Array, " n"], odds: Array, z: Array) -> tuple[Array, Array]:
-    """Return at each change the total odds, and the largest z-score, of the splits nearest it."""
+def medians(is_change: Bool[Array, " n"], mass: Array) -> Bool[Array, " n"]:
+    """Move each change to the median of the probability of its nearest splits."""
     nearest = cells(is_change)
-    return grouped("add", odds, nearest, len(odds)), grouped("max", z, nearest, len(z))
+    after = mass.cumsum()
+    before = shifted(after, -1)
+    start = running_max(before * (nearest > shifted(nearest, -1)))
+    middle = start + grouped("add", mass, nearest, len(mass))[nearest] / 2
+    return (before < middle) & (middle <= after) & is_change.any()
+
+
+def log_odds_near(is_change: Bool[Array, " n"], mass: Array, weighted_odds: Array) -> Array:
+    """Return at each change the log odds that the probability of its nearest splits came with."""
+    terms = namespace(mass).stack([weighted_odds, mass], axis=1)
+    total, weight = grouped("add", terms, cells(is_change), len(mass)).T
+    return namespace(mass).where(
+        weight > _NEGLIGIBLE, total / (weight + _NEGLIGIBLE), np.log(_NEGLIGIBLE)
+    )
 
 
 def discoveries(p: Float[Array, " n"], alpha: Array) -> Bool[Array, " n"]:
@@ -52,6 +72,7 @@ def discoveries(p: Float[Array, " n"], alpha: Array) -> Bool[Array, " n"]:
 
     A scan's false changes are about Poisson, so at the level p it expects -log(1 - p) of them.
     """
-    xp, count = namespace(p), np.arange(1, len(p) + 1, dtype=p.dtype)
+    xp = namespace(p)
+    count = np.arange(1, len(p) + 1, dtype=p.dtype)
     ordered = xp.sort(p)
     return p <= xp.where((ordered < 1) & (ordered <= -xp.expm1(-alpha * count)), ordered, -1).max()

@@ -29,13 +29,19 @@ class Detection:
 
     Attributes:
         probabilities: The chance of a change at each split, differentiable in the data: (n-1,).
+        logits: Their log odds, for a loss. They are finite wherever a change is allowed: not
+            beside the first or the last row, nor in padding.
         is_change: Where the changes are: (n-1,). None is marked unless `p_value` <= `alpha`.
-        p_value: The p-value of "no change", whatever `alpha` is. NaN if a value is infinite.
+        p_value: The p-value of "the level did not move", whatever `alpha` is. NaN if a value is
+            infinite.
+        drift_p_value: That of "it did not move, or only drifted faintly". It is never smaller.
     """
 
     probabilities: Float[jax.Array, " n-1"]
     is_change: Bool[jax.Array, " n-1"]
     p_value: Float[jax.Array, ""]
+    drift_p_value: Float[jax.Array, ""]
+    logits: Float[jax.Array, " n-1"]
 
 
 def _detection(
@@ -45,11 +51,24 @@ def _detection(
     y = xp.where(mask, y, np.nan)
     failed = xp.isinf(y).any()
     if change in derived.DERIVED:
-        y, change = derived.panels(change, y, covariates).astype(y.dtype), "mean"
+        y = derived.searched(change, derived.panels(change, y, covariates).astype(y.dtype))
+        change = "mean"
     sketched = sketch.of_values(y, y.dtype) if xp is np else sketch.of_panels(y, y.dtype)
-    found = infer(sketched, xp.zeros(len(y) - 1, bool), alpha, change, True)
-    mass, p_value = (xp.where(failed, np.nan, x) for x in (found.probabilities, found.p_value))
-    return Detection(mass.astype(y.dtype), found.is_change & ~failed, p_value.astype(y.dtype))
+    inferred = infer(sketched, None, alpha, change, True)
+    is_allowed = inferred.probabilities > 0
+    chances = xp.where(is_allowed, inferred.probabilities, 0.5)
+    logits = xp.where(is_allowed, xp.log(chances) - xp.log1p(-chances), -np.inf)
+
+    def unless_failed(x: Array) -> Array:
+        return xp.where(failed, np.nan, x).astype(y.dtype)
+
+    return Detection(
+        probabilities=unless_failed(inferred.probabilities),
+        is_change=inferred.is_change & ~failed,
+        p_value=unless_failed(inferred.p_value),
+        drift_p_value=unless_failed(inferred.drift_p_value),
+        logits=unless_failed(logits),
+    )
 
 
 def _from_first_values(y: np.ndarray) -> np.ndarray:
@@ -100,7 +119,8 @@ def detect(
     if (change == "regression") != (covariates is not None):
         raise ValueError('covariates and change="regression" go together; or else use segment')
     alpha = checks.scalar(alpha, "alpha", lambda x: (x > 0) & (x < 1), "between 0 and 1")
-    n, d = (data := checks.panel(y, min_rows=3)).shape
+    data = checks.panel(y, min_rows=3)
+    n, d = data.shape
     keep = True if mask is None else mask
     keep = checks.values(keep, "mask", lambda x: x == x**2, "True or False")
     keep = (keep[:, None] if keep.ndim == 1 else keep) != 0
@@ -116,7 +136,8 @@ def detect(
         limits.require_memory(size, f"detect on {n} x {d} data", "use jaxseg.segment", on_device)
     if isinstance(data, np.ndarray) and not checks.is_traced(keep):
         # Padding must neither set the levels nor be blamed for a failure.
-        checks.require_finite(data := np.where(keep, data, np.nan), allow_nan=True)
+        data = np.where(keep, data, np.nan)
+        checks.require_finite(data, allow_nan=True)
         data = _from_first_values(data)
         blocks.warn_if_rounded(data)
     # Compiling takes longer than the host does, so data that is there stays there.
@@ -131,6 +152,8 @@ def detect(
         return _compiled(x, keep, covariates, alpha, change=change)
     limits.reuse_freed_memory()
     with np.errstate(all="ignore"):  # as in XLA, both sides of a `where` are computed
-        found = _detection(*jax.tree.map(np.asarray, (x, keep, covariates, alpha)), change=change)
+        detection = _detection(
+            *jax.tree.map(np.asarray, (x, keep, covariates, alpha)), change=change
+        )
     with jax.default_device(route.device_of(x)):
-        return jax.device_put(found, x.device if x.committed else None)
+        return jax.device_put(detection, x.device if x.committed else None)

@@ -62,8 +62,6 @@ def empty(n: int, wanted: Collection[Statistic]) -> Sums:
         "steps": {
             "steps": (n - 1, n - 1),
             "observed": (n,),
-            "pairs": (n - 1,),
-            "adjacent": (n - 1,),
             "leaders": (sketch.LEADERS, n + 1),
             "usable": (),
         },

@@ -43,17 +43,8 @@ def _from_version_1(stored: Any) -> accumulate.Sums:
     return accumulate.empty(n, ["steps"]) | old | new
 
 
-def _from_version_2(stored: Any) -> accumulate.Sums:
-    """Stand in for the sums over panels that are observed on both sides of a split."""
-    pairs = np.minimum(stored["observed"][1:], stored["observed"][:-1])
-    adjacent = np.diagonal(stored["steps"]) * pairs / max(stored["usable"], 1)
-    return dict(stored) | {"pairs": pairs, "adjacent": adjacent}
-
-
 def converted(version: int, stored: Any) -> Any:
-    if version == 1:
-        stored = _from_version_1(stored)
-    return _from_version_2(stored) if version <= 2 else stored
+    return _from_version_1(stored) if version == 1 else stored
 
 
 def losses(sums: accumulate.Sums) -> tuple[tuple[int, ...], tuple[str, ...]]:

@@ -120,14 +120,14 @@ def staggered(n, d, truth, jump, seed):
 
 def test_gaps_are_masked_and_late_starts_are_no_change(design):
     n, d, truth, jump = design
-    assert set(truth) <= set(found(staggered(*design, seed=0)))
+    assert found(staggered(*design, seed=0)) == truth
     y = staggered(n, d, [], jump, seed=0)
     result = jaxseg.segment(y)
     assert result.change_points.tolist() == []
     assert_allclose(result.means[0], np.nanmean(y, axis=0))
 
 
-@pytest.mark.parametrize("shape", ["long", pytest.param("wide", marks=weak_case)])
+@pytest.mark.parametrize("shape", ["long", "wide"])
 def test_late_starts_add_no_change_to_true_ones(shape):
     runs = [found(staggered(*SHAPES[shape], seed)) for seed in range(20)]
     assert runs.count(SHAPES[shape][2]) >= 17
@@ -236,7 +236,7 @@ def test_one_panel():
 
 
 def test_alpha_is_the_line_between_a_change_and_none():
-    y = panels(60, 1000, [25], 0.2)
+    y = panels(60, 1000, [25], 0.13)
     p = jaxseg.segment(y).p_value
     assert 1e-12 < p < 0.05
     assert len(found(y)) == 1

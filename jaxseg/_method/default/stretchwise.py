@@ -28,8 +28,8 @@ def _sketched(opened: Opened) -> tuple[method.Sketched, int, int]:
     if opened.is_summed_only or (opened.is_wide and (source.d or 0) > sketch.WHOLE):
         sums = opened.sums(["steps"])
         if opened.is_summed_only or sums["usable"] > sketch.WHOLE or not source.in_memory:
-            found = sketch.of_sums({name: x.astype(np.float32) for name, x in sums.items()})
-            sketched = method.Sketched(found, None, opened.untestable)
+            summed = sketch.of_sums({name: x.astype(np.float32) for name, x in sums.items()})
+            sketched = method.Sketched(summed, None, opened.untestable)
             return sketched, int(sums["count"]), int(sums["gaps"])
     y = np.asarray(source.load(2, 'method="auto"'), np.float64)
     gaps = 0
@@ -44,16 +44,21 @@ def _sketched(opened: Opened) -> tuple[method.Sketched, int, int]:
 
 
 def _fitted(opened: Opened, request: Request, alone: bool = True) -> Estimate:
-    n, (data, count, gaps) = opened.source.n, _sketched(opened)
-    if not (usable := int(data.sketch.usable)):
+    n = opened.source.n
+    data, count, gaps = _sketched(opened)
+    usable = int(data.sketch.usable)
+    if not usable:
         if alone and count * n - gaps < 3 * count:
             raise ValueError(
                 "nearly every value is missing (NaN): no panel varies over three or more values"
             )
         said = "the data are constant, so there is no change"
         estimate = Estimate(np.zeros(0, int), count, np.zeros(n - 1).copy, (said,))
-        return dataclasses.replace(estimate, p_value=1.0, p_values=np.zeros(0), confidence_sets=[])
-    estimate, aside = method.run(data, opened.source.breaks, request), count - usable
+        return dataclasses.replace(
+            estimate, p_value=1.0, drift_p_value=1.0, p_values=np.zeros(0), confidence_sets=[]
+        )
+    estimate = method.run(data, opened.source.breaks, request)
+    aside = count - usable
     said = f"{aside:,} constant or empty {'panel was' if aside == 1 else 'panels were'} set aside"
     notes = (said,) * bool(aside)
     return dataclasses.replace(estimate, n_panels=count, notes=notes + estimate.notes)
@@ -83,7 +88,8 @@ def _estimate(opened: Opened, request: Request) -> Estimate:
     spans = stitching.stretches(source.n, source.d or 1, source.breaks)
     if len(spans) == 1 or opened.is_summed_only:
         return _fitted(opened, request)
-    each, parts = dataclasses.replace(request, alpha=request.alpha / len(spans)), []
+    each = dataclasses.replace(request, alpha=request.alpha / len(spans))
+    parts = []
     with bar("segmenting stretches", len(spans), source.shows_progress) as shown:
         for start, stop in spans:
             parts.append(_stretch(opened, each, start, stop))
@@ -91,10 +97,11 @@ def _estimate(opened: Opened, request: Request) -> Estimate:
     estimate = stitching.joined(parts, spans, request.count)
     # A period found in one stretch stays in phase over all of them only if it is exact.
     calendar = [terms.in_ticks(x, request.tick) for x in terms.CALENDAR.values() if request.tick]
-    exact = request.periods or tuple(
-        x for p in estimate.periods for x in {round(p), *calendar} if round(x, 2) == p
-    )
-    return dataclasses.replace(estimate, frequencies=terms.harmonics(exact))
+    whole = (x for p in estimate.periods for x in {round(p), *calendar} if round(x, 2) == p)
+    exact = (*(request.periods or ()), *whole)
+    possible = terms.harmonics(exact, terms.affordable_harmonics(source.n))
+    frequencies = set(estimate.frequencies).intersection(possible).union(terms.harmonics(exact))
+    return dataclasses.replace(estimate, frequencies=tuple(sorted(frequencies)))
 
 
 def _named(opened: Opened, request: Request, at: np.ndarray) -> Estimate:
@@ -124,10 +131,11 @@ def run(opened: Opened, request: Request) -> tuple[Estimate, tuple[Structure, fl
         return estimate, None
     mean = _estimate(opened, dataclasses.replace(request, count=None, min_size=2, change="mean"))
     # The error of a mean over loud rows would pass for noise in the calm rows beside them.
-    found, moves = estimate.change_points, mean.change_points
-    apart = np.abs(found[:, None] - moves).min(axis=1, initial=source.n) > 2
+    points = estimate.change_points
+    moves = mean.change_points
+    apart = np.abs(points[:, None] - moves).min(axis=1, initial=source.n) > 2
     cut = dataclasses.replace(
-        mean, change_points=np.union1d(moves, found[apart & bool(len(moves))]), p_values=None
+        mean, change_points=np.union1d(moves, points[apart & bool(len(moves))]), p_values=None
     )
     notes = (
         f"the mean changes at {len(moves)} place{'s' * (len(moves) > 1)}, which was allowed for",

@@ -41,7 +41,7 @@ from jaxseg._segment.result import Segmentation
 from jaxseg._segment.segment import segment
 from jaxseg._summary.summary import Summary
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 __all__ = [
     "Alarm",
     "ChangePosterior",

@@ -6,15 +6,36 @@ import jax
 import numpy as np
 from scipy.optimize import minimize
 
-from jaxseg._detect import network, significance
-from training import examples, objective
+from jaxseg._detect import inputs, network, posterior, significance, sketch
+from jaxseg._detect.grid import Grid
+from training import examples, noise, objective
 from training.train import THREADS
 
 SERIES = 40_000
+_WALKS = 1 / 20  # as many again, of a group of their own
+_FAINT_WALK = len(objective.GROUPS)
 _LEVEL = 0.05
 _RIDGE = 60.0  # towards the fit to all kinds, or errors would set the maximum
 _FEWEST = 10  # exceedances, below which a tail probability is extrapolated
 _EXTRAPOLATED = 100.0  # log odds
+
+
+def faint_walks(weights: network.Weights, series: int, seed: int) -> np.ndarray:
+    """Score random walks under noise, which of all faint drifts look the most like a step."""
+    rng = np.random.default_rng([seed, 2])
+
+    def scores() -> list:
+        n, d = np.exp(rng.uniform(np.log([32, 1]), np.log([1024, 65]))).astype(int)
+        excess = float(noise.excess_variance(rng.uniform(noise.FAINTEST, noise.PLAIN), d))
+        step = np.sqrt(3 * excess) / (n / 16)
+        y = rng.normal(size=(n, d)) + step * rng.normal(size=(n, d)).cumsum(axis=0)
+        given = inputs.named_inputs(sketch.of_values(y), None, np.False_)[1]
+        grid = Grid(int(n), np)
+        believed = posterior.of(given, network.judged(weights, given, grid), grid)
+        return [n, d, _FAINT_WALK, *believed.log_odds]
+
+    with np.errstate(all="ignore"):
+        return np.array([scores() for _ in range(round(series * _WALKS))]).reshape(-1, 6)
 
 
 def scored(weights: network.Weights, series: int, seed: int) -> np.ndarray:
@@ -38,7 +59,7 @@ def scored(weights: network.Weights, series: int, seed: int) -> np.ndarray:
         for number in range(round(series * source.share / total / examples.count(source.shape)))
     ]
     with ThreadPoolExecutor(THREADS) as pool:
-        return np.vstack(list(pool.map(of_batch, jobs)))
+        return np.vstack([*pool.map(of_batch, jobs), faint_walks(weights, series, seed)])
 
 
 def _quantile_regression(x: np.ndarray, y: np.ndarray) -> np.ndarray:
@@ -82,7 +103,8 @@ def fitted(scores: np.ndarray) -> dict[str, np.ndarray]:
     tables = (
         _table(terms, any_change, list(without_drift.values())),
         _table(terms, moved, list(without_drift.values())),
-        _table(terms, not_drifted, list(members.values())),
+        _table(terms, not_drifted, [*members.values(), group == _FAINT_WALK]),
     )
-    columns = map(np.array, zip(*tables, strict=True))
-    return dict(zip(("quantiles", "excess", "log p"), columns, strict=True))
+    quantiles, excess, log_p = zip(*tables, strict=True)
+    repeated = [np.resize(x, quantiles[-1].shape) for x in quantiles]  # which moves no maximum
+    return {"quantiles": np.array(repeated), "excess": np.array(excess), "log p": np.array(log_p)}

@@ -15,6 +15,7 @@ KINDS = (*PROCESSES, "mixed", "ARMA factor", "slow factor")
 # Wandering is plain if windows of a sixteenth of the rows show it by so many standard errors.
 # Anything less is a faint drift, which no test can tell from a step.
 PLAIN = 3.5
+FAINTEST = 1.2  # that is drawn
 _WINDOWS = 24  # independent ones of that length, which overlap
 _GROUPS = 5  # of panels, each with its own process, if they are mixed
 _FACTORS = 12
@@ -29,7 +30,7 @@ class Noise(NamedTuple):
     is_faint_drift: jax.Array
 
 
-def _excess(z: jax.Array, series: jax.Array) -> jax.Array:
+def excess_variance(z: jax.Array, series: jax.Array) -> jax.Array:
     """Return the share that wandering must add to the variance of moving sums, to show by z."""
     x = z / jnp.sqrt(series * _WINDOWS)
     return np.sqrt(2) * x + 2 / 3 * x**2
@@ -133,7 +134,7 @@ def _in_units(table: Table, x: jax.Array, group: jax.Array) -> jax.Array:
 def _wandering(dice: Dice, series: jax.Array, shape: tuple = ()) -> tuple[jax.Array, jax.Array]:
     """Return how much larger the slow part is than the fast, and whether that is faint."""
     z = dice.one_of(
-        dice.uniform(1.2, PLAIN, shape),
+        dice.uniform(FAINTEST, PLAIN, shape),
         dice.log_uniform(PLAIN, 12, shape),
         dice.log_uniform(8, 100, shape),
         weights=(1, 2, 2),
@@ -141,7 +142,7 @@ def _wandering(dice: Dice, series: jax.Array, shape: tuple = ()) -> tuple[jax.Ar
     )
     is_pure = dice.chance(0.35, shape)
     is_large = dice.chance(0.4, shape) & (z > PLAIN)  # in each series alone
-    excess = _excess(z, jnp.where(is_large, 1, series))
+    excess = excess_variance(z, jnp.where(is_large, 1, series))
     return jnp.where(is_pure, 1e6, excess), (z < PLAIN) & ~is_pure
 
 
@@ -220,7 +221,7 @@ def drawn(dice: Dice, table: Table, may_get_louder: jax.Array) -> Noise:
     window = jnp.maximum(table.rows / 16, 2)[None]
     of_common = table.jump_errors(scores, window)[0] ** 2 @ table.over_panels(loadings**2)
     of_own = table.over_panels(table.jump_errors(own, window)[0] ** 2)
-    is_hidden = of_common < of_own * _excess(PLAIN, table.panels)
+    is_hidden = of_common < of_own * excess_variance(PLAIN, table.panels)
     is_slow_factor = common_kind >= 2
     drifts = (is_hidden & (is_slow_factor | (rho[0] > 0.4))) | (
         is_slow_factor & is_faint_in_factor[0]

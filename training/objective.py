@@ -70,7 +70,7 @@ def loss(weights: network.Weights, batch: Batch, null_weights: jax.Array) -> tup
     found = outputs(weights, batch)
     is_changed = batch.labels.any(axis=1)
     is_usable = batch.is_allowed.sum(axis=1) >= 2
-    emphasis = jnp.where(is_changed, 1, null_weights[strata(batch)])
+    emphasis = jnp.where(is_changed, 1, jnp.take(null_weights, strata(batch)))
     any_change, moved, not_drifted = _test_loss(found.log_odds, 1.0 * is_changed[:, None]).T
     located = _location_loss(found.probabilities * batch.is_allowed, batch.labels)
     located += _PRIOR_WEIGHT * any_change

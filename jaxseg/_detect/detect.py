@@ -19,7 +19,8 @@ from jaxseg._runtime import blocks, checks, limits, route
 from jaxseg._runtime.placement import array_function
 from jaxseg._runtime.results import serializable
 
-_ROW_BYTES, _VALUE_BYTES = 8000, 200  # that the method takes, in float32
+_ROW_BYTES = 8000  # that the method takes, in float32
+_VALUE_BYTES = 200
 
 
 @serializable

@@ -74,8 +74,8 @@ def test_calibration_holds_its_level_under_the_least_favourable_noise(rng):
     size = 80_000
     n = np.exp(rng.uniform(np.log(8), np.log(4000), size))
     d = rng.integers(1, 50, size)
-    group = rng.integers(len(objective.GROUPS), size=size)
-    drifts = group == objective.GROUPS.index("faint drift")
+    group = rng.integers(len(objective.GROUPS) + 1, size=size)
+    drifts = np.isin(group, [objective.GROUPS.index("faint drift"), len(objective.GROUPS)])
     odds = rng.logistic(size=size) + np.log(n) / 2 + (group == 3) + 3 * drifts
     tables = calibrate.fitted(np.column_stack([n, d, group, odds, odds, odds]))
     for hypothesis, shift in enumerate([1, 1, 3]):

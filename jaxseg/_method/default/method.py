@@ -13,6 +13,7 @@ from jaxseg._detect.frame import time_unit
 from jaxseg._detect.inference import KINDS, Inference, in_few_sizes, infer
 from jaxseg._detect.periods import Periods
 from jaxseg._detect.sketch import Sketch
+from jaxseg._detect.standardize import noise_scale
 from jaxseg._fits import description
 from jaxseg._fits.estimate import Estimate, Request
 from jaxseg._fits.panels import Structure
@@ -102,6 +103,20 @@ def _adjusted(data: Sketched, known: np.ndarray, edges: np.ndarray, request: Req
     return dataclasses.replace(data, sketch=sketched._replace(panels=panels, pool=pool))
 
 
+def _shown_waves(
+    y: np.ndarray, waves: np.ndarray, breaks: np.ndarray, request: Request
+) -> np.ndarray:
+    """Keep the pairs of waves that stand out. To fit the others would notch the noise."""
+    edges = np.union1d([0, len(y)], breaks).astype(int)
+    fit = Structure(edges, waves, trend=True, times=request.times).fit(y)
+    steps = np.diff(fit.residuals, axis=0)
+    variances = noise_scale(np.nan_to_num(steps), np.sum(steps == steps, axis=0)) ** 2
+    gains = np.sum(waves**2, axis=1, keepdims=True) * fit.coefficients[:-1] ** 2
+    ratios = np.nan_to_num(gains / variances, posinf=1e9).reshape(-1, 2, y.shape[1]).mean(axis=1)
+    is_shown = (ratios.mean(axis=1) > 2) | (ratios.max(axis=1) > 4 + np.log(y.shape[1]))
+    return waves[is_shown.repeat(2)]
+
+
 def _with_known_terms(
     data: Sketched, breaks: np.ndarray, request: Request
 ) -> tuple[Sketched, Inference]:
@@ -111,6 +126,8 @@ def _with_known_terms(
     waves = terms.background(
         terms.harmonics(request.periods or ()), terms.elapsed(request.times, n)
     )[1:]
+    if len(waves) and data.values is not None:
+        waves = _shown_waves(data.values, waves, breaks, request)
     known = waves if given is None else np.vstack([given, waves])
     if not len(known):
         return data, _inferred(data.sketch, breaks, request)
@@ -167,15 +184,15 @@ def _location_sets(
 
 
 def _own_p_values(result: Inference, points: np.ndarray, sketched: Sketch) -> np.ndarray:
-    """None is below the p-value of no change at all, which is that of a sole change."""
+    """None is below the p-value of no change at all, which is that of the surest change."""
     mass, weighted_odds = (np.pad(x, (1, 0)) for x in (result.probabilities, result.weighted_odds))
-    is_change = np.isin(np.arange(len(mass)), points)
-    log_odds = decision.log_odds_near(is_change, mass, weighted_odds)[points]
-    p_values = inference.p_values(log_odds, np.sum(sketched.observed > 0), sketched.usable).astype(
-        float
-    )
-    if result.is_change.sum() == 1:
-        p_values[result.is_change[points - 1]] = 0
+    is_found = np.pad(result.is_change, (1, 0))
+    is_change = is_found | np.isin(np.arange(len(mass)), points)
+    log_odds = decision.log_odds_near(is_change, mass, weighted_odds)
+    rows = np.sum(sketched.observed > 0)
+    p_values = inference.p_values(log_odds[points], rows, sketched.usable).astype(float)
+    if is_found.any():
+        p_values[points == np.where(is_found, log_odds, -np.inf).argmax()] = 0
     return p_values.clip(float(result.p_value))
 
 

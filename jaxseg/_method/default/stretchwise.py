@@ -17,8 +17,8 @@ from jaxseg._runtime.progress import bar
 
 _READ_AT_ONCE = 2**26  # values of a stretch; more are summed a block at a time
 # The peak of a fit, as tracemalloc measures it.
-_ROW_BYTES = 4000
-_VALUE_BYTES = 200
+_ROW_BYTES = 3000
+_VALUE_BYTES = 130
 _VALUE_BYTES_WITH_GAPS = 280
 
 

@@ -7,6 +7,7 @@ from jaxseg._core.eager import Array, fold, grouped, running_max, shifted
 from jaxseg._core.forms import namespace
 
 _NEGLIGIBLE = 1e-12  # probability
+_SHARP = 0.2  # the probability of one split
 
 
 def change_points(mass: Float[Array, " n"], rows: Array, least: float, given: Array) -> Array:
@@ -46,6 +47,15 @@ def cells(is_change: Bool[Array, " n"]) -> Array:
     following = n - running_max((n - row) * is_change, True)
     backwards = (following == n) | ((last > 0) & (row - last <= following - row))
     return xp.where(backwards, last, following)
+
+
+def modes(is_change: Bool[Array, " n"], mass: Array) -> Bool[Array, " n"]:
+    """Move a change that lies between peaks to the highest, if that is sharp and far likelier."""
+    nearest = cells(is_change)
+    highest = grouped("max", mass, nearest, len(mass))[nearest]
+    moves = (highest > _SHARP) & (highest > 3 * mass[nearest]) & is_change.any()
+    moved = namespace(mass).where(moves, mass == highest, is_change)
+    return moved & ~shifted(moved, -1)
 
 
 def medians(is_change: Bool[Array, " n"], mass: Array) -> Bool[Array, " n"]:

@@ -82,8 +82,8 @@ def infer(
     candidates = decision.change_points(
         mass / mass.sum().clip(1e-9, 1), n, _ENOUGH, is_allowed & False
     )
-    if change == "slope":  # a bend's probability is broad, and has no one peak
-        candidates = decision.medians(candidates, mass)
+    # A bend's probability is broad, and has no one peak.
+    candidates = (decision.medians if change == "slope" else decision.modes)(candidates, mass)
     log_odds = decision.log_odds_near(candidates, mass, weighted_odds)
     of_candidates = xp.where(candidates, p_values(log_odds, n, d), 1)
     best = xp.where(

@@ -16,6 +16,7 @@ from jaxseg._runtime.route import Route
 SHIFTS = 2000
 LARGEST = 2.0  # log2 ratio that one sample can add
 _GRID = 8192  # places to which a longer genome is rounded for its shifts
+_FEWEST_FOCAL = 3  # carriers of a peak on an arm
 _BROAD = 0.25  # of a chromosome: a run this long is an event of the arm
 
 
@@ -116,6 +117,13 @@ def _peaks(segments: Segments, edges: np.ndarray, level: float) -> list[Region]:
     return regions
 
 
+def _is_bump(peak: Region, arm: Region, focal: Segments) -> bool:
+    """Say whether a peak stands out of an arm only by an event or two, which chance puts there."""
+    is_on_arm = peak.first < arm.stop and peak.stop > arm.first
+    totals = _totals(focal._replace(size=np.ones(len(focal.size))), max(peak.stop, *focal.stop, 1))
+    return is_on_arm and totals[peak.first : peak.stop].max() < _FEWEST_FOCAL
+
+
 def recurrent(segments: Segments, edges: np.ndarray, level: float) -> list[Region]:
     """Return the regions with a p-value up to `level`. `edges` are the chromosomes', from 0 to n.
 
@@ -128,10 +136,11 @@ def recurrent(segments: Segments, edges: np.ndarray, level: float) -> list[Regio
     runs, typical = _events(segments, edges)
     room = np.diff(edges)[np.searchsorted(edges, segments.first, "right") - 1]
     broad = np.bincount(runs, segments.stop - segments.first)[runs] >= _BROAD * room
+    focal = Segments(*(x[~broad | (segments.size > 2 * typical)] for x in segments))
     for arm in _peaks(Segments(*(x[broad] for x in (*segments[:3], typical))), edges, level):
         on_it = [x for x in regions if x.first < arm.stop and x.stop > arm.first]
         narrower = all(2 * (x.stop - x.first) < arm.stop - arm.first for x in on_it)
         # A few long events among many short ones are only the longest of them.
         if narrower and any(2 * len(arm.carriers) > len(x.carriers) for x in on_it):
-            regions.append(arm)
+            regions = [x for x in regions if not _is_bump(x, arm, focal)] + [arm]
     return regions

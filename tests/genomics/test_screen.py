@@ -206,3 +206,11 @@ def test_a_given_threshold_applies_to_the_means(data):
     assert (
         segments.call == np.select([sizes > 0.2, sizes < -0.2], ["gain", "loss"], "neutral")
     ).all()
+
+
+def test_two_private_events_on_an_arm_are_no_peak(rng):
+    y = rng.normal(0, 0.1, (1200, 30))
+    y[300:600, :12] += 0.45
+    y[400:440, 20:22] += 0.45
+    regions = jaxseg.segment(table(y, FOUR), per_panel=True).to_frame("regions")
+    assert regions["n_probes", "n_carriers"].rows() == [(300, 12)]

@@ -20,6 +20,7 @@ from jaxseg._runtime.compiler import quick
 
 Kind = Literal["mean", "slope", "variance"]
 KINDS = get_args(Kind)
+_PASSING = 0.3  # of overwhelming evidence, so that a plain change survives any number of tests
 _ENOUGH = 0.5  # probability in a window for one more change
 # Probabilities, whose logits are finite in float32.
 _LEAST = 1e-30
@@ -65,7 +66,8 @@ def infer(
     )
     xp = namespace(given.named)
     grid = Grid(len(frame.live), xp)
-    believed = posterior.of(given, network.judged(trained("weights"), given, grid), grid)
+    judgement = network.judged(trained("weights"), given, grid)
+    believed = posterior.of(given, judgement, grid, _PASSING)
 
     is_inner = frame.inner > 0
     is_allowed = is_inner & shifted(is_inner, 1) & shifted(is_inner, -1)  # one row is an outlier

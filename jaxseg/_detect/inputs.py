@@ -19,6 +19,7 @@ from jaxseg._detect.periods import Periods
 from jaxseg._detect.sketch import Sketch
 
 LONGEST = 8192  # rows that were simulated. Inputs of length stop growing there.
+AGAINST_THE_SIDES = (3, 4, 9, 10)  # columns of the evidence, two for each view
 _LOCATED = 3  # of the tests: the rival places no change
 _LINEAR_EVIDENCE = 12.0  # a log likelihood ratio counts in full up to about here, then as its log
 _MOST_COST = 1e8

@@ -13,11 +13,13 @@ from jaxtyping import Float
 from jaxseg._core.eager import Array, shifted, top
 from jaxseg._core.forms import namespace
 from jaxseg._detect.grid import Grid
-from jaxseg._detect.inputs import LONGEST, Inputs
+from jaxseg._detect.inputs import AGAINST_THE_SIDES, LONGEST, Inputs
 from jaxseg._detect.network import PRIOR, Judgement
 
 _LINEAR_COST = 6.0  # a cost counts in full up to about here, and then as its logarithm
 _MOST_LOG_ODDS = 10.0  # between a cell and the slots beside it, so that the margins can overrule it
+_SURE = 4.0  # log odds
+_OVERWHELMING = 12.0  # evidence, of about six standard errors
 _NEVER = 1e12  # the cost of a slot outside the data
 
 
@@ -87,7 +89,23 @@ def _at_rows(tiers: list[Float[Array, "2 slots cells"]], grid: Grid) -> Float[Ar
     return total[:, : grid.n]
 
 
-def of(inputs: Inputs, judgement: Judgement, grid: Grid) -> Posterior:
+def _widest_evidence(inputs: Inputs, grid: Grid) -> Float[Array, " cells"]:
+    """Return the most against the sides, which wandering cannot give, in a cell or those above."""
+    xp = namespace(inputs.evidence)
+    own = top(inputs.evidence[:, np.array(AGAINST_THE_SIDES)], axis=1)
+    most = [own[grid.cells[-1]]]
+    for cells in grid.cells[-2::-1]:
+        most.append(xp.maximum(own[cells], xp.repeat(most[-1], 2)[: cells.stop - cells.start]))
+    return xp.concatenate(most[::-1])
+
+
+def _raised(log_odds: Array, evidence: Array) -> Array:
+    """Let evidence count where the odds are past what training can resolve, and would level off."""
+    return log_odds + namespace(log_odds).exp(_log_sigmoid(2 * (log_odds - _SURE))) * evidence
+
+
+def of(inputs: Inputs, judgement: Judgement, grid: Grid, passing: float = 0) -> Posterior:
+    """`passing` is the share of overwhelming evidence that counts once a change is sure."""
     xp = namespace(inputs.named)
     dtype = inputs.named.dtype
     is_live = grid.live_cells(inputs.rows)
@@ -110,7 +128,10 @@ def of(inputs: Inputs, judgement: Judgement, grid: Grid) -> Posterior:
 
     log_weights = _log_decides(judgement.stop, is_live, grid) + xp.concatenate(log_shares)
     chances = xp.exp(log_weights + _log_sigmoid(log_odds[:, PRIOR]))
-    both = xp.stack([chances, chances * log_odds[:, PRIOR]])[:, None]
+    passed = passing * xp.maximum(_widest_evidence(inputs, grid) - _OVERWHELMING, 0)
+    both = xp.stack([chances, chances * _raised(log_odds[:, PRIOR], passed)])[:, None]
     tiers = [both[..., cells] * place for (cells, _), place in zip(grid.tiers, places, strict=True)]
     probabilities, weighted_odds = _at_rows(tiers, grid)
-    return Posterior(probabilities, weighted_odds, _log_sum_exp(log_weights[:, None] + log_odds))
+    anywhere = _log_sum_exp(log_weights[:, None] + log_odds)
+    mean_passed = (chances * passed).sum() / (chances.sum() + 1e-6)
+    return Posterior(probabilities, weighted_odds, _raised(anywhere, mean_passed))

@@ -28,6 +28,7 @@ from jaxseg._runtime.route import Device
 from jaxseg._segment import arguments, cohort, each_panel, given_segments, measure, other_panels
 from jaxseg._segment.result import Segmentation
 
+_BOTH_AT_ONCE = 2**22  # values, up to which memory allows the common and the own changes together
 _EAGER_VALUES = 2**24  # up to this size, panels on disk are measured at once like those in memory
 
 
@@ -74,7 +75,9 @@ def _by_default(
         profiles = None
     elif source.is_genome:  # it has no trend or season that the own segments would wait for
         both: list[Any] = [common, of_each_panel]
-        (estimate, around), (source, profiles) = on_cores(operator.call, both, 2)
+        is_small = source.n * (source.d or 0) <= _BOTH_AT_ONCE
+        run = functools.partial(on_cores, threads=2) if is_small else map
+        (estimate, around), (source, profiles) = run(operator.call, both)
     else:
         estimate, around = common()
         source, profiles = of_each_panel(estimate)

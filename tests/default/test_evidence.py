@@ -173,3 +173,11 @@ def test_the_order_of_panels_does_not_matter_in_four_rows(rng):
     y = panels(4, 100, [2], 5.0)
     p = [jaxseg.segment(rng.permutation(y, axis=1)).p_value for _ in range(5)]
     np.testing.assert_allclose(p, p[0], rtol=1e-3)
+
+
+@pytest.mark.parametrize(("n", "d"), [(4000, 200), (100_000, 4)])
+def test_each_plain_change_in_long_data_would_survive_a_thousand_stretches(n, d):
+    truth = [n // 5, n // 2, 3 * n // 4]
+    result = jaxseg.segment(panels(n, d, truth, 8 / d**0.5))
+    assert result.change_points.tolist() == truth
+    assert result.p_values.max() < 0.05 / 1000

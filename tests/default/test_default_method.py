@@ -293,7 +293,7 @@ def test_bladder_shows_its_chromosome_ends(bladder):
     assert sum(np.abs(points - end).min() <= 2 for end in ends) >= 19
 
 
-@pytest.mark.parametrize(("n", "d", "gaps"), [(20_000, 1, 0), (12_000, 64, 0), (12_000, 64, 0.02)])
+@pytest.mark.parametrize(("n", "d", "gaps"), [(30_000, 1, 0), (12_000, 64, 0), (12_000, 64, 0.02)])
 def test_a_fit_that_would_run_out_of_memory_is_refused(n, d, gaps, monkeypatch, rng):
     y = np.where(rng.random((n, d)) < gaps, np.nan, rng.normal(size=(n, d)))
     tracemalloc.start()

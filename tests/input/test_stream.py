@@ -13,7 +13,7 @@ from jaxseg._input.stream import Layout, arriving
 ROWS, FIRST = 60, 30
 DRESSES = ["{:.2f}", "{:.3e}", "{:.0f}", "{:.1f} W", "{:.1f}%", "${:.2f}", "{:.2f}M", "{:,.1f}"]
 LABELS = {
-    "date": [str(np.datetime64("2024-01-01") + i) for i in range(ROWS)],
+    "date": [str(np.datetime64("2024-01-01") + np.timedelta64(i, "D")) for i in range(ROWS)],
     "time": [f"2024-01-01 00:{i:02}:00" for i in range(ROWS)],
     "step": [str(i) for i in range(ROWS)],
     "T": [f"{20 + np.sin(2.0 * i):.2f}" for i in range(ROWS)],  # a temperature
